@@ -1,0 +1,11 @@
+export { PubSub, type PubSubOptions } from './pubsub.ts';
+export { RingcastError, type ErrorCode } from './error.ts';
+export { topicSegment } from './topic.ts';
+export { reduceStream, type Stream, type ToolCall } from './subscription/stream.ts';
+export type { Subscription, SubscribeOptions } from './subscription/subscription.ts';
+export type { ConnectionState } from './connection/connection.ts';
+export type { Token } from './credentials.ts';
+export type { PipeOptions, PipeResult, PipeSource } from './pipe.ts';
+export type { RequestOptions } from './rest.ts';
+export type * from './protocol.ts';
+export type { Checkpoint } from './subscription/cursor.ts';

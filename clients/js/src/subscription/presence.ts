@@ -1,0 +1,13 @@
+import type { Message, Presence } from '../protocol.ts';
+
+export const isPresence = ({ type, epoch }: Message): boolean =>
+  epoch === undefined && /^presence\.(join|update|leave|count)$/.test(type);
+
+export function reducePresence(presence: Presence, { type, data }: Message): Presence {
+  if (type === 'presence.count') return { members: [], count: data.count };
+  const members = [...presence.members];
+  const index = members.findIndex(({ client_id }) => client_id === data.client_id);
+  if (type !== 'presence.leave') members[index < 0 ? members.length : index] = data;
+  else if (index >= 0) members.splice(index, 1);
+  return { members, count: members.length };
+}

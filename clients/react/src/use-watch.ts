@@ -1,0 +1,65 @@
+import type { RingcastError, SubscribeOptions } from '@ringcast/client';
+import { useEffect, useMemo, useState } from 'react';
+import { useRingcast } from './provider.ts';
+
+export interface WatchOptions extends Pick<SubscribeOptions, 'filter' | 'presence' | 'throttleMs'> {
+  /** Read when the subscription starts, so `Date.now() - 60_000` may be written inline. */
+  since?: number;
+}
+
+export interface WatchStatus {
+  /** The server has confirmed the subscription, and the replay is in. */
+  ready: boolean;
+  /** Some messages were lost for good. */
+  gap: boolean;
+  error?: RingcastError;
+}
+
+type Handlers = Pick<SubscribeOptions, 'onMessage' | 'onPresence' | 'onStream' | 'onGap'>;
+type Update<Value> = (change: (value: Value) => Value) => void;
+
+/**
+ * Holds a subscription while mounted, and a value that its handlers build up. The value starts over with each
+ * subscription, so that a replay is never added to an earlier one and no render shows another topic's data.
+ */
+export function useWatch<Value>(
+  topic: string | null | undefined,
+  { since, filter, presence, throttleMs }: WatchOptions,
+  initial: Value,
+  makeHandlers: (update: Update<Value>) => Handlers,
+): [Value, WatchStatus] {
+  const client = useRingcast();
+  const identity = useMemo(() => ({}), [client, topic, JSON.stringify(filter), presence, throttleMs]);
+  const blank = { identity, value: initial, status: { ready: false, gap: false } as WatchStatus };
+  const [state, setState] = useState(blank);
+
+  useEffect(() => {
+    if (!topic) return;
+    let current = blank;
+    let active = true;
+    const commit = (change: Partial<typeof blank>) =>
+      active && setState((current = { ...current, ...change }));
+    const report = (change: Partial<WatchStatus>) => commit({ status: { ...current.status, ...change } });
+    const handlers = makeHandlers((change) => commit({ value: change(current.value) }));
+    const subscription = client.watch(topic, {
+      since,
+      filter,
+      presence,
+      throttleMs,
+      ...handlers,
+      onGap: (lost) => (report({ gap: true }), handlers.onGap?.(lost)),
+      onEnd: (error) => report({ ready: false, error }),
+    });
+    subscription.ready.then(
+      () => report({ ready: true }),
+      () => {},
+    );
+    return () => {
+      active = false;
+      subscription.unsubscribe();
+    };
+  }, [identity]);
+
+  const { value, status } = state.identity === identity ? state : blank;
+  return [value, status];
+}
