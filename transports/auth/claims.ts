@@ -37,6 +37,13 @@ export function parseClaimMap(text: string): ClaimMap {
   return map;
 }
 
+/** Moves claims from their default names to those under which `map` has them read. */
+export function mapClaims(claims: Record<string, unknown>, map: ClaimMap): Record<string, unknown> {
+  const nameOf = (claim: string) => (Object.hasOwn(map, claim) ? map[claim as Claim] : claim);
+  const given = Object.entries(claims).filter(([, value]) => value !== undefined);
+  return Object.fromEntries(given.map(([claim, value]) => [nameOf(claim), value]));
+}
+
 /** Who a verified token stands for. Throws an error that names the claim at fault. */
 export function readIdentity(payload: JWTPayload, map: ClaimMap): Identity {
   const read = <Value>(claim: Claim, parse: (value: unknown) => Value) =>
