@@ -1,0 +1,38 @@
+import type { Output } from './output.ts';
+
+/** A parsed JSON object from outside: any field may be missing or of any type. */
+export type Fields = Record<string, unknown>;
+
+/** One provider's vocabulary. How its objects are framed (SSE, JSON lines, one body) is not its concern. */
+export interface Format {
+  readonly name: 'openai' | 'openai-responses' | 'anthropic' | 'ai-sdk' | 'ndjson';
+  /** Whether this object belongs to this format and to no other. */
+  recognizes(event: Fields): boolean;
+  open(output: Output): FormatReader;
+}
+
+export interface FormatReader {
+  /** `json` is the text that `event` was parsed from. Unknown events are passed over. */
+  read(event: Fields, json: string): void;
+  /** Nothing more will come. A reader that ends no stream here leaves it truncated. */
+  finish?(by: 'done-marker' | 'end-of-body'): void;
+}
+
+const NO_FIELDS: Fields = Object.freeze({});
+const NO_ITEMS: readonly unknown[] = Object.freeze([]);
+
+export function isFields(value: unknown): value is Fields {
+  return typeof value === 'object' && value !== null && !Array.isArray(value);
+}
+
+export function fieldsOf(value: unknown): Fields {
+  return isFields(value) ? value : NO_FIELDS;
+}
+
+export function itemsOf(value: unknown): readonly unknown[] {
+  return Array.isArray(value) ? value : NO_ITEMS;
+}
+
+export function textOf(value: unknown): string {
+  return typeof value === 'string' ? value : '';
+}
