@@ -1,0 +1,173 @@
+import { setImmediate, setTimeout } from 'node:timers/promises';
+import type { Dialect } from '../wire/dialect.ts';
+import type { Link, LinkListener } from '../wire/link.ts';
+import { Histogram } from './histogram.ts';
+import { LATENCY_LIMIT_MS, Ledger } from './ledger.ts';
+import { Publisher } from './publisher.ts';
+import { deliveriesPerMessage, topicName, topicsOf, type Shape } from './shape.ts';
+import type { StepPlan, StepResult } from './step.ts';
+import { SubscriberCheck } from './subscriber-check.ts';
+
+const CONNECTING_AT_ONCE = 50;
+const SILENCE_MEANS_LOSS_MS = 1500;
+const MAX_BACKLOG_MS = 3000;
+const FILL_BATCH = 5000;
+
+function ownCpuMs(): number {
+  const { user, system } = process.cpuUsage();
+  return (user + system) / 1000;
+}
+
+/** Open-loop load on one server: messages leave on a fixed schedule, whatever the server does. */
+export class Generator {
+  private readonly ledger = new Ledger();
+  private readonly sendLag = new Histogram();
+  private readonly readLag = new Histogram();
+  private readonly links: Link[] = [];
+  private readonly shape: Shape;
+  private readonly serverCpuMs: () => number;
+  private publisher: Publisher | undefined;
+  private plannedMessages = 0;
+  private nextSendMs = Infinity;
+
+  constructor(shape: Shape, serverCpuMs: () => number) {
+    this.shape = shape;
+    this.serverCpuMs = serverCpuMs;
+  }
+
+  async subscribe(dialect: Dialect): Promise<void> {
+    const { ledger, shape } = this;
+    // A pass over a thousand sockets takes many milliseconds, so sending also happens between reads.
+    const onRead = (nowMs: number) => {
+      if (nowMs >= this.nextSendMs) this.sendDue(nowMs);
+    };
+    await this.openLinks(shape.subscribers, (index) => {
+      const check = new SubscriberCheck(ledger, shape, index, onRead);
+      return dialect.subscribe(topicsOf(shape, index).map(topicName), index, check);
+    });
+  }
+
+  async openPublishers(dialect: Dialect): Promise<void> {
+    const { ledger, shape } = this;
+    const listener: LinkListener = { read() {}, stamp() {}, broken: (reason) => (ledger.broken ??= reason) };
+    const links = await this.openLinks(dialect.publisherPerTopic ? shape.topics : 1, (topic) =>
+      dialect.openPublisher(topicName(topic), listener),
+    );
+    const templates = Array.from({ length: shape.topics }, (_, topic) => dialect.template(topicName(topic)));
+    this.publisher = new Publisher(links, templates);
+  }
+
+  async step(plan: StepPlan): Promise<StepResult> {
+    const { ledger } = this;
+    const messageRate = plan.rate / deliveriesPerMessage(this.shape);
+    this.plannedMessages = Math.max(1, Math.round(messageRate * plan.seconds));
+    this.sendLag.clear();
+    this.readLag.clear();
+    const before = { serverMs: this.serverCpuMs(), ownMs: ownCpuMs() };
+    ledger.begin(1000 / messageRate);
+    await this.keepSchedule(plan);
+    const generatorLoad = (ownCpuMs() - before.ownMs) / (performance.now() - ledger.startMs);
+    await this.drain();
+    const serverMs = this.serverCpuMs() - before.serverMs;
+    const { delivered, repeated, reordered, misrouted, broken } = ledger;
+    return {
+      rate: plan.rate,
+      ...{ delivered, lost: this.outstanding(), repeated, reordered, misrouted, broken },
+      stoppedEarly: this.sentMessages() < this.plannedMessages,
+      cpuUsPerDelivery: (serverMs * 1000) / delivered,
+      serverLoad: serverMs / (performance.now() - ledger.startMs),
+      generatorLoad,
+      ...ledger.latency.distribution(),
+      bytesPerDelivery: ledger.receivedBytes / delivered,
+      sendLagMs: this.sendLag.percentileMs(99),
+      readLagMs: this.readLag.percentileMs(99),
+    };
+  }
+
+  /** Publishes as fast as the server delivers, untimed, to fill its history. */
+  async fill(messages: number): Promise<void> {
+    for (let left = messages; left > 0; left -= FILL_BATCH) {
+      this.ledger.begin(1);
+      this.send(Math.min(left, FILL_BATCH));
+      await this.drain();
+      if (this.outstanding() > 0) throw new Error(this.ledger.broken ?? 'messages were lost');
+    }
+  }
+
+  close(): void {
+    for (const link of this.links) link.close();
+  }
+
+  private async openLinks(count: number, open: (index: number) => Promise<Link>): Promise<Link[]> {
+    const links: Link[] = [];
+    let next = 0;
+    const lanes = Array.from({ length: CONNECTING_AT_ONCE }, async () => {
+      while (next < count && !this.ledger.broken) {
+        const index = next++;
+        this.links.push((links[index] = await open(index)));
+      }
+    });
+    const failure = (await Promise.allSettled(lanes)).find((lane) => lane.status === 'rejected');
+    if (failure) throw failure.reason;
+    if (this.ledger.broken) throw new Error(this.ledger.broken);
+    return links;
+  }
+
+  private async keepSchedule(plan: StepPlan): Promise<void> {
+    let turnMs = performance.now();
+    this.sendDue(turnMs);
+    while (this.sentMessages() < this.plannedMessages && !this.shouldStop(plan, turnMs)) {
+      await (plan.spin ? setImmediate() : setTimeout(1));
+      const nowMs = performance.now();
+      this.readLag.record(nowMs - turnMs);
+      turnMs = nowMs;
+      if (plan.spin || nowMs >= this.nextSendMs - 0.5) this.sendDue(nowMs);
+    }
+    this.nextSendMs = Infinity;
+  }
+
+  private shouldStop(plan: StepPlan, nowMs: number): boolean {
+    const { ledger } = this;
+    const fanOut = deliveriesPerMessage(this.shape);
+    const overdue = (ageMs: number) => ledger.dueCount(nowMs - ageMs) * fanOut - ledger.delivered;
+    if (ledger.broken || overdue(MAX_BACKLOG_MS) > 0) return true;
+    const late = ledger.late + Math.max(0, overdue(LATENCY_LIMIT_MS));
+    return plan.stopWhenFailed === true && late > this.plannedMessages * fanOut * 0.01;
+  }
+
+  private sendDue(nowMs: number): void {
+    const { ledger } = this;
+    const count = Math.min(this.plannedMessages, ledger.dueCount(nowMs)) - this.sentMessages();
+    if (count <= 0) return;
+    const dueMs = ledger.dueMs(ledger.nextNumber);
+    this.send(count);
+    const doneMs = performance.now();
+    this.sendLag.record(doneMs - dueMs);
+    // Writing to a thousand publishers' sockets may take at most half the time, or reading would starve.
+    this.nextSendMs = Math.max(nowMs + 1, doneMs + (doneMs - nowMs));
+  }
+
+  private send(count: number): void {
+    this.publisher!.publish(this.ledger.nextNumber, count);
+    this.ledger.nextNumber += count;
+  }
+
+  private async drain(): Promise<void> {
+    let progress = { delivered: -1, atMs: 0 };
+    while (this.outstanding() > 0 && !this.ledger.broken) {
+      const nowMs = performance.now();
+      if (this.ledger.delivered > progress.delivered)
+        progress = { delivered: this.ledger.delivered, atMs: nowMs };
+      else if (nowMs - progress.atMs > SILENCE_MEANS_LOSS_MS) return;
+      await setTimeout(1);
+    }
+  }
+
+  private sentMessages(): number {
+    return this.ledger.nextNumber - this.ledger.firstNumber;
+  }
+
+  private outstanding(): number {
+    return this.sentMessages() * deliveriesPerMessage(this.shape) - this.ledger.delivered;
+  }
+}

@@ -1,0 +1,77 @@
+import type { Column, Workload } from '../workloads/workload.ts';
+import { short, table } from './format.ts';
+import { figureOf, subjectsOf, type Run } from './run.ts';
+import { peerWins, type Verdict } from './targets.ts';
+
+function cell(
+  run: Run,
+  workload: string,
+  subject: string,
+  { metric, spread, format = short }: Column,
+): string {
+  const figure = figureOf(run, workload, subject, metric);
+  if (!figure) return '–';
+  const floor = metric === 'bestRate' && figure.generatorLimited ? '≥ ' : '';
+  const range = spread && figure.repeats > 1 ? ` (${format(figure.min)}–${format(figure.max)})` : '';
+  return floor + format(figure.median) + range;
+}
+
+/** A workload's medians, with notes on what limited or broke them. */
+export function workloadTable(run: Run, { name, columns }: Workload): string {
+  const subjects = subjectsOf(run, name);
+  const searched = subjects.some((subject) => figureOf(run, name, subject, 'bestRate'));
+  const shown = columns.map((column) =>
+    column.metric === 'bestRate' && !searched ? { metric: 'rate', label: 'Fixed deliveries/s' } : column,
+  );
+  const rows = subjects.map((subject) => [
+    subject,
+    ...shown.map((column) => cell(run, name, subject, column)),
+  ]);
+  const limited = subjects.filter(
+    (subject) => figureOf(run, name, subject, shown[0]!.metric)?.generatorLimited,
+  );
+  const failures = run.problems.filter(({ workload }) => workload === name);
+  return [
+    rows.length > 0 ? table(['', ...shown.map(({ label }) => label)], rows) : 'Not measured.',
+    ...(limited.length > 0 ? [`The generator was the limit for: ${limited.join('; ')}.`] : []),
+    ...new Set(failures.map(({ subject, text }) => `${subject} failed: ${text}`)),
+  ].join('\n\n');
+}
+
+export function verdictTable(verdicts: Verdict[]): string {
+  return table(
+    ['Target', 'Measured', 'Verdict'],
+    verdicts.map(({ target, measured, outcome, note }) => [
+      target,
+      measured,
+      note ? `${outcome}: ${note}` : outcome,
+    ]),
+  );
+}
+
+export function serverList({ servers, skipped }: Run): string {
+  return [
+    ...servers.map(({ name, version, perMessage }) => `- **${name} ${version}.** ${perMessage}`),
+    ...skipped.map(({ name, reason }) => `- **${name}** was skipped: ${reason}.`),
+  ].join('\n');
+}
+
+export function winList(run: Run): string {
+  const lines = peerWins(run).map(({ label, winners }) => `- ${label}: ${winners.join(', ')}.`);
+  return lines.join('\n') || 'No peer was ahead in this run.';
+}
+
+export function conditions({ date, machine, method }: Run): string {
+  const settings = Object.entries(method.environment).map(([name, value]) => `\`${name}=${value}\``);
+  return [
+    `Measured on ${date.slice(0, 10)}: ${machine.cpu}, ${machine.cores} cores,`,
+    `${short(machine.memoryBytes / 2 ** 30)} GB, ${machine.system}, Node ${machine.node}.`,
+    machine.pinned ? 'The server had one core and the generator another.' : 'Nothing was pinned to a core.',
+    `Steps last ${method.stepSeconds} s.`,
+    method.repeats > 1
+      ? `Figures are medians of ${method.repeats} repeats, with the lowest and highest in brackets.`
+      : 'Each figure was measured once.',
+    ...(settings.length > 0 ? [`Ringcast also had ${settings.join(', ')}.`] : []),
+    ...(method.profile ? ['Ringcast was being profiled, which slows it.'] : []),
+  ].join(' ');
+}

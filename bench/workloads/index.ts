@@ -1,0 +1,7 @@
+import { connections } from './connections.ts';
+import { joining } from './joining.ts';
+import { light } from './light.ts';
+import { scale, shards } from './scaling.ts';
+import { broadcast, pipes, sse, tokens } from './throughput.ts';
+
+export const WORKLOADS = [broadcast, sse, tokens, pipes, shards, light, connections, joining, scale];

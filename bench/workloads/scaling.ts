@@ -1,0 +1,70 @@
+import type { Shape } from '../load/shape.ts';
+import type { Variant } from '../servers/ringcast.ts';
+import { COST_COLUMNS, holdRate } from './steady-load.ts';
+import { BROADCAST, TOKENS } from './throughput.ts';
+import type { Bench, Finding, Workload } from './workload.ts';
+
+interface Case extends Variant {
+  name: string;
+  shape: Shape;
+}
+
+// A saturated server spends 1/rate on a delivery whatever it does, so costs are compared well below that.
+const RATE = 20_000;
+const DEFAULT_HISTORY = 100;
+const COLUMNS = [
+  { metric: 'rate', label: 'Deliveries/s' },
+  ...COST_COLUMNS,
+  { metric: 'p99Ms', label: 'p99 ms' },
+];
+
+/** Filling a million messages of history is slow, so each case's repeats share one server. */
+function compareCosts(bench: Bench, cases: Case[]): Promise<void> {
+  const { repeats, rate = RATE, stepSeconds } = bench.method;
+  const subjects = cases.flatMap((each) =>
+    bench.field.ringcasts(each).map((subject) => ({ ...each, subject })),
+  );
+  const measure = ({ subject, shape, environment }: (typeof subjects)[number]) =>
+    bench.withRig(subject, shape, async (rig) => {
+      await rig.generator.fill(shape.topics * Number(environment?.HISTORY_MAX_MESSAGES ?? DEFAULT_HISTORY));
+      await rig.warmUp(rate);
+      const findings: Finding[] = [];
+      while (findings.length < repeats)
+        findings.push(await holdRate(bench, rig, { rate, seconds: stepSeconds }));
+      return findings;
+    });
+  return bench.repeat(subjects, measure, 1);
+}
+
+export const shards: Workload = {
+  name: 'shards',
+  title: 'Two shards against one, on the same core',
+  remote: false,
+  columns: COLUMNS,
+  measure: (bench) =>
+    compareCosts(bench, [
+      { name: 'Tokens, 1 shard', shape: TOKENS, environment: { WORKERS: '1' } },
+      { name: 'Tokens, 2 shards', shape: TOKENS, environment: { WORKERS: '2' } },
+      { name: 'Broadcast, 1 shard', shape: BROADCAST, environment: { WORKERS: '1' } },
+      { name: 'Broadcast, 2 shards', shape: BROADCAST, environment: { WORKERS: '2' } },
+    ]),
+};
+
+export const scale: Workload = {
+  name: 'scale',
+  title: 'Ten times the topics, wildcard patterns or history',
+  remote: false,
+  columns: COLUMNS,
+  measure: (bench) =>
+    compareCosts(bench, [
+      { name: 'Base', shape: TOKENS, patternsEach: 1 },
+      { name: '10× topics', shape: { ...TOKENS, topics: TOKENS.topics * 10 }, patternsEach: 1 },
+      { name: '10× patterns', shape: TOKENS, patternsEach: 10 },
+      {
+        name: '10× history',
+        shape: TOKENS,
+        patternsEach: 1,
+        environment: { HISTORY_MAX_MESSAGES: String(DEFAULT_HISTORY * 10) },
+      },
+    ]),
+};

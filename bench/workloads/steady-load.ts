@@ -1,0 +1,40 @@
+import { join } from 'node:path';
+import type { Rig } from '../load/rig.ts';
+import { faultsOf, generatorWasLimit, type StepPlan, type StepResult } from '../load/step.ts';
+import { percent } from '../report/format.ts';
+import { hottestFunctions } from '../report/profile.ts';
+import type { Bench, Column, Finding } from './workload.ts';
+
+export const LATENCY_COLUMNS: Column[] = [
+  { metric: 'p50Ms', label: 'p50 ms' },
+  { metric: 'p90Ms', label: 'p90' },
+  { metric: 'p99Ms', label: 'p99' },
+  { metric: 'p999Ms', label: 'p99.9' },
+  { metric: 'maxMs', label: 'max' },
+];
+
+export const COST_COLUMNS: Column[] = [
+  { metric: 'cpuUsPerDelivery', label: 'CPU µs each', spread: true },
+  { metric: 'serverLoad', label: 'Server', format: percent },
+  { metric: 'generatorLoad', label: 'Generator', format: percent },
+];
+
+export function valuesOf(step: StepResult): Finding['values'] {
+  return Object.fromEntries(Object.entries(step).filter(([, value]) => typeof value === 'number'));
+}
+
+/** One step at a set rate, which must be delivered whole. With --profile, Ringcast is profiled meanwhile. */
+export async function holdRate(bench: Bench, rig: Rig, plan: StepPlan): Promise<Finding> {
+  let step!: StepResult;
+  const work = async () => (step = await rig.step(plan));
+  if (rig.server.profile) {
+    const name = `${bench.workload}-${rig.subject.name}`.toLowerCase().replace(/\W+/g, '-');
+    for (const file of await rig.server.profile(work, join(bench.outFolder, name)))
+      console.log(`\n${file}\n\n${hottestFunctions(file)}\n`);
+  } else {
+    await work();
+  }
+  const faults = step.stoppedEarly ? [...faultsOf(step), 'it fell behind'] : faultsOf(step);
+  if (faults.length > 0) throw new Error(`at ${plan.rate} deliveries a second: ${faults.join(', ')}`);
+  return { values: valuesOf(step), generatorLimited: !plan.spin && generatorWasLimit(step) };
+}

@@ -1,0 +1,91 @@
+import { Rig } from '../load/rig.ts';
+import type { Shape } from '../load/shape.ts';
+import { faultsOf, passed, type StepResult } from '../load/step.ts';
+import { percent, short } from '../report/format.ts';
+import type { Method, Run, Sample } from '../report/run.ts';
+import type { Variant } from '../servers/ringcast.ts';
+import type { Subject } from '../servers/subject.ts';
+
+export interface Column {
+  metric: string;
+  label: string;
+  /** Show the lowest and highest repeat beside the median. */
+  spread?: boolean;
+  format?(value: number): string;
+}
+
+export interface Workload {
+  name: string;
+  title: string;
+  columns: Column[];
+  /** Whether it can load a deployment given by --url. */
+  remote: boolean;
+  measure(bench: Bench): Promise<void>;
+}
+
+/** The servers that a run compares. */
+export interface Field {
+  /** Ringcast in each of these variants, or nothing when it was not chosen. */
+  ringcasts(...variants: Variant[]): Subject[];
+  peers: Subject[];
+}
+
+export type Finding = Omit<Sample, 'workload' | 'subject'>;
+
+/** What one workload measures with, and where its findings go. */
+export class Bench {
+  readonly field: Field;
+  readonly method: Method;
+  readonly outFolder: string;
+  readonly workload: string;
+  private readonly run: Run;
+
+  constructor(workload: string, field: Field, run: Run, outFolder: string) {
+    this.workload = workload;
+    this.field = field;
+    this.run = run;
+    this.method = run.method;
+    this.outFolder = outFolder;
+  }
+
+  /** Measures the subjects in turn and then again, so that a drift in the machine's speed falls on all alike. */
+  async repeat<S extends { name: string }>(
+    subjects: S[],
+    measure: (subject: S) => Promise<Finding | Finding[]>,
+    rounds = this.method.repeats,
+  ): Promise<void> {
+    for (let round = 1; round <= rounds; round++) {
+      for (const subject of subjects) {
+        console.error(`${this.workload}: ${subject.name}, ${round} of ${rounds}`);
+        try {
+          for (const finding of [await measure(subject)].flat())
+            this.run.samples.push({ workload: this.workload, subject: subject.name, ...finding });
+        } catch (error) {
+          this.problem(subject.name, error instanceof Error ? error.message : String(error));
+        }
+      }
+    }
+  }
+
+  withRig<T>(subject: Subject, shape: Shape, use: (rig: Rig) => Promise<T>): Promise<T> {
+    return Rig.with(subject, shape, (step) => this.onStep(subject.name, step), use);
+  }
+
+  private onStep(subject: string, step: StepResult): void {
+    const outcome = passed(step) ? 'ok' : faultsOf(step).join(', ') || 'too slow';
+    console.error(
+      `  ${short(step.rate).padStart(6)}/s  p99 ${short(step.p99Ms).padStart(5)} ms  ` +
+        `server ${percent(step.serverLoad).padStart(5)}, ${short(step.cpuUsPerDelivery).padStart(5)} µs each  ` +
+        `generator ${percent(step.generatorLoad).padStart(5)}, lag ${short(step.sendLagMs)} ms sending and ` +
+        `${short(step.readLagMs)} reading  ${outcome}`,
+    );
+    // An overloaded server may shed messages or readers. Nothing excuses the other faults.
+    if (step.repeated + step.reordered + step.misrouted > 0)
+      this.problem(subject, `at ${short(step.rate)}/s: ${outcome}`);
+  }
+
+  private problem(subject: string, text: string): void {
+    console.error(`  failed: ${text}`);
+    this.run.problems.push({ workload: this.workload, subject, text });
+  }
+}
