@@ -1,0 +1,33 @@
+"""Ringcast client for asyncio."""
+
+from .batch import Batch, BatchError
+from .client import PubSubClient
+from .connection import ConnectionState
+from .errors import AuthError, ForbiddenError, LimitError, RingcastError, UnavailableError
+from .protocol import Checkpoint, Filter, Member, Message, OutgoingMessage, Receipt, StreamOutcome
+from .subscription.stream import Stream, ToolCall
+from .subscription.subscription import Subscription
+from .topic import topic_segment
+
+__all__ = [
+    "AuthError",
+    "Batch",
+    "BatchError",
+    "Checkpoint",
+    "ConnectionState",
+    "Filter",
+    "ForbiddenError",
+    "LimitError",
+    "Member",
+    "Message",
+    "OutgoingMessage",
+    "PubSubClient",
+    "Receipt",
+    "RingcastError",
+    "Stream",
+    "StreamOutcome",
+    "Subscription",
+    "ToolCall",
+    "UnavailableError",
+    "topic_segment",
+]

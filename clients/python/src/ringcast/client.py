@@ -1,0 +1,223 @@
+import asyncio
+import inspect
+import re
+import ssl
+from collections.abc import AsyncIterator, Mapping
+from typing import TYPE_CHECKING, Any, Literal, cast
+from weakref import WeakValueDictionary
+
+from .batch import Batch, wire_message
+from .connection import Connection, ConnectionState, StateListener
+from .credentials import Credentials, Token
+from .errors import RingcastError, error_for, error_from
+from .pipe.relay import relay
+from .protocol import (
+    Frame,
+    HistoryPage,
+    Message,
+    OutgoingMessage,
+    Presence,
+    Receipt,
+    StreamOutcome,
+    present,
+    to_json,
+)
+from .rest import Rest
+from .subscription.owner import ConnectionOwner
+from .subscription.stream import Stream
+from .subscription.subscription import SubscribeOptions, Subscription
+from .timing import Timing
+from .topic import stream_path, topic_path
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+Format = Literal["openai", "openai-responses", "anthropic", "ai-sdk", "ndjson", "text"]
+
+_MAX_PENDING_CALLS = 10_000
+
+
+class PubSubClient:
+    """A Ringcast client. It connects when first subscribed, and stays connected until `close`."""
+
+    def __init__(
+        self,
+        url: str,
+        token: Token,
+        *,
+        timeout_s: float = 30,
+        heartbeat_s: float = 15,
+        min_backoff_s: float = 0.5,
+        max_backoff_s: float = 15,
+        on_state: StateListener | None = None,
+        tls: ssl.SSLContext | None = None,
+    ) -> None:
+        address = re.fullmatch(r"(?:ws|http)(s?://[^/?#\s]+[^?#\s]*?)(/ws)?/*", url)
+        if address is None:
+            raise error_for("invalid_request", "url must be a ws(s) or http(s) address with no query")
+        if not token:
+            raise error_for("unauthenticated", "token is required")
+        timing = Timing(timeout_s, heartbeat_s, min_backoff_s, max_backoff_s)
+        self._rest = Rest("http" + address[1], Credentials(token), timing, tls)
+        self._connection = Connection(self._rest, on_state)
+        self._owner = ConnectionOwner(self._connection, self._rest)
+        self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
+        self._pending_calls = 0
+
+    @property
+    def state(self) -> ConnectionState:
+        return self._connection.state
+
+    @property
+    def error(self) -> RingcastError | None:
+        """Why the client is reconnecting, or why it gave up."""
+        return self._connection.error
+
+    def connect(self) -> None:
+        """Starts connecting now. Calls made from here on share the connection."""
+        self._connection.start()
+
+    async def close(self) -> None:
+        """Ends every subscription. The client can be used again afterwards."""
+        await self._connection.stop()
+        await self._rest.close()
+
+    async def __aenter__(self) -> "PubSubClient":
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    def subscribe(self, topic: str, **options: "Unpack[SubscribeOptions]") -> Subscription:
+        """Follows a topic or wildcard from now on. Needs a running event loop."""
+        if unknown := options.keys() - SubscribeOptions.__annotations__.keys():
+            raise TypeError(f"subscribe() has no option {unknown.pop()!r}")
+        if any(map(inspect.iscoroutinefunction, options.values())):
+            raise TypeError("Callbacks must be plain functions. To await for each message, use `async for`")
+        subscription = Subscription(topic, cast(SubscribeOptions, present(**options)), self._owner)
+        self._connection.add(subscription)
+        return subscription
+
+    async def stream(self, topic: str, stream_id: str, *, throttle_ms: int = 0) -> AsyncIterator[Stream]:
+        """Yields one answer after each change, until it ends. It may have ended or not yet begun."""
+        # Each state holds all before it, so a slow loop is given only the latest.
+        latest: asyncio.Queue[Stream | RingcastError | None] = asyncio.Queue(1)
+
+        def offer(item: Stream | RingcastError | None) -> None:
+            if latest.full():
+                latest.get_nowait()
+            latest.put_nowait(item)
+
+        subscription = self.subscribe(
+            topic,
+            since=0,
+            filter={"data": {"stream_id": stream_id}},
+            throttle_ms=throttle_ms,
+            on_stream=offer,
+            on_end=offer,
+        )
+        try:
+            while isinstance(item := await latest.get(), Stream):
+                yield item
+                if item.status != "streaming":
+                    return
+        finally:
+            subscription.unsubscribe()
+        if item is not None:
+            raise item
+
+    async def publish(self, topic: str, message: OutgoingMessage) -> Receipt:
+        """Lands once, even if it has to be sent again after a reconnect."""
+        wire = wire_message(topic, message)
+        if self._pending_calls >= _MAX_PENDING_CALLS:
+            raise error_for("queue_full", "Too many calls await an answer")
+        self._pending_calls += 1
+        try:
+            receipt = await self._publish(wire)
+        finally:
+            self._pending_calls -= 1
+        if wire.get("type") == "presence.update":
+            self._remember_presence(topic, wire["data"])
+        return cast(Receipt, receipt)
+
+    async def update_presence(self, topic: str, update: Mapping[str, Any]) -> None:
+        """Sets this client's status or metadata in a joined topic. It is restored after a reconnect."""
+        await self.publish(topic, {"type": "presence.update", "data": dict(update)})
+
+    def batch(self) -> Batch:
+        return Batch(self._rest)
+
+    async def cancel(self, topic: str, stream_id: str, *, reason: str | None = None) -> StreamOutcome:
+        """Stops a stream for everyone."""
+        return cast(
+            StreamOutcome,
+            await self.request("DELETE", stream_path(topic, stream_id), query={"reason": reason}),
+        )
+
+    async def pipe(
+        self,
+        topic: str,
+        source: object,
+        *,
+        id: str | None = None,
+        format: Format | None = None,
+        metadata: Mapping[str, Any] | None = None,
+        cancel_unwatched_s: int | None = None,
+    ) -> StreamOutcome:
+        """
+        Relays a provider's answer, and closes the provider's call on a cancel.
+
+        `source` is a stream or stream helper of the `openai` or `anthropic` client, sync or async, or any
+        iterable of bytes, text or events.
+        """
+        encoded = None if metadata is None else to_json(dict(metadata))
+        query = {"id": id, "format": format, "metadata": encoded, "cancel_unwatched": cancel_unwatched_s}
+        return await relay(self._rest, topic, source, query)
+
+    async def history(
+        self, topic: str, *, since: float | None = None, before: str | None = None, limit: int | None = None
+    ) -> HistoryPage:
+        query = {"since": None if since is None else int(since), "before": before, "limit": limit}
+        page: HistoryPage = await self.request("GET", f"{topic_path(topic)}/history", query=query)
+        page["messages"] = [Message(envelope) for envelope in page["messages"]]
+        return page
+
+    async def presence(self, topic: str) -> Presence:
+        found = await self.request("GET", f"{topic_path(topic)}/presence")
+        return {"members": found.get("members", []), "count": found["count"]}
+
+    async def request(
+        self,
+        method: str,
+        path: str,
+        *,
+        query: Mapping[str, Any] | None = None,
+        body: Any = None,
+        retry: bool = True,
+    ) -> Any:
+        """Calls any REST route with this client's token, retries and errors."""
+        return await self._rest.request(method, path, query=query, body=body, retry=retry)
+
+    async def _publish(self, wire: Frame) -> Frame:
+        if self._connection.running:
+            return await self._connection.call(
+                {**wire, **present(message_type=wire.get("type")), "type": "publish"}
+            )
+        # Requests to one topic take turns, which keeps a publisher's order.
+        async with self._turns.setdefault(wire["topic"], asyncio.Lock()):
+            result: Frame = (await self.request("POST", "/v1/messages", body={"messages": [wire]}))[
+                "results"
+            ][0]
+        if "code" in result:
+            raise error_from(result)
+        return result
+
+    def _remember_presence(self, topic: str, update: Frame) -> None:
+        fields = {name: value for name, value in update.items() if name not in ("status", "metadata")}
+        for subscription in self._connection.subscriptions:
+            if subscription.topic == topic:
+                before = subscription.own_presence
+                metadata = {**before.get("metadata", {}), **fields, **update.get("metadata", {})}
+                subscription.own_presence = present(
+                    status=update.get("status", before.get("status")), metadata=metadata
+                )

@@ -1,0 +1,42 @@
+import asyncio
+import contextlib
+from collections.abc import Callable
+
+from ..connection import Connection
+from ..errors import RingcastError
+from ..protocol import Frame
+from ..rest import Rest
+from ..topic import stream_path
+from .stream import Stream
+from .subscription import Subscription
+
+
+class ConnectionOwner:
+    """Does for subscriptions the things that need the network."""
+
+    def __init__(self, connection: Connection, rest: Rest) -> None:
+        self._connection = connection
+        self._rest = rest
+
+    def remove(self, subscription: Subscription) -> None:
+        self._connection.remove(subscription)
+
+    async def wait(self, event: asyncio.Event) -> None:
+        await self._rest.timing.limit(event.wait(), lambda: self._connection.error)
+
+    def restore_presence(self, topic: str, update: Frame) -> None:
+        async def restore() -> None:
+            with contextlib.suppress(RingcastError):
+                await self._connection.call({"type": "presence.update", "topic": topic, "data": update})
+
+        self._connection.spawn(restore())
+
+    def when_lost(self, stream: Stream, then: Callable[[Stream], None]) -> None:
+        async def look_up() -> None:
+            try:
+                await self._rest.request("GET", stream_path(stream.topic, stream.id))
+            except RingcastError as error:
+                if error.code == "not_found":
+                    then(stream)
+
+        self._connection.spawn(look_up())

@@ -1,0 +1,27 @@
+import assert from 'node:assert/strict';
+import { test } from 'node:test';
+import { fileURLToPath } from 'node:url';
+import { gzipSync } from 'node:zlib';
+import { build } from 'esbuild';
+import manifest from '../../clients/js/package.json' with { type: 'json' };
+
+test('the client, bundled for a browser and minified, is under 8,000 bytes gzipped', async (t) => {
+  const { outputFiles } = await build({
+    entryPoints: [fileURLToPath(new URL('../../clients/js/src/index.ts', import.meta.url))],
+    bundle: true,
+    minify: true,
+    format: 'esm',
+    target: 'es2022',
+    write: false,
+  });
+  const sizeBytes = gzipSync(outputFiles[0].contents).length;
+  t.diagnostic(`${sizeBytes} bytes`);
+  assert.ok(sizeBytes < 8000, `${sizeBytes} bytes`);
+});
+
+test('the client depends on nothing', () => {
+  assert.deepEqual(
+    Object.keys(manifest).filter((field) => /dependencies/i.test(field)),
+    [],
+  );
+});
