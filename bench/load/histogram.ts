@@ -1,5 +1,22 @@
-const BUCKETS_PER_MS = 200;
-const BUCKETS = 1000 * BUCKETS_PER_MS;
+// Two widths of bucket keep the counts that a step touches within a few KB of cache.
+const FINE_LIMIT_MS = 5;
+const FINE_PER_MS = 200;
+const COARSE_PER_MS = 20;
+const FINE_BUCKETS = FINE_LIMIT_MS * FINE_PER_MS;
+const LIMIT_MS = 5000;
+const BUCKETS = FINE_BUCKETS + (LIMIT_MS - FINE_LIMIT_MS) * COARSE_PER_MS;
+
+function bucketOf(durationMs: number): number {
+  if (durationMs < FINE_LIMIT_MS) return durationMs > 0 ? (durationMs * FINE_PER_MS) | 0 : 0;
+  return durationMs < LIMIT_MS
+    ? FINE_BUCKETS + (((durationMs - FINE_LIMIT_MS) * COARSE_PER_MS) | 0)
+    : BUCKETS;
+}
+
+function upperBoundMs(bucket: number): number {
+  if (bucket < FINE_BUCKETS) return (bucket + 1) / FINE_PER_MS;
+  return FINE_LIMIT_MS + (bucket + 1 - FINE_BUCKETS) / COARSE_PER_MS;
+}
 
 export interface Distribution {
   p50Ms: number;
@@ -9,14 +26,14 @@ export interface Distribution {
   maxMs: number;
 }
 
-/** Durations in steps of 5 µs. A percentile that falls past one second reads as the maximum. */
+/** Durations, rounded up to 5 µs, or past 5 ms to 50 µs. A percentile past 5 s reads as the maximum. */
 export class Histogram {
   private readonly counts = new Uint32Array(BUCKETS + 1);
   private total = 0;
   private maxMs = 0;
 
   record(durationMs: number): void {
-    this.counts[Math.max(0, Math.min(BUCKETS, durationMs * BUCKETS_PER_MS)) | 0]!++;
+    this.counts[bucketOf(durationMs)]!++;
     this.total++;
     if (durationMs > this.maxMs) this.maxMs = durationMs;
   }
@@ -32,7 +49,7 @@ export class Histogram {
     let left = Math.ceil((this.total * percent) / 100);
     for (let bucket = 0; bucket < BUCKETS; bucket++) {
       left -= this.counts[bucket]!;
-      if (left <= 0) return Math.min(this.maxMs, (bucket + 1) / BUCKETS_PER_MS);
+      if (left <= 0) return Math.min(this.maxMs, upperBoundMs(bucket));
     }
     return this.maxMs;
   }

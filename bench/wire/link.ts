@@ -82,7 +82,7 @@ export abstract class Link {
   private receive(sizeBytes: number): boolean {
     received[sizeBytes] = MARK;
     this.listener.read(sizeBytes);
-    this.scanner.rewind();
+    this.scanner.rewind(sizeBytes);
     const start = this.head === undefined ? 0 : this.readHead(this.head, sizeBytes);
     if (start < sizeBytes) this.decode(received, start, sizeBytes);
     return true;

@@ -69,6 +69,7 @@ export class WebSocketLink extends Link {
       bytes = Buffer.concat([this.unfinished, bytes.subarray(start, end)]);
       start = 0;
       end = bytes.length;
+      this.scanner.rewind(end);
     }
     while (end - start >= 2) {
       let size = bytes[start + 1]! & 0x7f;
