@@ -1,0 +1,144 @@
+import type { Content } from '../envelope.ts';
+import { type Message, NO_TTL } from '../message.ts';
+import { StreamLog } from '../streams/stream-log.ts';
+import { MessageLog } from './message-log.ts';
+import { inOrder, type Piece, type Span } from './piece.ts';
+
+export interface Retention {
+  readonly historyMaxMessages: number;
+  readonly historyMaxAgeMs: number;
+}
+
+/**
+ * What a topic keeps of one epoch. An entry is a plain message or a whole stream. An open stream is
+ * never dropped; once ended it takes its turn, as of its ending.
+ */
+export class History {
+  readonly topic: string;
+  readonly epoch: string;
+  /** The latest offset, kept or not. */
+  offset = 0;
+  timestamp = 0;
+  /** The latest of all that was dropped. Whoever needs anything up to here has a gap. */
+  droppedOffset = 0;
+  droppedTimestamp = -1;
+  readonly #retention: Retention;
+  readonly #plain = new MessageLog();
+  #streams: Map<string, StreamLog> | undefined;
+  /** In the order in which they ended. */
+  #ended: StreamLog[] | undefined;
+  #streamBytes = 0;
+
+  constructor(topic: string, epoch: string, retention: Retention) {
+    this.topic = topic;
+    this.epoch = epoch;
+    this.#retention = retention;
+  }
+
+  get entryCount(): number {
+    return this.#plain.count + (this.#streams?.size ?? 0);
+  }
+
+  get openStreamCount(): number {
+    return (this.#streams?.size ?? 0) - (this.#ended?.length ?? 0);
+  }
+
+  get sizeBytes(): number {
+    return this.#plain.sizeBytes + this.#streamBytes;
+  }
+
+  stream(id: string): StreamLog | undefined {
+    return this.#streams?.get(id);
+  }
+
+  streams(): StreamLog[] {
+    return [...(this.#streams?.values() ?? [])];
+  }
+
+  append(message: Message, content: Content): void {
+    const { historyMaxAgeMs, historyMaxMessages } = this.#retention;
+    const lifeMs = content.ttl === NO_TTL ? historyMaxAgeMs : Math.min(historyMaxAgeMs, content.ttl * 1000);
+    const expiresAt = message.timestamp + lifeMs;
+    this.offset = message.offset;
+    this.timestamp = message.timestamp;
+    if (message.streamId === undefined) this.#plain.append(message, expiresAt);
+    else this.#appendToStream(message.streamId, message, content, expiresAt);
+    while (this.#plain.count + (this.#ended?.length ?? 0) > historyMaxMessages) this.#dropOldest();
+  }
+
+  /** Records that messages up to this one exist, some of which will never be appended. */
+  skipTo(offset: number, timestamp: number): void {
+    this.offset = Math.max(this.offset, offset);
+    this.timestamp = Math.max(this.timestamp, timestamp);
+    this.#noteDropped(offset, timestamp);
+  }
+
+  expire(now: number): void {
+    while (this.#plain.oldestExpiresAt <= now) this.#dropOldestPlain();
+    for (const stream of this.#ended?.filter(({ expiresAt }) => expiresAt <= now) ?? [])
+      this.dropStream(stream);
+    this.#plain.shrink();
+  }
+
+  /** Drops the older half of what may be dropped, to free memory. */
+  shed(): void {
+    const droppable = this.#plain.count + (this.#ended?.length ?? 0);
+    for (let count = Math.ceil(droppable / 2); count > 0; count--) this.#dropOldest();
+    this.#plain.shrink();
+  }
+
+  dropStream(stream: StreamLog): void {
+    this.#streams?.delete(stream.id);
+    this.#unlistEnded(stream);
+    this.#streamBytes -= stream.sizeBytes;
+    this.#noteDropped(stream.lastOffset, stream.lastTimestamp);
+  }
+
+  /**
+   * The plain messages in `span` and the given streams' part of `streamSpan`, in order.
+   * `lostOffset` is the latest offset in the span that has expired but is not dropped yet.
+   */
+  read(
+    span: Span,
+    streams: readonly StreamLog[],
+    streamSpan: Span,
+    now: number,
+  ): { pieces: Piece[]; lostOffset: number } {
+    let lostOffset = 0;
+    const plain = this.#plain.pieces(this.topic, this.epoch, span, now, (offset) => (lostOffset = offset));
+    const pieces = [...inOrder([plain, ...streams.map((stream) => stream.pieces(streamSpan))], streamSpan)];
+    return { pieces, lostOffset };
+  }
+
+  #appendToStream(id: string, message: Message, content: Content, expiresAt: number): void {
+    let stream = (this.#streams ??= new Map<string, StreamLog>()).get(id);
+    if (stream === undefined) this.#streams.set(id, (stream = new StreamLog(this.topic, this.epoch, id)));
+    else this.#streamBytes -= stream.sizeBytes;
+    this.#unlistEnded(stream);
+    stream.append(content, message);
+    this.#streamBytes += stream.sizeBytes;
+    if (stream.status === 'streaming') return;
+    stream.expiresAt = expiresAt;
+    (this.#ended ??= []).push(stream);
+  }
+
+  #unlistEnded(stream: StreamLog): void {
+    if (stream.status !== 'streaming') this.#ended!.splice(this.#ended!.indexOf(stream), 1);
+  }
+
+  #dropOldest(): void {
+    const stream = this.#ended?.[0];
+    if (stream !== undefined && stream.lastOffset < this.#plain.oldestOffset) this.dropStream(stream);
+    else this.#dropOldestPlain();
+  }
+
+  #dropOldestPlain(): void {
+    this.#noteDropped(this.#plain.oldestOffset, this.#plain.oldestTimestamp);
+    this.#plain.dropOldest();
+  }
+
+  #noteDropped(offset: number, timestamp: number): void {
+    if (offset > this.droppedOffset) this.droppedOffset = offset;
+    if (timestamp > this.droppedTimestamp) this.droppedTimestamp = timestamp;
+  }
+}

@@ -1,0 +1,91 @@
+import { messageId } from '../message-id.ts';
+import type { Message, Position } from '../message.ts';
+import type { History } from './history.ts';
+import type { Piece, Span } from './piece.ts';
+
+/** Where a reader starts. */
+export type Start =
+  /** Now, and so with every open stream from its beginning. */
+  | { readonly kind: 'live' }
+  /** After a time. A stream is one entry, so it comes whole or not at all. */
+  | { readonly kind: 'since'; readonly timestamp: number }
+  /** After a time up to which the reader has everything, streams' deltas included. */
+  | { readonly kind: 'watermark'; readonly timestamp: number }
+  | { readonly kind: 'position'; readonly position: Position };
+
+export interface ReplayRequest {
+  readonly start: Start;
+  readonly merge: Span['merge'];
+  readonly maxBytes: number;
+  /** Only messages with a smaller id. */
+  readonly beforeId?: string | undefined;
+  readonly limit?: number | undefined;
+}
+
+export interface Replay {
+  readonly messages: Message[];
+  /** Some of what was asked for is no longer kept. */
+  readonly gap: boolean;
+  /** Older matches were left out, for `limit` or `maxBytes`. */
+  readonly hasMore: boolean;
+}
+
+export function replay(history: History, request: ReplayRequest, now: number): Replay {
+  history.expire(now);
+  const found = select(history, request, now);
+  const { beforeId, limit = Infinity, maxBytes } = request;
+  const pieces =
+    beforeId === undefined ? found.pieces : found.pieces.filter((piece) => messageId(piece) < beforeId);
+  let first = pieces.length;
+  for (let sizeBytes = 0; first > 0 && pieces.length - first < limit; first--) {
+    sizeBytes += pieces[first - 1]!.sizeBytes;
+    if (sizeBytes > maxBytes) break;
+  }
+  return { messages: pieces.slice(first).map((piece) => piece.build()), gap: found.gap, hasMore: first > 0 };
+}
+
+function select(
+  history: History,
+  { start, merge }: ReplayRequest,
+  now: number,
+): { pieces: Piece[]; gap: boolean } {
+  const all: Span = { afterOffset: 0, upToOffset: history.offset, afterTimestamp: -1, merge };
+  switch (start.kind) {
+    case 'live': {
+      const open = history.streams().filter((stream) => stream.status === 'streaming');
+      return { pieces: history.read({ ...all, upToOffset: 0 }, open, all, now).pieces, gap: false };
+    }
+    case 'since':
+    case 'watermark': {
+      const later = { ...all, afterTimestamp: start.timestamp };
+      const streams = history.streams().filter((stream) => stream.lastTimestamp > start.timestamp);
+      const { pieces, lostOffset } = history.read(later, streams, start.kind === 'since' ? all : later, now);
+      return { pieces, gap: lostOffset > 0 || history.droppedTimestamp > start.timestamp };
+    }
+    case 'position':
+      if (isWithin(history, start.position)) return selectAfter(history, start.position, all, now);
+      return { pieces: history.read(all, history.streams(), all, now).pieces, gap: true };
+  }
+}
+
+function isWithin(history: History, { epoch, offset, partial }: Position): boolean {
+  const [after, upTo] = partial ?? [offset, offset];
+  return epoch === history.epoch && after <= offset && offset <= upTo && upTo <= history.offset;
+}
+
+function selectAfter(
+  history: History,
+  position: Position,
+  all: Span,
+  now: number,
+): { pieces: Piece[]; gap: boolean } {
+  const { offset, partial } = position;
+  const spans: Span[] = [{ ...all, afterOffset: partial?.[1] ?? offset }];
+  if (partial) spans.unshift({ ...all, afterOffset: partial[0], upToOffset: partial[1], merge: 'fully' });
+  const streams = history.streams().filter((stream) => stream.lastOffset > offset);
+  const parts = spans.map((span) => history.read(span, streams, span, now));
+  return {
+    pieces: parts.flatMap((part) => part.pieces).filter((piece) => piece.offset > offset),
+    gap: history.droppedOffset > offset || parts.some((part) => part.lostOffset > offset),
+  };
+}

@@ -1,0 +1,80 @@
+import type { Identity } from './access/identity.ts';
+import { ownCopy } from './bytes/byte-writer.ts';
+import type { Stamp } from './message-id.ts';
+
+export const NO_TTL = -1;
+/** The sender of what the server itself publishes. */
+export const SYSTEM_SENDER = '{"type":"system","id":"ringcast"}';
+
+/** What ties a message to a stream. */
+export interface StreamTag {
+  readonly id: string;
+  /** Who is writing. Empty when the server itself ends the stream. */
+  readonly producer: string;
+  /** On an opening message: cancel after this long without a reader. 0 for never. */
+  readonly cancelUnwatchedMs: number;
+}
+
+/** A validated message that has no place in its topic's order yet. */
+export interface Draft {
+  readonly topic: string;
+  readonly type: string;
+  /** Valid JSON on one line. */
+  readonly data: Buffer;
+  /** JSON text. */
+  readonly sender: string;
+  /** In seconds, or `NO_TTL`. */
+  readonly ttl: number;
+  readonly transient: boolean;
+  readonly idempotencyKey: string | undefined;
+  readonly stream: StreamTag | undefined;
+}
+
+/** A place in a topic's order. See `inOrder` for `partial`. */
+export interface Position {
+  readonly epoch: string;
+  readonly offset: number;
+  readonly partial?: readonly [after: number, upTo: number] | undefined;
+}
+
+/** An envelope, encoded once, with the fields that routing needs. A transient one has offset 0. */
+export interface Message extends Stamp, Position {
+  readonly topic: string;
+  readonly type: string;
+  readonly streamId: string | undefined;
+  readonly bytes: Buffer;
+}
+
+export function senderOf(identity: Identity): string {
+  return JSON.stringify({ type: identity.kind, id: identity.id });
+}
+
+/** A draft with nothing optional in it, unless `extras` says so. */
+export function draftOf(
+  topic: string,
+  type: string,
+  data: Buffer,
+  sender: string,
+  extras?: Partial<Draft>,
+): Draft {
+  return {
+    topic,
+    type,
+    data,
+    sender,
+    ttl: NO_TTL,
+    transient: false,
+    idempotencyKey: undefined,
+    stream: undefined,
+    ...extras,
+  };
+}
+
+export function jsonBytes(value: unknown): Buffer {
+  return Buffer.from(JSON.stringify(value));
+}
+
+/** The same message, safe to keep for long: it no longer holds on to a slab. */
+export function detached(message: Message): Message {
+  return { ...message, bytes: ownCopy(message.bytes) };
+}

@@ -1,0 +1,153 @@
+import { ByteReader } from '../bytes/byte-reader.ts';
+import { ByteWriter } from '../bytes/byte-writer.ts';
+import type { Content } from '../envelope.ts';
+import type { Span } from '../history/piece.ts';
+import { ANY_DEPTH, FieldReader } from '../json/field-reader.ts';
+import type { Stamp } from '../message-id.ts';
+
+/** What deltas must share to be merged. */
+export interface Channel extends Pick<Content, 'type' | 'sender' | 'ttl'> {
+  readonly callId: string | undefined;
+}
+
+/** Deltas in a row on one channel. */
+export interface Run {
+  readonly channel: Channel;
+  readonly firstOffset: number;
+  offset: number;
+  timestamp: number;
+  /** The last delta's `index`, or -1 if it had none. */
+  index: number;
+  readonly textStart: number;
+  textEnd: number;
+}
+
+/** How far back a channel is looked for before it is listed again. */
+const RECENT_CHANNELS = 8;
+const CHANNEL_OVERHEAD_BYTES = 100;
+const MAX_STEP = { fully: Infinity, neighbours: 1, never: 0 };
+const MAX_MARK_BYTES = 40;
+const reader = new FieldReader('stream_id', 'content', 'index', 'call_id');
+
+/**
+ * A stream's deltas, in about two bytes each plus their text.
+ *
+ * The text is kept as it stood between the JSON quotes. Such pieces join into a valid JSON string,
+ * even where they split a surrogate pair, so merging is taking a slice. Each delta has a mark of
+ * varints, `length * 2 + irregular` and the milliseconds since the one before. An irregular mark
+ * adds the channel, the step in offset and `index + 1`; a regular one implies the next of each.
+ */
+export class DeltaLog {
+  readonly #text = new ByteWriter(64);
+  readonly #marks = new ByteWriter(64);
+  readonly #channels: Channel[] = [];
+  #channel = -1;
+  #offset = 0;
+  #timestamp = 0;
+  #index = -1;
+
+  get sizeBytes(): number {
+    return (
+      this.#text.buffer.length + this.#marks.buffer.length + this.#channels.length * CHANNEL_OVERHEAD_BYTES
+    );
+  }
+
+  get textBytes(): number {
+    return this.#text.length;
+  }
+
+  /** False if the delta has more to it than merging would keep, and so must be stored whole. */
+  append(content: Content, stamp: Stamp): boolean {
+    const { content: text, index: indexField, call_id: callId } = reader.fields;
+    if (!reader.read(content.data, ANY_DEPTH) || reader.hasOthers || !text.isString) return false;
+    const index = indexField.count();
+    if ((indexField.present && index < 0) || (callId.present && !callId.isString)) return false;
+    const channel = this.#channelFor(content, callId.text());
+
+    const length = text.end - text.start - 2;
+    const regular =
+      channel === this.#channel && stamp.offset === this.#offset + 1 && index === nextIndex(this.#index);
+    const elapsedMs = Math.max(0, stamp.timestamp - this.#timestamp);
+    const marks = this.#marks;
+    marks.reserve(MAX_MARK_BYTES);
+    marks.varint(length * 2 + (regular ? 0 : 1));
+    marks.varint(elapsedMs);
+    if (!regular) {
+      marks.varint(channel);
+      marks.varint(stamp.offset - this.#offset);
+      marks.varint(index + 1);
+    }
+    this.#text.reserve(length);
+    this.#text.range(text.bytes, text.start + 1, text.end - 1);
+    this.#channel = channel;
+    this.#offset = stamp.offset;
+    this.#timestamp += elapsedMs;
+    this.#index = index;
+    return true;
+  }
+
+  /** The longest runs within `span` that cross none of the `barriers`, which are ascending offsets. */
+  *runs(span: Span, barriers: readonly number[]): Generator<Run> {
+    const marks = new ByteReader(this.#marks.view());
+    let [channel, offset, timestamp, index, textEnd, barrier] = [0, 0, 0, -1, 0, 0];
+    let run: Run | undefined;
+    while (marks.index < marks.buffer.length) {
+      const header = marks.varint();
+      const irregular = header % 2 === 1;
+      timestamp += marks.varint();
+      if (irregular) channel = marks.varint();
+      offset += irregular ? marks.varint() : 1;
+      index = irregular ? marks.varint() - 1 : nextIndex(index);
+      const textStart = textEnd;
+      textEnd += header >>> 1;
+      if (offset > span.upToOffset) break;
+      if (offset <= span.afterOffset || timestamp <= span.afterTimestamp) continue;
+
+      const barrierBefore = barrier;
+      while (barrier < barriers.length && barriers[barrier]! < offset) barrier++;
+      const reachable = barrier === barrierBefore && offset - (run?.offset ?? 0) <= MAX_STEP[span.merge];
+      if (run !== undefined && reachable && run.channel === this.#channels[channel]) {
+        run.offset = offset;
+        run.timestamp = timestamp;
+        run.index = index;
+        run.textEnd = textEnd;
+      } else {
+        if (run !== undefined) yield run;
+        run = {
+          channel: this.#channels[channel]!,
+          firstOffset: offset,
+          offset,
+          timestamp,
+          index,
+          textStart,
+          textEnd,
+        };
+      }
+    }
+    if (run !== undefined) yield run;
+  }
+
+  /** A run's text, still JSON-escaped. */
+  text(run: Run): Buffer {
+    return this.#text.buffer.subarray(run.textStart, run.textEnd);
+  }
+
+  trim(): void {
+    this.#text.trim();
+    this.#marks.trim();
+  }
+
+  #channelFor({ type, sender, ttl }: Content, callId: string | undefined): number {
+    const channels = this.#channels;
+    for (let index = channels.length - 1; index >= Math.max(0, channels.length - RECENT_CHANNELS); index--) {
+      const known = channels[index]!;
+      if (known.type === type && known.callId === callId && known.sender === sender && known.ttl === ttl)
+        return index;
+    }
+    return channels.push({ type, sender, ttl, callId }) - 1;
+  }
+}
+
+function nextIndex(index: number): number {
+  return index < 0 ? -1 : index + 1;
+}

@@ -1,0 +1,37 @@
+import { quote, RingcastError } from '../errors.ts';
+import { ANY_DEPTH, FieldReader } from '../json/field-reader.ts';
+import { isDeltaType, isStreamType } from './events.ts';
+
+const STREAM_ID = /^[A-Za-z0-9_.:-]{1,128}$/;
+const reader = new FieldReader('stream_id', 'content', 'call_id', 'name');
+
+export function checkStreamId(id: string): void {
+  if (STREAM_ID.test(id)) return;
+  throw new RingcastError('invalid_stream', `Stream id ${quote(id)} must be 1 to 128 of A-Z a-z 0-9 _ . : -`);
+}
+
+/** The stream that a published message belongs to, if any. Throws if it lacks what its type needs. */
+export function streamIdOf(type: string, data: Buffer): string | undefined {
+  if (!isStreamType(type) || !mayNameStream(data)) return undefined;
+  const { stream_id: idField, content, call_id: callId, name } = reader.fields;
+  if (!reader.read(data, ANY_DEPTH) || !idField.present) return undefined;
+  const id = idField.text();
+  if (id === undefined && idField.value() === null) return undefined;
+  if (id === undefined) throw lacks(type, 'stream_id');
+  checkStreamId(id);
+  if (isDeltaType(type) && !content.isString) throw lacks(type, 'content');
+  if (type.startsWith('tool.') && !callId.isString) throw lacks(type, 'call_id');
+  if ((type === 'tool.start' || type === 'tool.call') && !name.isString) throw lacks(type, 'name');
+  return id;
+}
+
+/** Spares most plain tokens a second scan: the key has an underscore, or else an escape for one. */
+function mayNameStream(data: Buffer): boolean {
+  for (let index = 0; index < data.length; index++)
+    if (data[index] === 0x5f || data[index] === 0x5c) return true;
+  return false;
+}
+
+function lacks(type: string, field: string): RingcastError {
+  return new RingcastError('invalid_message', `In a stream, ${quote(type)} needs data.${field} as a string`);
+}

@@ -1,0 +1,149 @@
+import { ownCopy } from '../bytes/byte-writer.ts';
+import { type Content, encodeMessage } from '../envelope.ts';
+import type { Piece, Span } from '../history/piece.ts';
+import { ANY_DEPTH, FieldReader } from '../json/field-reader.ts';
+import type { Stamp } from '../message-id.ts';
+import { DeltaLog, type Run } from './delta-log.ts';
+import { isDeltaType, isOpeningType, statusAfter, type StreamStatus } from './events.ts';
+
+/** A message that is not merged. */
+interface Whole extends Content, Stamp {
+  /** Where in `data` the stream's text was cut out, or -1. */
+  readonly textAt: number;
+}
+
+export const WHOLE_STREAM: Span = {
+  afterOffset: 0,
+  upToOffset: Infinity,
+  afterTimestamp: -1,
+  merge: 'fully',
+};
+
+const STREAM_OVERHEAD_BYTES = 700;
+const MESSAGE_OVERHEAD_BYTES = 300;
+const ending = new FieldReader('content');
+
+/** One stream's messages, in space linear in its text. It may begin in mid-stream. */
+export class StreamLog {
+  readonly id: string;
+  status: StreamStatus = 'streaming';
+  /** Where the current attempt began. */
+  openedOffset = 0;
+  lastOffset = 0;
+  lastTimestamp = 0;
+  /** Set by its history once the stream has ended. */
+  expiresAt = Infinity;
+  readonly #topic: string;
+  readonly #epoch: string;
+  #deltas = new DeltaLog();
+  #wholes: Whole[] = [];
+  #wholeBytes = 0;
+
+  constructor(topic: string, epoch: string, id: string) {
+    this.#topic = topic;
+    this.#epoch = epoch;
+    this.id = id;
+  }
+
+  get sizeBytes(): number {
+    return STREAM_OVERHEAD_BYTES + this.#deltas.sizeBytes + this.#wholeBytes;
+  }
+
+  /** What counts against a stream's size limit: `sizeBytes` without spare room. */
+  get contentBytes(): number {
+    return this.#deltas.textBytes + this.#wholeBytes;
+  }
+
+  append(content: Content, stamp: Stamp): void {
+    const { type } = content;
+    if (this.lastOffset === 0) this.openedOffset = stamp.offset;
+    this.lastOffset = stamp.offset;
+    this.lastTimestamp = stamp.timestamp;
+    if (isDeltaType(type) && this.#deltas.append(content, stamp)) return;
+
+    if (isOpeningType(type)) this.#withdraw(stamp.offset);
+    this.status = statusAfter(type);
+    const { data, textAt } =
+      type === 'message.complete' ? this.#withoutText(content.data) : { ...content, textAt: -1 };
+    const { topic, sender, ttl } = content;
+    const { epoch, offset, timestamp } = stamp;
+    this.#keep({ topic, type, sender, ttl, data: ownCopy(data), textAt, epoch, offset, timestamp });
+    if (this.status !== 'streaming') this.#deltas.trim();
+  }
+
+  *pieces(span: Span): Generator<Piece> {
+    const wholes = this.#wholes.filter(
+      ({ offset, timestamp }) =>
+        offset > span.afterOffset && offset <= span.upToOffset && timestamp > span.afterTimestamp,
+    );
+    let next = 0;
+    for (const run of this.#deltas.runs(
+      span,
+      wholes.map(({ offset }) => offset),
+    )) {
+      while (next < wholes.length && wholes[next]!.offset < run.offset)
+        yield this.#wholePiece(wholes[next++]!);
+      yield this.#runPiece(run);
+    }
+    while (next < wholes.length) yield this.#wholePiece(wholes[next++]!);
+  }
+
+  #keep(whole: Whole): void {
+    this.#wholes.push(whole);
+    this.#wholeBytes += whole.data.length + MESSAGE_OVERHEAD_BYTES;
+  }
+
+  /** Only the first opener outlives a retry: whoever has seen more needs just the latest reset. */
+  #withdraw(offset: number): void {
+    const first = this.#wholes[0];
+    this.#deltas = new DeltaLog();
+    this.#wholes = [];
+    this.#wholeBytes = 0;
+    this.openedOffset = offset;
+    if (first?.type === 'stream.start') this.#keep(first);
+  }
+
+  /** An ending that repeats the tokens' text need not store it a second time. */
+  #withoutText(data: Buffer): { data: Buffer; textAt: number } {
+    const { content } = ending.fields;
+    ending.read(data, ANY_DEPTH);
+    const [start, end] = [content.start + 1, content.end - 1];
+    if (!content.isString || !this.#answer().equals(data.subarray(start, end))) return { data, textAt: -1 };
+    return { data: Buffer.concat([data.subarray(0, start), data.subarray(end)]), textAt: start };
+  }
+
+  #answer(): Buffer {
+    const runs = [...this.#deltas.runs(WHOLE_STREAM, [])].filter((run) => run.channel.type === 'token');
+    return Buffer.concat(runs.map((run) => this.#deltas.text(run)));
+  }
+
+  #wholePiece(whole: Whole): Piece {
+    const { epoch, offset, timestamp, textAt } = whole;
+    const data =
+      textAt < 0
+        ? whole.data
+        : Buffer.concat([whole.data.subarray(0, textAt), this.#answer(), whole.data.subarray(textAt)]);
+    const build: Piece['build'] = (partial) => encodeMessage({ ...whole, data }, whole, this.id, partial);
+    return {
+      epoch,
+      offset,
+      timestamp,
+      firstOffset: offset,
+      sizeBytes: data.length + MESSAGE_OVERHEAD_BYTES,
+      build,
+    };
+  }
+
+  #runPiece(run: Run): Piece {
+    const { channel, firstOffset, offset, timestamp, index } = run;
+    const stamp = { epoch: this.#epoch, offset, timestamp };
+    const text = this.#deltas.text(run);
+    const build: Piece['build'] = (partial) => {
+      const call = channel.callId === undefined ? '' : `,"call_id":${JSON.stringify(channel.callId)}`;
+      const before = Buffer.from(`{"stream_id":${JSON.stringify(this.id)}${call},"content":"`);
+      const data = Buffer.concat([before, text, Buffer.from(index < 0 ? '"}' : `","index":${index}}`)]);
+      return encodeMessage({ ...channel, topic: this.#topic, data }, stamp, this.id, partial);
+    };
+    return { ...stamp, firstOffset, sizeBytes: text.length + MESSAGE_OVERHEAD_BYTES, build };
+  }
+}
