@@ -1,0 +1,118 @@
+import type { RingcastError } from '../../core/errors.ts';
+import type { Stamp } from '../../core/message-id.ts';
+import type { Draft } from '../../core/message.ts';
+import type { Member } from '../../core/presence.ts';
+import type { Reply } from '../mailbox.ts';
+
+/**
+ * What gives each topic one order, and joins this host to any others. Each shard has its own, for the
+ * topics and keys that it is home to. A failure is always a retryable `unavailable`.
+ */
+export interface Bridge {
+  /** Whether publishes can be ordered just now. */
+  readonly isReady: boolean;
+  /** Whether so many appends are in flight that publishers should wait. */
+  readonly isBusy: boolean;
+  link(topic: string, listener: TopicListener): TopicLink;
+  /**
+   * Lists this shard's topics that match and have no link here. With `since`, also says what has been
+   * forgotten that had messages after that time.
+   */
+  discover(pattern: string, since: number | undefined): Promise<Discovery>;
+  /** Until `unwatch`, this shard's matching topics that start on other hosts go to `BridgeHost.announce`. */
+  watch(pattern: string): Promise<void>;
+  unwatch(pattern: string): void;
+  /** Completes this shard's part of the topic list with what other hosts know. */
+  listTopics(prefix: string, limit: number, here: TopicInfo[]): Promise<TopicInfo[]>;
+  /** A time up to which every message of a followed or watched topic has reached its listener. */
+  settledAt(now: number): number;
+  /** Tells other hosts how many connections this host holds for a limit's key. */
+  shareConnections(key: string, count: number): void;
+  /** How many they hold, as of a few seconds ago at most. Never fails: what is unknown counts as none. */
+  connectionsElsewhere(key: string): Promise<number>;
+  /** Sends a bulletin to `BridgeHost.bulletin` of every shard on the other hosts. */
+  post(bulletin: Bulletin): Promise<void>;
+  close(): Promise<void>;
+}
+
+/** What a bridge may ask of its shard. */
+export interface BridgeHost {
+  /** Makes the topic's actor, if there is none, and has it follow the topic. */
+  announce(topic: string): void;
+  /** Topics may have started and ended unseen: wildcard readers must look again. */
+  rediscover(): void;
+  /** May repeat. One that is still kept also reaches a shard that starts later. */
+  bulletin(bulletin: Bulletin): void;
+  /** `isBusy` has changed. */
+  scheduleFlush(): void;
+}
+
+/** One topic's side of the bridge. Callbacks may run before the call returns. */
+export interface TopicLink {
+  /**
+   * Gives the draft its place, after those appended before it. A repeated idempotency key gets the first
+   * stamp, and a stream's gate may refuse. A transient draft gets offset 0.
+   */
+  append(draft: Draft, done: Reply<Stamp>): void;
+  /**
+   * Follows the topic from now on, and calls back, in order, once the listener has everything that was
+   * acknowledged to anyone before this call. A follower gets each entry once, in order, or a `skip`.
+   */
+  sync(done: (error?: RingcastError) => void): void;
+  /** Nobody here reads the topic any more. A later `sync` catches up. */
+  unfollow(): void;
+  /** How many connections on this host subscribe to the topic by name. */
+  setReaders(count: number): void;
+  /** Tells other hosts of a member here. It lasts until `withdrawMember`, or until this shard dies. */
+  shareMember(member: Member): void;
+  withdrawMember(clientId: string): void;
+  /** Best effort, to the followers on other hosts. */
+  signal(signal: Signal): void;
+  /** Moves a reader's marker forward to `messageId`, if given, and answers with where it stands. */
+  marker(reader: string, messageId: string | undefined, done: Reply<string | undefined>): void;
+  /** Forgets the log everywhere, by starting a new epoch. */
+  erase(done: (error?: RingcastError) => void): void;
+  close(): void;
+}
+
+export interface TopicListener {
+  /** The log starts over. This precedes the first entry. */
+  restart(epoch: string): void;
+  /** Messages up to this offset exist that the listener will not get. */
+  skip(offset: number, timestamp: number): void;
+  entry(draft: Draft, stamp: Stamp): void;
+  /** A member on another host joined or changed. */
+  memberElsewhere(member: Member): void;
+  memberLeftElsewhere(clientId: string): void;
+  signal(signal: Signal): void;
+  /** The topic got its first named reader on any host, or lost its last. Only one host is told. */
+  occupancy(occupied: boolean): void;
+}
+
+export type Signal = { kind: 'alive'; streamId: string } | { kind: 'watched' };
+
+export interface Discovery {
+  readonly topics: string[];
+  /** Topics that had messages after `since`, and have been forgotten. */
+  readonly lost: string[];
+  /** There may be more such topics, whose names are forgotten too. */
+  readonly uncertain: boolean;
+}
+
+export interface TopicInfo {
+  readonly topic: string;
+  readonly subscribers: number;
+  readonly members: number;
+  readonly messages: number;
+  readonly epoch: string | null;
+  readonly offset: number;
+  readonly last_message_at: number | null;
+}
+
+/** An instruction for every shard of every host. A later one with the same key replaces an earlier one. */
+export interface Bulletin {
+  readonly key: string;
+  readonly body: string;
+  /** Unix ms; 0 for one that concerns only the shards running now. */
+  readonly keepUntil: number;
+}

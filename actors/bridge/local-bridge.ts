@@ -1,0 +1,173 @@
+import { LRUCache } from 'lru-cache';
+import { RingcastError } from '../../core/errors.ts';
+import { newEpoch, type Stamp } from '../../core/message-id.ts';
+import type { Draft, StreamTag } from '../../core/message.ts';
+import { admit, type Gate } from '../../core/streams/gate.ts';
+import { matchesPattern } from '../../core/topic.ts';
+import type { Reply } from '../mailbox.ts';
+import type { Runtime } from '../runtime.ts';
+import type { Bridge, Discovery, TopicInfo, TopicLink, TopicListener } from './bridge.ts';
+
+/** Bounds for each shard. The least recently used goes first. */
+const MAX_IDEMPOTENCY_KEYS = 50_000;
+const MAX_ENDED_STREAMS = 20_000;
+const MAX_MARKERS = 100_000;
+const MAX_RETIRED = 4096;
+
+/** The bridge of a host that stands alone: it orders each topic in memory, at once. */
+export class LocalBridge implements Bridge {
+  readonly isReady = true;
+  readonly isBusy = false;
+  readonly runtime: Runtime;
+  readonly idempotencyWindowMs: number;
+  // `maxSize` rather than `max`, which would allocate every slot up front.
+  readonly receipts = new LRUCache<string, Stamp>({
+    maxSize: MAX_IDEMPOTENCY_KEYS,
+    sizeCalculation: () => 1,
+  });
+  readonly endedStreams = new LRUCache<string, Gate>({
+    maxSize: MAX_ENDED_STREAMS,
+    sizeCalculation: () => 1,
+  });
+  readonly markers = new LRUCache<string, string>({ maxSize: MAX_MARKERS, sizeCalculation: () => 1 });
+  /** The time of each retired topic's last message. */
+  readonly retired = new LRUCache<string, number>({
+    max: MAX_RETIRED,
+    dispose: (timestamp, _topic, reason) => {
+      if (reason === 'evict') this.#forgottenUntil = Math.max(this.#forgottenUntil, timestamp);
+    },
+  });
+  #forgottenUntil: number;
+
+  constructor(runtime: Runtime, idempotencyWindowMs: number) {
+    this.runtime = runtime;
+    this.idempotencyWindowMs = idempotencyWindowMs;
+    this.#forgottenUntil = runtime.now() - 1;
+  }
+
+  link(topic: string, listener: TopicListener): TopicLink {
+    return new LocalLink(this, topic, listener);
+  }
+
+  async discover(pattern: string, since = Infinity): Promise<Discovery> {
+    const lost = [...this.retired].filter(
+      ([topic, timestamp]) => timestamp > since && matchesPattern(pattern, topic),
+    );
+    return { topics: [], lost: lost.map(([topic]) => topic), uncertain: since < this.#forgottenUntil };
+  }
+
+  async listTopics(_prefix: string, _limit: number, here: TopicInfo[]): Promise<TopicInfo[]> {
+    return here;
+  }
+
+  settledAt(now: number): number {
+    return now - 1;
+  }
+
+  // There are no other hosts to hear from or to tell.
+  async watch(): Promise<void> {}
+  unwatch(): void {}
+  shareConnections(): void {}
+  async connectionsElsewhere(): Promise<number> {
+    return 0;
+  }
+  async post(): Promise<void> {}
+  async close(): Promise<void> {}
+}
+
+class LocalLink implements TopicLink {
+  readonly #bridge: LocalBridge;
+  readonly #topic: string;
+  readonly #listener: TopicListener;
+  #epoch = '';
+  #offset = 0;
+  #timestamp = 0;
+  #occupied = false;
+  #openStreams: Map<string, Gate> | undefined;
+
+  constructor(bridge: LocalBridge, topic: string, listener: TopicListener) {
+    this.#bridge = bridge;
+    this.#topic = topic;
+    this.#listener = listener;
+  }
+
+  append(draft: Draft, done: Reply<Stamp>): void {
+    const { runtime, receipts, idempotencyWindowMs } = this.#bridge;
+    if (this.#epoch === '') this.#restart();
+    const now = runtime.now();
+    const key = draft.idempotencyKey && `${this.#topic} ${draft.sender} ${draft.idempotencyKey}`;
+    const first = key && receipts.get(key);
+    if (first && now - first.timestamp < idempotencyWindowMs) return done(first);
+
+    const admitted = draft.stream === undefined ? draft : this.#admit(draft, draft.stream);
+    if (admitted instanceof RingcastError) return done(admitted);
+    // Never backwards, so that `since` and the order of ids hold when the clock is set back.
+    const timestamp = Math.max(this.#timestamp, now);
+    const stamp = draft.transient
+      ? { epoch: newEpoch(runtime.random), offset: 0, timestamp }
+      : { epoch: this.#epoch, offset: ++this.#offset, timestamp: (this.#timestamp = timestamp) };
+    if (key) receipts.set(key, stamp);
+    this.#listener.entry(admitted, stamp);
+    done(stamp);
+  }
+
+  sync(done: () => void): void {
+    if (this.#epoch === '') this.#restart();
+    done();
+  }
+
+  setReaders(count: number): void {
+    if (this.#occupied !== count > 0) this.#listener.occupancy((this.#occupied = count > 0));
+  }
+
+  marker(reader: string, messageId: string | undefined, done: Reply<string | undefined>): void {
+    const { markers } = this.#bridge;
+    const key = `${this.#topic} ${reader}`;
+    if (messageId !== undefined && messageId > (markers.get(key) ?? '')) markers.set(key, messageId);
+    done(markers.get(key));
+  }
+
+  erase(done: () => void): void {
+    this.close();
+    this.#restart();
+    done();
+  }
+
+  close(): void {
+    if (this.#offset > 0) this.#bridge.retired.set(this.#topic, this.#timestamp);
+  }
+
+  unfollow(): void {}
+  shareMember(): void {}
+  withdrawMember(): void {}
+  signal(): void {}
+
+  #restart(): void {
+    this.#epoch = newEpoch(this.#bridge.runtime.random);
+    this.#offset = 0;
+    this.#openStreams = undefined;
+    this.#listener.restart(this.#epoch);
+  }
+
+  #admit(draft: Draft, stream: StreamTag): Draft | RingcastError {
+    const open = (this.#openStreams ??= new Map<string, Gate>());
+    const known = open.get(stream.id);
+    const admission = admit(
+      known ?? this.#bridge.endedStreams.get(this.#endedKey(stream)),
+      draft.type,
+      stream,
+    );
+    if ('code' in admission) return RingcastError.from(admission);
+    if (admission.gate.status !== 'streaming') {
+      open.delete(stream.id);
+      this.#bridge.endedStreams.set(this.#endedKey(stream), admission.gate);
+    } else if (known === undefined) {
+      open.set(stream.id, admission.gate);
+    }
+    return admission.type === draft.type ? draft : { ...draft, type: admission.type };
+  }
+
+  #endedKey(stream: StreamTag): string {
+    return `${this.#topic} ${this.#epoch} ${stream.id}`;
+  }
+}

@@ -1,0 +1,137 @@
+import { RingcastError } from '../../core/errors.ts';
+import type { Start } from '../../core/history/replay.ts';
+import type { Message, Position } from '../../core/message.ts';
+import type { PresenceSnapshot } from '../../core/presence.ts';
+import { isWildcard, matchesPattern } from '../../core/topic.ts';
+import { promised } from '../mailbox.ts';
+import type { TopicView } from '../messages.ts';
+import { forEachTopic, readableTopics } from '../readable-topics.ts';
+import type { Subscription } from './subscription.ts';
+import type { Subscriptions } from './subscriptions.ts';
+
+/** What a subscriber has already. */
+export interface Resumption {
+  readonly since?: number | undefined;
+  readonly resume?: ReadonlyMap<string, Position> | undefined;
+  readonly resumeSince?: number | undefined;
+}
+
+/**
+ * One round of attaching a connection to topics. Each subscription is held from the moment its topic
+ * answers until `release`, so that the replay can be sent first and nothing falls between the two.
+ */
+export class CatchUp {
+  readonly positions = new Map<string, Position>();
+  readonly gaps = new Set<string>();
+  readonly snapshots: PresenceSnapshot[] = [];
+  /** Access to some topic could not be decided, and should be asked about again. */
+  undecided = false;
+  sizeBytes = 0;
+  readonly #owner: Subscriptions;
+  readonly #from: Resumption;
+  readonly #messages: Message[] = [];
+  readonly #held = new Set<Subscription>();
+
+  constructor(owner: Subscriptions, from: Resumption) {
+    this.#owner = owner;
+    this.#from = from;
+  }
+
+  /** Oldest first. The sort is stable, so each topic keeps its order. */
+  get history(): Message[] {
+    return this.#messages.sort((one, other) => one.timestamp - other.timestamp);
+  }
+
+  /** With `only: 'missing'`, topics that the connection reads already are left alone. */
+  async run(names: readonly string[], only: 'all' | 'missing'): Promise<void> {
+    const topics = new Set(names.filter((name) => !isWildcard(name)));
+    for (const pattern of names.filter(isWildcard))
+      for (const topic of await this.#discover(pattern)) topics.add(topic);
+    const wanted = [...topics].filter((topic) => only === 'all' || this.#isMissing(topic));
+    await forEachTopic(wanted, (topic) => this.#attach(topic));
+
+    if (this.#from.resumeSince !== undefined) return;
+    // Without a watermark there is no telling whether a topic that has gone had more for this reader.
+    for (const topic of this.#from.resume?.keys() ?? []) {
+      if (!topics.has(topic) && names.some((name) => matchesPattern(name, topic))) this.gaps.add(topic);
+    }
+  }
+
+  hold(subscription: Subscription): void {
+    if (this.#held.has(subscription)) return;
+    this.#held.add(subscription);
+    subscription.hold();
+  }
+
+  release(): void {
+    for (const subscription of this.#held) subscription.unhold();
+    this.#held.clear();
+  }
+
+  #isMissing(topic: string): boolean {
+    const subscription = this.#owner.find(topic);
+    return subscription === undefined || this.#held.has(subscription);
+  }
+
+  async #discover(pattern: string): Promise<string[]> {
+    const { shard, identity } = this.#owner;
+    const found = await readableTopics(shard, identity, {
+      pattern,
+      since: this.#from.resumeSince,
+      watch: true,
+    });
+    for (const topic of found.lost) this.gaps.add(topic);
+    if (found.uncertain || found.undecided) this.gaps.add(pattern);
+    this.undecided ||= found.undecided;
+    return found.topics;
+  }
+
+  async #attach(topic: string): Promise<void> {
+    const { feeds, mailbox, limits } = this.#owner.shard;
+    await mailbox.room(mailbox.homeOf(topic));
+    const subscription = this.#owner.ensure(topic);
+    if (subscription === undefined) return;
+    const request = {
+      start: this.#start(topic),
+      merge: 'fully',
+      maxBytes: limits.replayMaxBytes - this.sizeBytes,
+    } as const;
+    await promised<undefined>((done) =>
+      feeds.read(subscription.feed, request, (view) => {
+        if (view instanceof RingcastError) return done(view);
+        if (this.#owner.find(topic) === subscription) this.#accept(subscription, view);
+        done(undefined);
+      }),
+    );
+  }
+
+  #start(topic: string): Start {
+    const { resume, resumeSince, since } = this.#from;
+    const position = resume?.get(topic);
+    if (position) return { kind: 'position', position };
+    if (resumeSince !== undefined) return { kind: 'watermark', timestamp: resumeSince };
+    return since === undefined ? { kind: 'live' } : { kind: 'since', timestamp: since };
+  }
+
+  #accept(subscription: Subscription, view: TopicView): void {
+    const { limits, access } = this.#owner.shard;
+    const { topic } = subscription.feed;
+    // What a topic that appeared during this round has gathered is covered by the view.
+    if (this.#held.has(subscription)) subscription.discardHeld();
+    else subscription.release();
+    this.hold(subscription);
+    subscription.live = true;
+
+    const messages = view.messages.filter((message) => subscription.wants(message));
+    const sizeBytes = messages.reduce((total, { bytes }) => total + bytes.length, 0);
+    const fits = this.sizeBytes + sizeBytes <= limits.replayMaxBytes;
+    if (fits) {
+      for (const message of messages) this.#messages.push(message);
+      this.sizeBytes += sizeBytes;
+    }
+    if (view.gap || view.hasMore || !fits) this.gaps.add(topic);
+    this.positions.set(topic, view.position);
+    if (subscription.named ? access.hasPresence(topic) : view.presence.count > 0)
+      this.snapshots.push(view.presence);
+  }
+}

@@ -1,0 +1,127 @@
+import type { Identity } from '../../core/access/identity.ts';
+import { quote, RingcastError } from '../../core/errors.ts';
+import { checkUpdate } from '../../core/presence.ts';
+import { Publisher } from '../publisher.ts';
+import type { Shard } from '../shard.ts';
+import type { Outlet } from './outlet.ts';
+import { Subscriptions } from './subscriptions.ts';
+
+/** An expiry this near gets a timer of its own. Further ones wait for a later tick. */
+const TIMER_HORIZON_MS = 3000;
+const SEEN_INTERVAL_MS = 10_000;
+
+/** One authenticated client, on any transport. `Connections.open` makes it. */
+export class ConnectionActor {
+  readonly id: string;
+  readonly shard: Shard;
+  readonly outlet: Outlet;
+  readonly subscriptions: Subscriptions;
+  /** The keys that it counts against for connection limits. */
+  admissionKeys: readonly string[];
+  identity: Identity;
+  isClosed = false;
+  /** When the client last showed life. The transport sets it. */
+  heardAt: number;
+  #seenAt: number;
+  #publisher: Publisher | undefined;
+  #warned = false;
+  #cancelExpiry: (() => void) | undefined;
+
+  constructor(shard: Shard, identity: Identity, outlet: Outlet, admissionKeys: readonly string[]) {
+    this.id = `cl_${shard.newId()}`;
+    this.shard = shard;
+    this.identity = identity;
+    this.outlet = outlet;
+    this.admissionKeys = admissionKeys;
+    this.subscriptions = new Subscriptions(this);
+    this.heardAt = this.#seenAt = shard.runtime.now();
+    outlet.outbox.listener = this;
+  }
+
+  get publisher(): Publisher {
+    return (this.#publisher ??= Publisher.ofConnection(this));
+  }
+
+  /** Puts a new token in force. Call `subscriptions.recheck` once the client has been told. */
+  reauthenticate(identity: Identity): void {
+    const { id, kind, orgId } = this.identity;
+    if (identity.id !== id || identity.kind !== kind) {
+      throw new RingcastError('forbidden', 'The new token is for another user; open a new connection for it');
+    }
+    if (identity.orgId !== orgId) this.shard.connections.moveOrg(this, identity.orgId);
+    this.identity = identity;
+    if (this.#publisher) this.#publisher.identity = identity;
+    this.#warned = false;
+    this.#cancelExpiry?.();
+    this.#cancelExpiry = undefined;
+  }
+
+  /** Updates this connection's member in one topic, or in all that it has joined. */
+  async updatePresence(data: unknown, topic: string | undefined): Promise<void> {
+    const update = checkUpdate(data);
+    const joined = [...this.subscriptions.all()].filter(
+      ({ member, feed }) => member && (topic ?? feed.topic) === feed.topic,
+    );
+    if (topic !== undefined && joined.length === 0) {
+      throw new RingcastError('forbidden', `This connection has not joined ${quote(topic)}`);
+    }
+    this.publisher.spend('presence');
+    const query = { ask: 'updateMembers', userId: this.identity.id, clientId: this.id, update } as const;
+    await Promise.all(
+      joined.map(async (subscription) => {
+        const [member] = await this.shard.mailbox.askTopic({ ...query, topic: subscription.feed.topic });
+        // Kept so that the member can be put back as it was if its topic's shard dies.
+        subscription.member &&= member ?? subscription.member;
+      }),
+    );
+  }
+
+  tick(now: number): void {
+    this.watchExpiry(now);
+    if (this.heardAt - this.#seenAt >= SEEN_INTERVAL_MS) {
+      this.#seenAt = this.heardAt;
+      for (const { member, feed } of this.subscriptions.all())
+        if (member) this.shard.connections.seen(feed, this.id);
+    }
+    this.outlet.tick(now);
+  }
+
+  /** Warns of the token's expiry, and closes the connection on time when it comes. */
+  watchExpiry(now: number): void {
+    const { expiresAtMs } = this.identity;
+    const leftMs = expiresAtMs - now;
+    if (!this.#warned && leftMs <= Math.max(TIMER_HORIZON_MS, this.shard.limits.authExpiryWarningMs)) {
+      this.#warned = true;
+      this.outlet.notify({ kind: 'expiring', expiresAt: expiresAtMs });
+    }
+    if (leftMs > TIMER_HORIZON_MS || this.#cancelExpiry !== undefined || this.isClosed) return;
+    const expire = (): void => this.close(new RingcastError('token_expired', 'The token has expired'));
+    this.#cancelExpiry = this.shard.runtime.after(Math.max(0, leftMs), expire);
+  }
+
+  overflowed(): void {
+    this.close(
+      new RingcastError(
+        'slow_consumer',
+        'The client reads too slowly; reconnect and resume from its last position',
+      ),
+    );
+  }
+
+  /** A reader that takes what it is sent is alive, even if our pings are still queued behind that. */
+  drained(): void {
+    this.heardAt = this.shard.runtime.now();
+  }
+
+  /** With an error the client is told why. Without one, it has gone already. */
+  close(error?: RingcastError): void {
+    if (this.isClosed) return;
+    this.isClosed = true;
+    this.#cancelExpiry?.();
+    this.subscriptions.close();
+    this.#publisher?.close();
+    this.shard.connections.closed(this);
+    if (error) this.outlet.close(error);
+    this.outlet.outbox.close();
+  }
+}

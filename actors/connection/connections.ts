@@ -1,0 +1,123 @@
+import type { Identity } from '../../core/access/identity.ts';
+import { RingcastError } from '../../core/errors.ts';
+import type { Shard } from '../shard.ts';
+import { ConnectionActor } from './connection-actor.ts';
+import type { Feed } from './feed.ts';
+import type { Outbox, OutboxHost } from './outbox.ts';
+import type { Outlet } from './outlet.ts';
+
+/** Each tick visits one group, which spreads heartbeats over the second. */
+const GROUPS = 4;
+
+export interface ConnectionLimits {
+  readonly maxConnectionsPerUser: number;
+  readonly maxConnectionsPerOrg: number;
+}
+
+/** The connection actors of one shard, and their output. */
+export class Connections implements OutboxHost {
+  readonly #shard: Shard;
+  readonly #groups = Array.from({ length: GROUPS }, () => new Set<ConnectionActor>());
+  #ticks = 0;
+  #opened = 0;
+  #toFlush: Outbox[] = [];
+  #backlogBytes = 0;
+  #backlogCount = 0;
+  readonly #seen = new Map<number, [string, string][]>();
+
+  constructor(shard: Shard) {
+    this.#shard = shard;
+  }
+
+  get count(): number {
+    return this.#groups.reduce((total, group) => total + group.size, 0);
+  }
+
+  all(): ConnectionActor[] {
+    return this.#groups.flatMap((group) => [...group]);
+  }
+
+  /** Rejects with `connection_limit`. Once the client has been greeted, call `watchExpiry`. */
+  async open(
+    identity: Identity,
+    outlet: Outlet,
+    limits: ConnectionLimits = this.#shard.limits,
+  ): Promise<ConnectionActor> {
+    const { admissions } = this.#shard;
+    const { maxConnectionsPerUser: perUser, maxConnectionsPerOrg: perOrg } = limits;
+    const wanted: { key: string; limit: number; whose: string }[] = [];
+    if (perUser > 0 && identity.kind === 'user')
+      wanted.push({ key: `user:${identity.id}`, limit: perUser, whose: 'A user' });
+    if (perOrg > 0 && identity.orgId !== undefined)
+      wanted.push({ key: orgKey(identity.orgId), limit: perOrg, whose: 'An organization' });
+    const keys: string[] = [];
+    try {
+      for (const { key, limit, whose } of wanted) {
+        if (!(await admissions.claim(key, limit)))
+          throw new RingcastError('connection_limit', `${whose} may have ${limit} connections`);
+        keys.push(key);
+      }
+    } catch (error) {
+      for (const key of keys) admissions.release(key);
+      throw error;
+    }
+    const connection = new ConnectionActor(this.#shard, identity, outlet, keys);
+    this.#groups[this.#opened++ % GROUPS]!.add(connection);
+    return connection;
+  }
+
+  closed(connection: ConnectionActor): void {
+    for (const group of this.#groups) group.delete(connection);
+    for (const key of connection.admissionKeys) this.#shard.admissions.release(key);
+  }
+
+  /** A connection that is open already is counted for its new organization, whatever the limit. */
+  moveOrg(connection: ConnectionActor, orgId: string | undefined): void {
+    const { admissions, limits } = this.#shard;
+    const keys = connection.admissionKeys.filter((key) => !key.startsWith(orgKey('')));
+    for (const key of connection.admissionKeys) if (!keys.includes(key)) admissions.release(key);
+    if (orgId !== undefined && limits.maxConnectionsPerOrg > 0) {
+      admissions.force(orgKey(orgId));
+      keys.push(orgKey(orgId));
+    }
+    connection.admissionKeys = keys;
+  }
+
+  seen(feed: Feed, clientId: string): void {
+    const members = this.#seen.get(feed.home);
+    if (members) members.push([feed.topic, clientId]);
+    else this.#seen.set(feed.home, [[feed.topic, clientId]]);
+  }
+
+  tick(now: number): void {
+    for (const connection of this.#groups[this.#ticks++ % GROUPS]!) connection.tick(now);
+    for (const [home, members] of this.#seen) this.#shard.mailbox.send(home, { kind: 'seen', members });
+    this.#seen.clear();
+  }
+
+  flushSoon(outbox: Outbox): void {
+    if (this.#toFlush.push(outbox) === 1) this.#shard.scheduleFlush();
+  }
+
+  flush(): void {
+    const outboxes = this.#toFlush;
+    this.#toFlush = [];
+    for (let index = 0; index < outboxes.length; index++) outboxes[index]!.advance();
+  }
+
+  /** When slow readers together hold too much, those that hold more than the average go first. */
+  chargeBacklog(changeBytes: number, heldBytes: number): boolean {
+    const { limits, mailbox } = this.#shard;
+    this.#backlogBytes += changeBytes;
+    this.#backlogCount += Number(heldBytes > 0) - Number(heldBytes > changeBytes);
+    if (heldBytes > limits.slowReaderBytes) return true;
+    return (
+      this.#backlogBytes * mailbox.shardCount > limits.slowReadersTotalBytes &&
+      heldBytes * this.#backlogCount >= this.#backlogBytes
+    );
+  }
+}
+
+function orgKey(orgId: string): string {
+  return `org:${orgId}`;
+}

@@ -1,0 +1,214 @@
+import { RingcastError } from '../../core/errors.ts';
+import type { ReplayRequest } from '../../core/history/replay.ts';
+import type { Message } from '../../core/message.ts';
+import { PatternTrie } from '../../core/pattern-trie.ts';
+import type { Reply } from '../mailbox.ts';
+import type { ToFeed, TopicView } from '../messages.ts';
+import type { Shard } from '../shard.ts';
+import { Feed } from './feed.ts';
+import { Subscription, type SubscriptionOwner } from './subscription.ts';
+
+const MARK_INTERVAL_MS = 1000;
+const RECOVERY_RETRY_MS = 500;
+
+/** A connection that holds wildcards. */
+export interface Watcher {
+  appeared(topic: string): void;
+  /** Topics may have come and gone unannounced. */
+  rediscover(): void;
+}
+
+/** The feeds of one shard's connections, and their wildcards. */
+export class Feeds {
+  /** Every message up to this time has been handed to this shard's wildcard subscriptions. */
+  watermark = 0;
+  readonly #shard: Shard;
+  readonly #feeds = new Map<string, Feed>();
+  #gathering: Feed[] = [];
+  readonly #trie = new PatternTrie<Watcher>();
+  readonly #watchers = new Map<string, Set<Watcher>>();
+  #recoveries = 0;
+  #nextMarkAt = 0;
+
+  constructor(shard: Shard) {
+    this.#shard = shard;
+  }
+
+  receive(message: ToFeed): void {
+    switch (message.kind) {
+      case 'deliver': {
+        const feed = this.#feeds.get(message.message.topic);
+        if (feed !== undefined && !feed.recovering) this.#push(feed, message.message);
+        return;
+      }
+      case 'appeared':
+        for (const watcher of this.#trie.match(message.topic)) watcher.appeared(message.topic);
+        return this.#report(message.topic, true);
+      case 'retired':
+        for (const subscription of this.#settled(message.topic)?.subscriptions ?? [])
+          subscription.owner.retired(subscription);
+        return;
+      case 'gap': {
+        const feed = this.#settled(message.topic);
+        feed?.moveTo(message.position);
+        return feed?.notify({ kind: 'gap', topic: message.topic });
+      }
+      case 'snapshot':
+        return this.#settled(message.snapshot.topic)?.notify({
+          kind: 'presence',
+          snapshot: message.snapshot,
+        });
+      default:
+        return message satisfies never;
+    }
+  }
+
+  /** Adds a subscription. The topic learns of it with the next `setNamed`, or the answer to `appeared`. */
+  add(topic: string, owner: SubscriptionOwner): Subscription {
+    let feed = this.#feeds.get(topic);
+    if (feed === undefined)
+      this.#feeds.set(topic, (feed = new Feed(topic, this.#shard.mailbox.homeOf(topic))));
+    this.#distribute(feed);
+    const subscription = new Subscription(owner, feed);
+    feed.subscriptions.add(subscription);
+    return subscription;
+  }
+
+  setNamed(subscription: Subscription, named: boolean): void {
+    subscription.feed.named += Number(named) - Number(subscription.named);
+    subscription.named = named;
+    this.#report(subscription.feed.topic, false);
+  }
+
+  remove(subscription: Subscription): void {
+    const { feed } = subscription;
+    feed.subscriptions.delete(subscription);
+    if (feed.subscriptions.size === 0) this.#feeds.delete(feed.topic);
+    this.setNamed(subscription, false);
+  }
+
+  /** When `reply` runs, the feed has handed out all that precedes the view and nothing that follows it. */
+  read(feed: Feed, request: ReplayRequest, reply: Reply<TopicView>): void {
+    this.#shard.mailbox.request(feed.home, { ask: 'read', topic: feed.topic, request }, (view) => {
+      if (view instanceof RingcastError) return reply(view);
+      if (feed.recovering)
+        return reply(new RingcastError('unavailable', 'The topic is being recovered; try again'));
+      this.#distribute(feed);
+      feed.adopt(view);
+      reply(view);
+    });
+  }
+
+  watch(pattern: string, watcher: Watcher): void {
+    this.#trie.add(pattern, watcher);
+    this.#watchers.set(pattern, (this.#watchers.get(pattern) ?? new Set<Watcher>()).add(watcher));
+  }
+
+  unwatch(pattern: string, watcher: Watcher): void {
+    const watchers = this.#watchers.get(pattern);
+    this.#trie.delete(pattern, watcher);
+    if (!watchers?.delete(watcher) || watchers.size > 0) return;
+    this.#watchers.delete(pattern);
+    this.#shard.mailbox.broadcast({ kind: 'unwatch', pattern });
+  }
+
+  rediscover(): void {
+    for (const watcher of new Set([...this.#watchers.values()].flatMap((watchers) => [...watchers])))
+      watcher.rediscover();
+  }
+
+  flush(): void {
+    // Distributing can close a connection, whose leave is a message for a feed that has had its turn.
+    while (this.#gathering.length > 0) {
+      const feeds = this.#gathering;
+      this.#gathering = [];
+      for (const feed of feeds) this.#distribute(feed);
+    }
+  }
+
+  /** Rings keep their order, so a shard's answer to `mark` arrives after all the messages that it covers. */
+  tick(now: number): void {
+    if (this.#watchers.size === 0 || now < this.#nextMarkAt) return;
+    this.#nextMarkAt = Infinity;
+    const advance = (marks: number[]): void => {
+      this.flush();
+      if (this.#recoveries === 0) this.watermark = Math.max(this.watermark, Math.min(...marks));
+    };
+    this.#shard.mailbox
+      .askAll({ ask: 'mark' })
+      .then(advance, () => {})
+      .finally(() => (this.#nextMarkAt = now + MARK_INTERVAL_MS));
+  }
+
+  /** Introduces this shard's readers and members to the successor of a shard that died. */
+  shardReplaced(shard: number): void {
+    this.flush();
+    for (const feed of [...this.#feeds.values()].filter(({ home }) => home === shard)) {
+      const { topic, subscriptions } = feed;
+      this.#report(topic, false);
+      for (const { member } of subscriptions)
+        if (member) this.#shard.mailbox.tell({ kind: 'join', topic, member });
+      if (feed.recovering) continue;
+      feed.recovering = true;
+      this.#recoveries++;
+      this.#recover(feed);
+    }
+    this.rediscover();
+  }
+
+  #recover(feed: Feed): void {
+    const { mailbox, runtime, limits, access } = this.#shard;
+    const { topic, position, openStreams } = feed;
+    const start = position
+      ? ({ kind: 'position', position } as const)
+      : ({ kind: 'watermark', timestamp: this.watermark } as const);
+    const request = { start, merge: 'never', maxBytes: limits.replayMaxBytes } as const;
+    mailbox.request(feed.home, { ask: 'read', topic, request }, (view) => {
+      const failed = view instanceof RingcastError;
+      if (failed && feed.subscriptions.size > 0)
+        return void runtime.after(RECOVERY_RETRY_MS, () => this.#recover(feed));
+      feed.recovering = false;
+      this.#recoveries--;
+      if (failed) return;
+      if (view.gap || view.hasMore) feed.notify({ kind: 'gap', topic });
+      for (const message of view.messages) feed.push(message);
+      this.#distribute(feed);
+      feed.adopt(view);
+      if (access.hasPresence(topic)) feed.notify({ kind: 'presence', snapshot: view.presence });
+      const streamIds = openStreams.filter((id) => !view.messages.some((message) => message.streamId === id));
+      if (view.gap && streamIds.length > 0) mailbox.tell({ kind: 'orphans', topic, streamIds });
+    });
+  }
+
+  #push(feed: Feed, message: Message): void {
+    if (!feed.push(message)) return;
+    this.#gathering.push(feed);
+    this.#shard.scheduleFlush();
+  }
+
+  /** The topic's feed, with nothing left in its batch. */
+  #settled(topic: string): Feed | undefined {
+    const feed = this.#feeds.get(topic);
+    if (feed === undefined || feed.recovering) return undefined;
+    this.#distribute(feed);
+    return feed;
+  }
+
+  #distribute(feed: Feed): void {
+    const batch = feed.distribute();
+    if (batch === undefined) return;
+    this.#shard.counters.delivered += batch.length * feed.subscriptions.size;
+    this.#shard.observer.delivered?.(batch, feed.subscriptions.size);
+  }
+
+  #report(topic: string, answer: boolean): void {
+    const feed = this.#feeds.get(topic);
+    this.#shard.mailbox.tell({
+      kind: 'interest',
+      topic,
+      readers: feed?.subscriptions.size ?? 0,
+      named: feed?.named ?? 0,
+      answer,
+    });
+  }
+}

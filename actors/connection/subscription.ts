@@ -1,0 +1,174 @@
+import { type Filter, passes } from '../../core/filter.ts';
+import { Backlog } from '../../core/history/backlog.ts';
+import type { Span } from '../../core/history/piece.ts';
+import type { Message } from '../../core/message.ts';
+import type { Member } from '../../core/presence.ts';
+import type { Shard } from '../shard.ts';
+import type { Feed } from './feed.ts';
+import type { Notice, Outlet } from './outlet.ts';
+
+/** The options that came with one subscribed name or wildcard. */
+export interface Wish {
+  readonly name: string;
+  readonly joins: boolean;
+  readonly filter: Filter | undefined;
+  readonly throttleMs: number;
+  /** `fully` if the reader keeps `partial` in its positions. */
+  readonly merge: Span['merge'];
+}
+
+export interface SubscriptionOwner {
+  readonly shard: Shard;
+  readonly outlet: Outlet;
+  retired(subscription: Subscription): void;
+}
+
+/** One connection's reading of one concrete topic, whichever of its wishes brought it about. */
+export class Subscription {
+  readonly owner: SubscriptionOwner;
+  readonly feed: Feed;
+  /** False until the topic has said where live messages begin. */
+  live = false;
+  named = false;
+  member: Member | undefined;
+  merge: Span['merge'] = 'neighbours';
+  #filters: Filter[] | undefined;
+  #throttleMs = 0;
+  #releasedAt = -Infinity;
+  #cancelTimer: (() => void) | undefined;
+  /** While there are holds, output gathers in `held` instead of taking its turn. */
+  #holds = 0;
+  #held: (Backlog | Notice)[] | undefined;
+  /** Where the next message goes, if it must wait. */
+  #backlog: Backlog | undefined;
+  #closed = false;
+
+  constructor(owner: SubscriptionOwner, feed: Feed) {
+    this.owner = owner;
+    this.feed = feed;
+  }
+
+  /** Whether it keeps messages that have not even been queued for the socket. */
+  get isHolding(): boolean {
+    return this.#holds > 0 || this.#held !== undefined;
+  }
+
+  /** A message passes if any wish wants it, as soon as the most eager one does. */
+  configure(wishes: readonly Wish[]): void {
+    const filters = wishes.flatMap(({ filter }) => filter ?? []);
+    this.#filters = filters.length === wishes.length ? filters : undefined;
+    this.#throttleMs = Math.min(...wishes.map(({ throttleMs }) => throttleMs));
+    this.merge = wishes.every(({ merge }) => merge === 'fully') ? 'fully' : 'neighbours';
+  }
+
+  wants(message: Message): boolean {
+    return this.#filters?.some((filter) => passes(filter, message)) ?? true;
+  }
+
+  take(batch: readonly Message[]): void {
+    if (!this.live) return;
+    const { framing, outbox } = this.owner.outlet;
+    const plain =
+      this.#filters === undefined && this.#throttleMs === 0 && this.#holds === 0 && this.#held === undefined;
+    if (plain && framing !== undefined && !outbox.isBehind) return outbox.write(framing.all(batch));
+    for (const message of batch) this.#offer(message);
+    this.#releaseWhenDue();
+  }
+
+  /** Sends a notice in its place among the messages. */
+  notify(notice: Notice): void {
+    if (!this.live) return;
+    this.#backlog = undefined;
+    (this.#held ??= []).push(notice);
+    if (this.#holds === 0) this.release();
+  }
+
+  hold(): void {
+    this.#holds++;
+    this.#backlog = undefined;
+  }
+
+  unhold(): void {
+    if (--this.#holds === 0) this.release();
+  }
+
+  /** Gives all that is held its turn at the socket. */
+  release(): void {
+    const { outlet, shard } = this.owner;
+    const held = this.#takeHeld();
+    if (held.length > 0) this.#releasedAt = shard.runtime.now();
+    for (const item of held) {
+      if (item instanceof Backlog) this.#enqueue(item);
+      else outlet.outbox.inTurn(() => outlet.notify(item));
+    }
+  }
+
+  discardHeld(): void {
+    this.#backlog = undefined;
+    for (const item of this.#takeHeld())
+      if (item instanceof Backlog) this.owner.outlet.outbox.charge(-item.sizeBytes);
+  }
+
+  /** What has its turn already is still written, unless `revoked`. */
+  close(revoked: boolean): void {
+    this.live = false;
+    this.#closed = revoked;
+    this.discardHeld();
+  }
+
+  #takeHeld(): (Backlog | Notice)[] {
+    const held = this.#held ?? [];
+    this.#cancelTimer?.();
+    this.#cancelTimer = this.#held = undefined;
+    return held;
+  }
+
+  #offer(message: Message): void {
+    // A stream's messages are filtered after merging, so that merging gives the same pieces as history does.
+    if (!this.live || (message.streamId === undefined && !this.wants(message))) return;
+    const { outlet } = this.owner;
+    const held =
+      this.#holds > 0 || this.#held !== undefined || (this.#throttleMs > 0 && message.streamId !== undefined);
+    if (!held && !outlet.outbox.isBehind) return this.#write(message);
+
+    if (this.#backlog === undefined) {
+      this.#backlog = new Backlog();
+      if (held) (this.#held ??= []).push(this.#backlog);
+      else this.#enqueue(this.#backlog);
+    }
+    const backlog = this.#backlog;
+    const before = backlog.sizeBytes;
+    backlog.append(message);
+    outlet.outbox.charge(backlog.sizeBytes - before);
+  }
+
+  #write(message: Message): void {
+    if (!this.#closed && this.wants(message)) this.owner.outlet.message(message);
+  }
+
+  #releaseWhenDue(): void {
+    if (this.#held === undefined || this.#holds > 0 || this.#cancelTimer !== undefined) return;
+    const { runtime } = this.owner.shard;
+    const waitMs = this.#releasedAt + this.#throttleMs - runtime.now();
+    if (waitMs <= 0) return this.release();
+    this.#cancelTimer = runtime.after(waitMs, () => {
+      this.#cancelTimer = undefined;
+      if (this.#holds === 0) this.release();
+    });
+  }
+
+  /** The backlog goes on growing until its turn comes, so a slow reader gets the longest merges. */
+  #enqueue(backlog: Backlog): void {
+    this.owner.outlet.outbox.enqueue({
+      get sizeBytes() {
+        return backlog.sizeBytes;
+      },
+      steps: this.#drain(backlog),
+    });
+  }
+
+  *#drain(backlog: Backlog): Generator<void> {
+    if (this.#backlog === backlog) this.#backlog = undefined;
+    for (const message of backlog.messages(this.merge)) yield this.#write(message);
+  }
+}

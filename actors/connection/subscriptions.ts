@@ -1,0 +1,306 @@
+import type { Identity } from '../../core/access/identity.ts';
+import { RingcastError } from '../../core/errors.ts';
+import type { Filter } from '../../core/filter.ts';
+import type { Message, Position } from '../../core/message.ts';
+import { newMember } from '../../core/presence.ts';
+import { checkPattern, isWildcard, matchesPattern } from '../../core/topic.ts';
+import { forEachTopic, requireAccess } from '../readable-topics.ts';
+import type { Shard } from '../shard.ts';
+import { CatchUp, type Resumption } from './catch-up.ts';
+import type { ConnectionActor } from './connection-actor.ts';
+import type { Watcher } from './feeds.ts';
+import type { Outlet } from './outlet.ts';
+import type { Subscription, SubscriptionOwner, Wish } from './subscription.ts';
+
+const RESCAN_RETRY_MS = 2000;
+
+export interface SubscribeRequest extends Resumption {
+  readonly topics: readonly string[];
+  readonly presence?: boolean | undefined;
+  readonly filter?: Filter | undefined;
+  /** Any value, 0 too, says that the reader keeps `partial` in its positions. */
+  readonly throttleMs?: number | undefined;
+}
+
+export interface Subscribed {
+  readonly topics: readonly string[];
+  readonly history: readonly Message[];
+  readonly positions: ReadonlyMap<string, Position>;
+  readonly gaps: readonly string[];
+  readonly watermark: number | undefined;
+}
+
+/** What one connection has asked for, and the concrete topics that it reads as a result. */
+export class Subscriptions implements SubscriptionOwner, Watcher {
+  readonly shard: Shard;
+  readonly outlet: Outlet;
+  readonly #connection: ConnectionActor;
+  readonly #wishes = new Map<string, Wish>();
+  #wildcards: readonly Wish[] = [];
+  readonly #byTopic = new Map<string, Subscription>();
+  /** Rounds of catching up run one at a time. */
+  #lastRound: Promise<unknown> | undefined;
+  #round: CatchUp | undefined;
+  /** Rounds and access checks under way, which may yet bring messages from before the shard's watermark. */
+  #unsettled = 0;
+  #rescanDue = false;
+  #watermark = 0;
+
+  constructor(connection: ConnectionActor) {
+    this.#connection = connection;
+    this.shard = connection.shard;
+    this.outlet = connection.outlet;
+  }
+
+  get identity(): Identity {
+    return this.#connection.identity;
+  }
+
+  /** A time up to which the wildcards' messages have all been written. Absent without wildcards. */
+  get watermark(): number | undefined {
+    if (this.#wildcards.length === 0) return undefined;
+    const { watermark } = this.shard.feeds;
+    if (watermark > this.#watermark && this.#isCaughtUp()) this.#watermark = watermark;
+    return this.#watermark;
+  }
+
+  find(topic: string): Subscription | undefined {
+    return this.#byTopic.get(topic);
+  }
+
+  all(): Iterable<Subscription> {
+    return this.#byTopic.values();
+  }
+
+  /** `present` writes the confirmation. It runs in its turn: after earlier output, and before later messages. */
+  subscribe(request: SubscribeRequest, present: (subscribed: Subscribed) => void): Promise<void> {
+    return this.#inRound(request, async (round) => {
+      const names = [...new Set(request.topics)];
+      await this.#check(names);
+      if (this.#connection.isClosed) return;
+      const settledAt = this.shard.bridge.settledAt(this.shard.runtime.now());
+      if (this.#wildcards.length === 0) this.#watermark = request.resumeSince ?? settledAt;
+      const earlier = names.map((name) => [name, this.#wishes.get(name)] as const);
+      this.#setWishes(names.map((name) => [name, wishOf(name, request)]));
+      try {
+        await round.run(names, 'all');
+      } catch (error) {
+        if (!this.#connection.isClosed) this.#setWishes(earlier);
+        throw error;
+      }
+      const { history, positions, gaps, snapshots } = round;
+      const watermark = names.some(isWildcard) ? Math.min(this.#watermark, settledAt) : undefined;
+      this.outlet.outbox.inTurn(() => {
+        present({ topics: names, history, positions, gaps: [...gaps], watermark });
+        for (const snapshot of snapshots) this.outlet.notify({ kind: 'presence', snapshot });
+      }, round.sizeBytes + 1000);
+      if (!this.#connection.isClosed) this.shard.observer.subscribed?.(this.#connection, names);
+    });
+  }
+
+  unsubscribe(names: readonly string[]): void {
+    const known = names.filter((name) => this.#wishes.has(name));
+    this.#setWishes(known.map((name) => [name, undefined]));
+    if (known.length > 0) this.shard.observer.unsubscribed?.(this.#connection, known);
+  }
+
+  close(): void {
+    this.unsubscribe([...this.#wishes.keys()]);
+  }
+
+  /** Asks the rules again: ends what they no longer allow, and adds what a wildcard may now yield. */
+  async recheck(): Promise<void> {
+    const ended: string[] = [];
+    await this.#inRound({}, () =>
+      forEachTopic([...this.#byTopic.keys()], async (topic) => {
+        const allowed = await Promise.resolve(
+          this.shard.access.allows(this.identity, 'subscribe', topic),
+        ).catch(() => false);
+        const subscription = this.#byTopic.get(topic);
+        if (allowed || subscription === undefined) return;
+        if (subscription.named) ended.push(topic);
+        this.#drop(subscription, 'revoked');
+      }),
+    );
+    this.unsubscribe(ended);
+    const failure = { code: 'forbidden', message: 'This token may no longer read these topics' } as const;
+    if (ended.length > 0) this.outlet.notify({ kind: 'unsubscribed', topics: ended, failure });
+    await this.#rescan({});
+  }
+
+  rediscover(): void {
+    void this.#rescan({ resumeSince: this.#watermark });
+  }
+
+  appeared(topic: string): void {
+    if (this.#byTopic.has(topic)) return;
+    const verdict = this.shard.access.allows(this.identity, 'subscribe', topic);
+    const subscription = verdict === false ? undefined : this.ensure(topic);
+    if (subscription !== undefined) {
+      subscription.live = true;
+      this.#round?.hold(subscription);
+    }
+    if (typeof verdict !== 'boolean') void this.#awaitVerdict(subscription, verdict);
+  }
+
+  retired(subscription: Subscription): void {
+    if (!subscription.live || subscription.named) return;
+    if (!subscription.isHolding) this.#drop(subscription, 'ended');
+    // It still has messages to hand over, so it stays; and so must hear of the topic's next life.
+    else this.shard.feeds.setNamed(subscription, false);
+  }
+
+  /** The subscription to a topic that the rules allow, made if need be. Absent if no wish covers it any more. */
+  ensure(topic: string): Subscription | undefined {
+    const wishes = this.#wishesFor(topic);
+    if (wishes.length === 0) return undefined;
+    let subscription = this.#byTopic.get(topic);
+    if (subscription === undefined) {
+      const { maxMatchedTopics } = this.shard.limits;
+      if (this.#byTopic.size >= maxMatchedTopics) {
+        this.#connection.close(
+          new RingcastError('subscription_limit', `A connection may read ${maxMatchedTopics} topics`),
+        );
+        return undefined;
+      }
+      this.#byTopic.set(topic, (subscription = this.shard.feeds.add(topic, this)));
+      this.#fit(subscription, wishes);
+    }
+    return subscription;
+  }
+
+  async #check(names: readonly string[]): Promise<void> {
+    const { maxTopicLength, maxSubscriptions } = this.shard.limits;
+    for (const name of names) checkPattern(name, maxTopicLength);
+    if (this.#wishes.size + names.filter((name) => !this.#wishes.has(name)).length > maxSubscriptions) {
+      throw new RingcastError(
+        'subscription_limit',
+        `A connection may have ${maxSubscriptions} subscriptions`,
+      );
+    }
+    const named = names.filter((name) => !isWildcard(name));
+    await forEachTopic(named, (topic) => requireAccess(this.shard, this.identity, 'subscribe', topic));
+  }
+
+  #inRound(from: Resumption, task: (round: CatchUp) => Promise<void>): Promise<void> {
+    const run = async (): Promise<void> => {
+      const round = (this.#round = new CatchUp(this, from));
+      try {
+        await task(round);
+        if (round.undecided) this.#rescanLater();
+      } finally {
+        this.#round = undefined;
+        round.release();
+        this.#unsettled--;
+        if (this.#lastRound === result) this.#lastRound = undefined;
+      }
+    };
+    this.#unsettled++;
+    const result: Promise<void> = (this.#lastRound ?? Promise.resolve()).then(run, run);
+    return (this.#lastRound = result);
+  }
+
+  /** Attaches the topics that the wildcards should yield and do not. What they missed goes as live messages. */
+  #rescan(from: Resumption): Promise<void> {
+    return this.#inRound(from, async (round) => {
+      const patterns = this.#wildcards.map(({ name }) => name);
+      await round.run(patterns, 'missing').catch(() => {
+        for (const pattern of patterns) round.gaps.add(pattern);
+        for (const subscription of this.all()) if (!subscription.live) this.#drop(subscription, 'ended');
+        round.undecided = true;
+      });
+      this.outlet.outbox.inTurn(() => {
+        for (const topic of round.gaps) this.outlet.notify({ kind: 'gap', topic });
+        for (const message of round.history) this.outlet.message(message);
+        for (const snapshot of round.snapshots) this.outlet.notify({ kind: 'presence', snapshot });
+      }, round.sizeBytes);
+    });
+  }
+
+  /** The watermark stands still meanwhile, so the retry replays whatever history still has. */
+  #rescanLater(): void {
+    if (this.#rescanDue) return;
+    this.#rescanDue = true;
+    this.shard.runtime.after(RESCAN_RETRY_MS, () => {
+      this.#rescanDue = false;
+      if (this.#wildcards.length > 0) this.rediscover();
+    });
+  }
+
+  async #awaitVerdict(subscription: Subscription | undefined, verdict: Promise<boolean>): Promise<void> {
+    subscription?.hold();
+    this.#unsettled++;
+    const allowed = await verdict.catch(() => this.#rescanLater());
+    this.#unsettled--;
+    if (subscription === undefined || this.#byTopic.get(subscription.feed.topic) !== subscription) return;
+    if (allowed || subscription.named) subscription.unhold();
+    else this.#drop(subscription, 'revoked');
+  }
+
+  #isCaughtUp(): boolean {
+    if (this.#unsettled > 0 || this.#rescanDue || this.outlet.outbox.isBehind) return false;
+    const throttled = [...this.#wishes.values()].some(({ throttleMs }) => throttleMs > 0);
+    return !throttled || ![...this.all()].some((subscription) => subscription.isHolding);
+  }
+
+  #setWishes(changes: readonly (readonly [string, Wish | undefined])[]): void {
+    const { feeds } = this.shard;
+    // A batch that was gathered under the old wishes is handed out under them.
+    if (!this.#connection.isClosed) feeds.flush();
+    const patterns = changes.filter(([name]) => isWildcard(name));
+    for (const [name, wish] of changes) {
+      if (wish) this.#wishes.set(name, wish);
+      else this.#wishes.delete(name);
+    }
+    for (const [pattern, wish] of patterns) {
+      if (wish) feeds.watch(pattern, this);
+      else feeds.unwatch(pattern, this);
+    }
+    if (patterns.length > 0)
+      this.#wildcards = [...this.#wishes.values()].filter(({ name }) => isWildcard(name));
+    const affected =
+      patterns.length > 0 ? [...this.all()] : changes.flatMap(([name]) => this.find(name) ?? []);
+    for (const subscription of affected) {
+      const wishes = this.#wishesFor(subscription.feed.topic);
+      if (wishes.length > 0 && subscription.live) this.#fit(subscription, wishes);
+      else this.#drop(subscription, 'ended');
+    }
+  }
+
+  #wishesFor(topic: string): Wish[] {
+    const named = this.#wishes.get(topic);
+    const wishes = this.#wildcards.filter(({ name }) => matchesPattern(name, topic));
+    return named ? [named, ...wishes] : wishes;
+  }
+
+  /** Makes a subscription, and what its topic knows of it, agree with the wishes. */
+  #fit(subscription: Subscription, wishes: readonly Wish[]): void {
+    const { feeds, mailbox, access, runtime } = this.shard;
+    const { topic } = subscription.feed;
+    const named = wishes[0]!.name === topic;
+    subscription.configure(wishes);
+    if (!subscription.live || subscription.named !== named) feeds.setNamed(subscription, named);
+    if (!named || !wishes[0]!.joins || !access.hasPresence(topic)) return this.#leave(subscription);
+    if (subscription.member) return;
+    subscription.member = newMember(this.#connection.id, this.identity, runtime.now());
+    mailbox.tell({ kind: 'join', topic, member: subscription.member });
+  }
+
+  #leave(subscription: Subscription): void {
+    if (subscription.member === undefined) return;
+    subscription.member = undefined;
+    this.shard.mailbox.tell({ kind: 'leave', topic: subscription.feed.topic, clientId: this.#connection.id });
+  }
+
+  #drop(subscription: Subscription, why: 'ended' | 'revoked'): void {
+    this.#byTopic.delete(subscription.feed.topic);
+    subscription.close(why === 'revoked');
+    this.#leave(subscription);
+    this.shard.feeds.remove(subscription);
+  }
+}
+
+function wishOf(name: string, { presence, filter, throttleMs }: SubscribeRequest): Wish {
+  const merge = throttleMs === undefined ? 'neighbours' : 'fully';
+  return { name, joins: presence !== false, filter, throttleMs: throttleMs ?? 0, merge };
+}

@@ -1,0 +1,163 @@
+import { RingcastError } from '../core/errors.ts';
+import { hashText } from '../core/hash.ts';
+import type { ActorMessage, Answer, Query, ShardQuery, ToTopic, TopicQuery } from './messages.ts';
+import { decodeRecord, encodeRecord } from './ring/codec.ts';
+import type { Mesh } from './ring/mesh.ts';
+
+/** Called in the order of the ring, which a promise's continuation would not be. */
+export type Reply<Value> = (result: Value | RingcastError) => void;
+
+export interface MailboxOwner {
+  receive(from: number, message: ActorMessage): void;
+  scheduleFlush(): void;
+  /** A handler threw. The shard's state may be wrong from here on. */
+  fail(error: unknown): void;
+}
+
+/** The shard that is home to a topic, or to any other key. */
+export function homeOf(key: string, shardCount: number): number {
+  return shardCount === 1 ? 0 : hashText(key) % shardCount;
+}
+
+export function promised<Value>(start: (reply: Reply<Value>) => void): Promise<Value> {
+  return new Promise((resolve, reject) =>
+    start((result) => (result instanceof RingcastError ? reject(result) : resolve(result))),
+  );
+}
+
+/** How a shard's actors reach any actor. Between two shards, and within one, messages keep their order. */
+export class Mailbox {
+  readonly index: number;
+  readonly shardCount: number;
+  readonly #mesh: Mesh;
+  readonly #owner: MailboxOwner;
+  readonly #local: ActorMessage[] = [];
+  #handling = false;
+  readonly #replies = new Map<number, { to: number; reply: Reply<never> }>();
+  #lastReplyId: number;
+  readonly #waitingForRoom = new Map<number, { room: Promise<void>; resolve: () => void }>();
+
+  /** `random` starts the reply ids apart from a dead predecessor's, whose late answers so find nobody. */
+  constructor(mesh: Mesh, owner: MailboxOwner, random: number) {
+    this.#lastReplyId = Math.floor(random * 2 ** 29);
+    this.index = mesh.index;
+    this.shardCount = mesh.board.shardCount;
+    this.#mesh = mesh;
+    this.#owner = owner;
+  }
+
+  homeOf(key: string): number {
+    return homeOf(key, this.shardCount);
+  }
+
+  send(to: number, message: ActorMessage): void {
+    if (to !== this.index) {
+      encodeRecord(message, this.#mesh.writer(to));
+      this.#owner.scheduleFlush();
+    } else if (this.#handling) {
+      this.#local.push(message);
+    } else {
+      this.#handle(to, message);
+    }
+  }
+
+  tell(message: ToTopic): void {
+    this.send(this.homeOf(message.topic), message);
+  }
+
+  broadcast(message: ActorMessage): void {
+    for (let to = 0; to < this.shardCount; to++) this.send(to, message);
+  }
+
+  /** Returns the `replyTo` under which `reply` waits for one answer from shard `to`. */
+  expect<Value>(to: number, reply: Reply<Value>): number {
+    this.#replies.set(++this.#lastReplyId, { to, reply });
+    return this.#lastReplyId;
+  }
+
+  /** Returns a `replyTo` that any number of publishes may share, to hear of refusals only. */
+  expectRefusals(onRefusal: (error: RingcastError) => void): number {
+    this.#replies.set(-++this.#lastReplyId, { to: -1, reply: onRefusal });
+    return -this.#lastReplyId;
+  }
+
+  forget(replyTo: number): void {
+    this.#replies.delete(replyTo);
+  }
+
+  settle(replyTo: number, result: unknown): void {
+    const waiting = this.#replies.get(replyTo);
+    if (replyTo > 0) this.#replies.delete(replyTo);
+    waiting?.reply(result as never);
+  }
+
+  refuse(to: number, replyTo: number, error: RingcastError): void {
+    this.send(to, { kind: 'refusal', replyTo, failure: error.toJSON() });
+  }
+
+  request<Asked extends Query>(to: number, query: Asked, reply: Reply<Answer<Asked>>): void {
+    this.send(to, { kind: 'query', replyTo: this.expect(to, reply), query });
+  }
+
+  async ask<Asked extends Query>(to: number, query: Asked): Promise<Answer<Asked>> {
+    await this.room(to);
+    return promised((reply) => this.request(to, query, reply));
+  }
+
+  askTopic<Asked extends TopicQuery>(query: Asked): Promise<Answer<Asked>> {
+    return this.ask(this.homeOf(query.topic), query);
+  }
+
+  askAll<Asked extends ShardQuery>(query: Asked): Promise<Answer<Asked>[]> {
+    return Promise.all(Array.from({ length: this.shardCount }, (_, to) => this.ask(to, query)));
+  }
+
+  /** What new work for shard `to` must wait for, if anything. This is how a full ring holds a socket back. */
+  room(to: number): Promise<void> | undefined {
+    // While some wait, newcomers queue behind them, so that nobody overtakes their own earlier message.
+    const waiting = this.#waitingForRoom.size > 0 ? this.#waitingForRoom.get(to) : undefined;
+    if (waiting !== undefined || this.#mesh.hasRoom(to)) return waiting?.room;
+    let resolve!: () => void;
+    const room = new Promise<void>((done) => (resolve = done));
+    this.#waitingForRoom.set(to, { room, resolve });
+    return room;
+  }
+
+  /** Handles whatever the rings hold. */
+  poll(): void {
+    this.#mesh.poll((from, bytes, start, end) => this.#handle(from, decodeRecord(bytes, start, end)));
+  }
+
+  releaseWaiters(): void {
+    for (const [to, { resolve }] of this.#waitingForRoom) {
+      if (!this.#mesh.hasRoom(to)) continue;
+      this.#waitingForRoom.delete(to);
+      resolve();
+    }
+  }
+
+  /** Fails every request that a dead shard will never answer. */
+  abandon(peer: number): void {
+    for (const [replyTo, { to }] of [...this.#replies]) {
+      if (to === peer)
+        this.settle(
+          replyTo,
+          new RingcastError('unavailable', 'A shard of the server was replaced; try again'),
+        );
+    }
+  }
+
+  /** Each message runs to its end before the next begins, so no actor is ever re-entered by one. */
+  #handle(from: number, message: ActorMessage): void {
+    const local = this.#local;
+    this.#handling = true;
+    try {
+      this.#owner.receive(from, message);
+      for (let index = 0; index < local.length; index++) this.#owner.receive(this.index, local[index]!);
+    } catch (error) {
+      this.#owner.fail(error);
+    }
+    while (local.length > 0) local.pop();
+    this.#handling = false;
+  }
+}

@@ -1,0 +1,145 @@
+import type { Identity } from '../core/access/identity.ts';
+import { quote, RingcastError } from '../core/errors.ts';
+import type { Stamp } from '../core/message-id.ts';
+import { type Draft, senderOf } from '../core/message.ts';
+import { checkStreamId, streamIdOf } from '../core/streams/stream-data.ts';
+import { checkTopic } from '../core/topic.ts';
+import type { ConnectionActor } from './connection/connection-actor.ts';
+import type { Reply } from './mailbox.ts';
+import type { StreamOutcome } from './messages.ts';
+import { forbidden, requireAccess } from './readable-topics.ts';
+import type { Shard } from './shard.ts';
+
+export type PublishRequest = Omit<Draft, 'sender' | 'stream'>;
+
+const RESERVED_TYPES = new Set(['presence.join', 'presence.leave', 'presence.update', 'presence.count']);
+/** Streams in further topics of one connection end by their idle timeout, not by its disconnect. */
+const MAX_STREAM_TOPICS = 10_000;
+
+/** The way in for one client's messages: the limits, the rules, and then the topic's shard. */
+export class Publisher {
+  identity: Identity;
+  readonly #shard: Shard;
+  readonly #sender: string;
+  #producer: string;
+  /** Where refusals go of publishes that want no answer. */
+  #refusalsTo = 0;
+  /** The streams that a connection has written to and not yet heard the end of, by topic. */
+  #streams: Map<string, Set<string>> | undefined;
+
+  /** `attempt` tells apart the stream producers that share an identity and have no connection. */
+  constructor(shard: Shard, identity: Identity, attempt = '') {
+    this.#shard = shard;
+    this.identity = identity;
+    this.#sender = senderOf(identity);
+    this.#producer = `rest:${this.#sender}${attempt}`;
+  }
+
+  static ofConnection(connection: ConnectionActor): Publisher {
+    const { shard, outlet } = connection;
+    const publisher = new Publisher(shard, connection.identity);
+    const streams = (publisher.#streams = new Map<string, Set<string>>());
+    publisher.#refusalsTo = shard.mailbox.expectRefusals((error) =>
+      outlet.notify({ kind: 'refused', error }),
+    );
+    publisher.#producer = shard.producers.add('conn:', connection.id, {
+      streamOver(outcome) {
+        const ids = streams.get(outcome.topic);
+        if (ids?.delete(outcome.stream_id) && ids.size === 0) streams.delete(outcome.topic);
+        outlet.notify({ kind: 'streamOver', outcome });
+      },
+    });
+    return publisher;
+  }
+
+  /**
+   * Throws, or rejects, if the message is refused here; what the topic says goes to `reply`.
+   * Returns a promise only if it has to wait, and the client's next message must then wait for it.
+   */
+  publish(request: PublishRequest, reply?: Reply<Stamp>): Promise<void> | undefined {
+    const { access, mailbox } = this.#shard;
+    const draft = this.#draft(request);
+    const home = mailbox.homeOf(draft.topic);
+    const verdict = access.allows(this.identity, 'publish', draft.topic);
+    if (verdict !== true || mailbox.room(home) !== undefined)
+      return this.#sendLater(draft, home, verdict, reply);
+    this.#send(draft, home, reply);
+    return undefined;
+  }
+
+  /** Resolves to how the stream has ended, which is `cancelled` unless it had ended before. */
+  async cancel(topic: string, streamId: string, reason = 'user'): Promise<StreamOutcome['status']> {
+    checkTopic(topic, this.#shard.limits.maxTopicLength);
+    checkStreamId(streamId);
+    await requireAccess(this.#shard, this.identity, 'cancel', topic);
+    return this.#shard.mailbox.askTopic({ ask: 'cancel', topic, streamId, reason, sender: this.#sender });
+  }
+
+  /** Takes one from this identity's allowance for `what`, or throws `rate_limited`. */
+  spend(what: 'publish' | 'presence'): void {
+    const { limits, rates, runtime } = this.#shard;
+    const perSecond = this.identity.kind === 'service' ? limits.rateLimitService : limits.rateLimitUser;
+    const waitMs = perSecond === 0 ? 0 : rates.take(what + this.#sender, perSecond, runtime.now());
+    if (waitMs > 0)
+      throw new RingcastError('rate_limited', `The limit is ${perSecond} messages a second`, waitMs);
+  }
+
+  close(): void {
+    const { mailbox, producers } = this.#shard;
+    mailbox.forget(this.#refusalsTo);
+    producers.delete(this.#producer);
+    for (const topic of this.#streams?.keys() ?? [])
+      mailbox.tell({ kind: 'producerLeft', topic, producer: this.#producer });
+  }
+
+  #draft({ topic, type, data, ttl, transient, idempotencyKey }: PublishRequest): Draft {
+    const { maxTopicLength, maxMessageBytes } = this.#shard.limits;
+    checkTopic(topic, maxTopicLength);
+    if (data.length > maxMessageBytes) {
+      throw new RingcastError(
+        'message_too_large',
+        `data is ${data.length} bytes, and the limit is ${maxMessageBytes}`,
+      );
+    }
+    if (RESERVED_TYPES.has(type))
+      throw new RingcastError('invalid_message', `Only the server sends ${quote(type)}`);
+    const id = streamIdOf(type, data);
+    if (id !== undefined && transient)
+      throw new RingcastError('invalid_message', "A stream's messages cannot be transient");
+    const stream = id === undefined ? undefined : { id, producer: this.#producer, cancelUnwatchedMs: 0 };
+    return { topic, type, data, sender: this.#sender, ttl, transient, idempotencyKey, stream };
+  }
+
+  async #sendLater(
+    draft: Draft,
+    home: number,
+    verdict: boolean | Promise<boolean>,
+    reply?: Reply<Stamp>,
+  ): Promise<void> {
+    if (!(await verdict)) throw forbidden('publish', draft.topic);
+    await this.#shard.mailbox.room(home);
+    this.#send(draft, home, reply);
+  }
+
+  #send(draft: Draft, home: number, reply: Reply<Stamp> | undefined): void {
+    const { mailbox, observer } = this.#shard;
+    const { topic, stream } = draft;
+    this.spend('publish');
+    if (stream !== undefined) this.#remember(topic, stream.id);
+    observer.published?.(this.identity, draft);
+    mailbox.send(home, {
+      kind: 'publish',
+      topic,
+      draft,
+      replyTo: reply ? mailbox.expect(home, reply) : this.#refusalsTo,
+    });
+  }
+
+  #remember(topic: string, streamId: string): void {
+    const streams = this.#streams;
+    const ids = streams?.get(topic);
+    if (ids !== undefined && ids.size < this.#shard.limits.streamMaxOpenPerTopic) ids.add(streamId);
+    else if (ids === undefined && streams !== undefined && streams.size < MAX_STREAM_TOPICS)
+      streams.set(topic, new Set([streamId]));
+  }
+}

@@ -1,0 +1,250 @@
+import { monotonicFactory } from 'ulid';
+import type { AccessPolicy } from '../core/access/identity.ts';
+import { RingcastError } from '../core/errors.ts';
+import type { Limits } from '../core/limits/limits.ts';
+import type { RateTable } from '../core/limits/rate-table.ts';
+import { Admissions } from './admissions.ts';
+import type { Bridge, BridgeHost } from './bridge/bridge.ts';
+import { Bulletins } from './bulletins.ts';
+import { Connections } from './connection/connections.ts';
+import { Feeds } from './connection/feeds.ts';
+import { Mailbox, type MailboxOwner, type Reply } from './mailbox.ts';
+import type { ActorMessage, Query, ShardQuery, ShardStats } from './messages.ts';
+import type { ShardObserver } from './observer.ts';
+import { Producers } from './producers.ts';
+import type { Board } from './ring/board.ts';
+import type { Mesh, RingPair } from './ring/mesh.ts';
+import type { Runtime } from './runtime.ts';
+import { answerTopicQuery } from './topic/topic-queries.ts';
+import { Topics } from './topic/topics.ts';
+
+const TICK_MS = 250;
+/** Small questions can have large answers, so they are refused while this much waits for the asker. */
+const MAX_UNREAD_ANSWER_BYTES = 32 * 1024 * 1024;
+
+export interface ShardOptions {
+  readonly hostId: string;
+  readonly mesh: Mesh;
+  readonly rates: RateTable;
+  readonly limits: Limits;
+  readonly access: AccessPolicy;
+  readonly runtime: Runtime;
+  readonly createBridge: (host: BridgeHost) => Bridge;
+  /** The share of recent time that this thread was busy. */
+  readonly load: () => number;
+  /** An actor threw, so the shard's state can no longer be trusted. */
+  readonly fail: (error: unknown) => void;
+}
+
+/** One thread's share of the server: some of the connections, and the topics that hash to it. */
+export class Shard implements MailboxOwner {
+  readonly index: number;
+  readonly hostId: string;
+  readonly board: Board;
+  readonly rates: RateTable;
+  readonly limits: Limits;
+  readonly access: AccessPolicy;
+  readonly runtime: Runtime;
+  readonly mailbox: Mailbox;
+  readonly bridge: Bridge;
+  readonly topics: Topics;
+  readonly feeds = new Feeds(this);
+  readonly connections = new Connections(this);
+  readonly admissions = new Admissions(this);
+  readonly bulletins = new Bulletins(this);
+  readonly producers: Producers;
+  readonly observer: ShardObserver = {};
+  readonly counters = { published: 0, delivered: 0 };
+  readonly fail: (error: unknown) => void;
+  /** A new ULID. */
+  readonly newId: () => string;
+  readonly #mesh: Mesh;
+  readonly #load: () => number;
+  /** How often each peer has been replaced. An answer must not go to the successor of the one who asked. */
+  readonly #generations: number[];
+  #flushScheduled = false;
+  #cancelTick: (() => void) | undefined;
+
+  constructor(options: ShardOptions) {
+    const { mesh, runtime } = options;
+    const nextUlid = monotonicFactory(runtime.random);
+    this.index = mesh.index;
+    this.hostId = options.hostId;
+    this.board = mesh.board;
+    this.rates = options.rates;
+    this.limits = options.limits;
+    this.access = options.access;
+    this.runtime = runtime;
+    this.fail = options.fail;
+    this.newId = () => nextUlid(runtime.now());
+    this.#mesh = mesh;
+    this.#load = options.load;
+    this.#generations = new Array<number>(mesh.board.shardCount).fill(0);
+    this.mailbox = new Mailbox(mesh, this, runtime.random());
+    this.producers = new Producers(options.hostId, mesh.index);
+    this.topics = new Topics(this);
+    this.bridge = options.createBridge({
+      announce: (topic) => this.topics.actor(topic).follow(),
+      rediscover: () => this.mailbox.broadcast({ kind: 'rediscover' }),
+      bulletin: (bulletin) => this.bulletins.receive(bulletin),
+      scheduleFlush: () => this.scheduleFlush(),
+    });
+  }
+
+  /** Starts the one timer that all the shard's actors share. */
+  start(): void {
+    const now = this.runtime.now();
+    this.#cancelTick = this.runtime.after(TICK_MS, () => this.start());
+    this.board.set(this.index, 'lastTickAt', now);
+    this.connections.tick(now);
+    this.topics.tick(now);
+    this.feeds.tick(now);
+  }
+
+  /** Polls the rings whenever the bell rings, until `stop`. */
+  listen(): void {
+    if (this.#cancelTick === undefined) return;
+    this.poll();
+    const ring = this.board.nextRing(this.index);
+    if (ring) void ring.then(() => this.listen());
+    else this.runtime.defer(() => this.listen());
+  }
+
+  poll(): void {
+    this.mailbox.poll();
+    this.scheduleFlush();
+  }
+
+  async stop(): Promise<void> {
+    this.#cancelTick?.();
+    this.#cancelTick = undefined;
+    this.board.ring(this.index);
+    await this.bridge.close();
+  }
+
+  /** A quiet shard so writes at once, and a busy one gathers all that it read in one turn of the loop. */
+  scheduleFlush(): void {
+    if (this.#flushScheduled) return;
+    this.#flushScheduled = true;
+    this.runtime.defer(this.#flush);
+  }
+
+  readonly #flush = (): void => {
+    this.#mesh.flush();
+    this.feeds.flush();
+    this.#flushScheduled = false;
+    this.connections.flush();
+    this.#mesh.flush();
+    this.board.setCongested(this.index, this.#mesh.isBackedUp || this.bridge.isBusy);
+    this.mailbox.releaseWaiters();
+    this.topics.budget.exchange();
+  };
+
+  /** A peer has died, and these new rings lead to its successor. */
+  peerReplaced(peer: number, rings: RingPair): void {
+    this.#generations[peer]!++;
+    this.#mesh.connect(peer, rings);
+    this.mailbox.abandon(peer);
+    this.topics.shardLost(peer);
+    this.admissions.shardReplaced(peer);
+    this.feeds.shardReplaced(peer);
+    this.producers.shardLost(peer);
+    this.poll();
+  }
+
+  receive(from: number, message: ActorMessage): void {
+    switch (message.kind) {
+      case 'deliver':
+      case 'appeared':
+      case 'retired':
+      case 'gap':
+      case 'snapshot':
+        return this.feeds.receive(message);
+      case 'publish':
+      case 'interest':
+      case 'join':
+      case 'leave':
+      case 'streamAlive':
+      case 'producerLeft':
+      case 'orphans':
+        return this.topics.receive(from, message);
+      case 'receipt':
+        return this.mailbox.settle(message.replyTo, message.stamp);
+      case 'answer':
+        return this.mailbox.settle(message.replyTo, message.value);
+      case 'refusal':
+        return this.mailbox.settle(message.replyTo, RingcastError.from(message.failure));
+      case 'query':
+        return this.#answer(from, message.query, message.replyTo);
+      case 'unwatch':
+        return this.topics.unwatch(message.pattern, from);
+      case 'rediscover':
+        return this.feeds.rediscover();
+      case 'seen':
+        for (const [topic, clientId] of message.members)
+          this.topics.find(topic)?.roster?.seen(clientId, this.runtime.now());
+        return;
+      case 'bulletin':
+        return this.bulletins.receive(message.bulletin);
+      case 'count':
+        return this.admissions.count(from, message.key, message.change);
+      case 'streamOver':
+        return this.producers.streamOver(message.producer, message.outcome);
+      default:
+        return message satisfies never;
+    }
+  }
+
+  /** Returns a check for whether a peer has been replaced since this call. */
+  watchPeer(peer: number): () => boolean {
+    const generation = this.#generations[peer];
+    return () => this.#generations[peer] !== generation;
+  }
+
+  #answer(from: number, query: Query, replyTo: number): void {
+    const isStale = this.watchPeer(from);
+    const reply: Reply<unknown> = (value) => {
+      if (isStale()) return;
+      if (value instanceof RingcastError) this.mailbox.refuse(from, replyTo, value);
+      else this.mailbox.send(from, { kind: 'answer', replyTo, value });
+    };
+    if (from !== this.index && this.#mesh.writer(from).stagedBytes > MAX_UNREAD_ANSWER_BYTES) {
+      reply(new RingcastError('unavailable', 'The server is overloaded with replays; try again'));
+    } else if ('topic' in query) {
+      answerTopicQuery(this.topics.actor(query.topic), query, this.runtime.now, reply);
+    } else {
+      this.#answerForShard(from, query, isStale).then(reply, (error) =>
+        error instanceof RingcastError ? reply(error) : this.fail(error),
+      );
+    }
+  }
+
+  async #answerForShard(from: number, query: ShardQuery, isStale: () => boolean): Promise<unknown> {
+    switch (query.ask) {
+      case 'discover':
+        return this.topics.discover(query.pattern, query.since, query.watch ? from : undefined);
+      case 'list':
+        return this.topics.list(query.prefix, query.limit);
+      case 'mark':
+        return this.bridge.settledAt(this.runtime.now());
+      case 'admit':
+        return this.admissions.admit(from, query.key, query.limit, isStale);
+      case 'stats':
+        return this.#stats();
+      default:
+        return query satisfies never;
+    }
+  }
+
+  #stats(): ShardStats {
+    return {
+      shard: this.index,
+      connections: this.connections.count,
+      topics: this.topics.count,
+      ...this.counters,
+      history_bytes: this.topics.budget.sizeBytes,
+      ring_bytes: this.#mesh.depthBytes,
+      load: this.#load(),
+    };
+  }
+}

@@ -1,0 +1,205 @@
+import type { Identity } from '../core/access/identity.ts';
+import { ByteWriter } from '../core/bytes/byte-writer.ts';
+import { RingcastError } from '../core/errors.ts';
+import { checkedJson } from '../core/json/field-reader.ts';
+import type { Stamp } from '../core/message-id.ts';
+import { type Draft, jsonBytes, NO_TTL, senderOf, type StreamTag } from '../core/message.ts';
+import { statusAfter, type StreamEvent } from '../core/streams/events.ts';
+import { PIPE_PREFIX } from '../core/streams/gate.ts';
+import { checkStreamId } from '../core/streams/stream-data.ts';
+import { checkTopic } from '../core/topic.ts';
+import { promised } from './mailbox.ts';
+import type { StreamOutcome } from './messages.ts';
+import type { ProducerListener } from './producers.ts';
+import type { Shard } from './shard.ts';
+
+export interface StreamOptions {
+  readonly topic: string;
+  /** Generated when absent. */
+  readonly streamId?: string | undefined;
+  readonly identity: Identity;
+  /** Valid JSON on one line, for `stream.start`. */
+  readonly metadata?: Buffer | undefined;
+  readonly cancelUnwatchedMs?: number | undefined;
+}
+
+const MAX_TOUCH_INTERVAL_MS = 5000;
+const scratch = new ByteWriter(64 * 1024);
+
+/** Writes one attempt of one stream. The caller has checked the rules and the rate limit. */
+export class StreamProducer implements ProducerListener {
+  readonly streamId: string;
+  /** How the attempt ended, whoever ended it. Never rejects. Later writes are ignored. */
+  readonly outcome: Promise<StreamOutcome>;
+  readonly #shard: Shard;
+  readonly #topic: string;
+  readonly #home: number;
+  readonly #sender: string;
+  readonly #tag: StreamTag;
+  /** The start of every message's data. */
+  readonly #opening: string;
+  readonly #refusalsTo: number;
+  #resolve!: (outcome: StreamOutcome) => void;
+  /** The tokens so far, JSON-escaped, for `message.complete`. */
+  #text = new ByteWriter(64);
+  #indexes = { token: 0, reasoning: 0 };
+  #heardAt = 0;
+  #ending = false;
+
+  /** Resolves once the topic has accepted the opening, and rejects if it has refused it. */
+  static async open(shard: Shard, options: StreamOptions): Promise<StreamProducer> {
+    checkTopic(options.topic, shard.limits.maxTopicLength);
+    if (options.streamId !== undefined) checkStreamId(options.streamId);
+    const producer = new StreamProducer(shard, options);
+    const draft = producer.#draft(
+      'stream.start',
+      Buffer.from(`${producer.#opening}${options.metadata ? `,"metadata":${options.metadata}` : ''}}`),
+    );
+    try {
+      await producer.room();
+      await promised<Stamp>((reply) => producer.#send(draft, shard.mailbox.expect(producer.#home, reply)));
+    } catch (error) {
+      producer.#release();
+      throw error;
+    }
+    shard.observer.published?.(options.identity, draft);
+    return producer;
+  }
+
+  private constructor(shard: Shard, { topic, streamId, identity, cancelUnwatchedMs = 0 }: StreamOptions) {
+    this.streamId = streamId ?? `st_${shard.newId()}`;
+    this.outcome = new Promise((resolve) => (this.#resolve = resolve));
+    this.#shard = shard;
+    this.#topic = topic;
+    this.#home = shard.mailbox.homeOf(topic);
+    this.#sender = senderOf(identity);
+    this.#tag = {
+      id: this.streamId,
+      producer: shard.producers.add(PIPE_PREFIX, shard.newId(), this),
+      cancelUnwatchedMs,
+    };
+    this.#opening = `{"stream_id":"${this.streamId}"`;
+    this.#refusalsTo = shard.mailbox.expectRefusals((error) => this.#refused(error));
+  }
+
+  /** What the source must wait for before it writes more, if anything. */
+  room(): Promise<void> | undefined {
+    return this.#shard.mailbox.room(this.#home);
+  }
+
+  write(event: StreamEvent): void {
+    if (this.#ending) return;
+    let draft: Draft;
+    try {
+      draft = this.#draft(event.type, this.#dataOf(event));
+    } catch (error) {
+      if (!(error instanceof RingcastError)) throw error;
+      return this.write({ type: 'stream.error', code: 'stream_malformed', message: error.message });
+    }
+    if (statusAfter(event.type) === 'streaming') return this.#send(draft, this.#refusalsTo);
+    this.#ending = true;
+    const settle = (result: Stamp | RingcastError): void =>
+      result instanceof RingcastError ? this.#refused(result) : this.streamOver(this.#outcomeOf(event));
+    this.#send(draft, this.#shard.mailbox.expect(this.#home, settle));
+  }
+
+  /** Says that the source is alive, though it may have sent nothing for readers. Cheap to call often. */
+  touch(): void {
+    const { runtime, limits, mailbox } = this.#shard;
+    const now = runtime.now();
+    if (this.#ending || now - this.#heardAt < Math.min(MAX_TOUCH_INTERVAL_MS, limits.streamIdleTimeoutMs / 8))
+      return;
+    this.#heardAt = now;
+    mailbox.tell({ kind: 'streamAlive', topic: this.#topic, streamId: this.streamId });
+  }
+
+  streamOver(outcome: StreamOutcome): void {
+    this.#release();
+    this.#resolve(outcome);
+  }
+
+  shardLost(shard: number): void {
+    if (shard === this.#home)
+      this.#refused(new RingcastError('unavailable', 'A shard of the server was replaced in mid-stream'));
+  }
+
+  /** Once a message is lost the text has a hole, so the attempt can only fail. */
+  #refused({ code, message }: RingcastError): void {
+    const stream = { topic: this.#topic, stream_id: this.streamId };
+    if (code === 'stream_superseded') return this.streamOver({ ...stream, status: 'superseded' });
+    if (code === 'stream_cancelled') return this.streamOver({ ...stream, status: 'cancelled' });
+    this.streamOver({ ...stream, status: 'failed', code, message });
+    this.#send(
+      this.#draft('stream.error', jsonBytes({ stream_id: this.streamId, code, message })),
+      this.#refusalsTo,
+    );
+  }
+
+  #release(): void {
+    this.#ending = true;
+    this.#shard.mailbox.forget(this.#refusalsTo);
+    this.#shard.producers.delete(this.#tag.producer);
+  }
+
+  #outcomeOf(ending: StreamEvent): StreamOutcome {
+    const stream = { topic: this.#topic, stream_id: this.streamId };
+    if (ending.type === 'stream.error')
+      return { ...stream, status: 'failed', code: ending.code, message: ending.message };
+    return ending.type === 'stream.cancelled'
+      ? { ...stream, status: 'cancelled', reason: ending.reason }
+      : { ...stream, status: 'completed' };
+  }
+
+  #dataOf(event: StreamEvent): Buffer {
+    const { maxJsonDepth } = this.#shard.limits;
+    switch (event.type) {
+      case 'token':
+      case 'reasoning':
+        return this.#delta(event.type, event.content);
+      case 'tool.call': {
+        const head = JSON.stringify({
+          stream_id: this.streamId,
+          call_id: event.call_id,
+          name: event.name,
+        }).slice(0, -1);
+        return checkedJson(Buffer.from(`${head},"arguments":${event.argumentsJson}}`), maxJsonDepth);
+      }
+      case 'message.complete': {
+        const { type, content, ...rest } = event;
+        const text = content === undefined ? `"${this.#text.view()}"` : JSON.stringify(content);
+        const others = JSON.stringify(rest).slice(1);
+        return Buffer.from(`${this.#opening},"content":${text}${others === '}' ? '' : ','}${others}`);
+      }
+      default: {
+        const { type, ...fields } = event;
+        if (type === 'stream.reset')
+          [this.#text, this.#indexes] = [new ByteWriter(64), { token: 0, reasoning: 0 }];
+        return checkedJson(jsonBytes({ stream_id: this.streamId, ...fields }), maxJsonDepth);
+      }
+    }
+  }
+
+  #delta(type: 'token' | 'reasoning', content: string): Buffer {
+    const literal = JSON.stringify(content);
+    scratch.reserve(this.#opening.length + literal.length * 3 + 64);
+    scratch.ascii(this.#opening);
+    scratch.ascii(',"content":');
+    const start = scratch.end;
+    scratch.utf8(literal);
+    if (type === 'token') {
+      this.#text.reserve(scratch.end - start);
+      this.#text.range(scratch.buffer, start + 1, scratch.end - 1);
+    }
+    scratch.ascii(`,"index":${this.#indexes[type]++}}`);
+    return scratch.take();
+  }
+
+  #draft(type: string, data: Buffer): Draft {
+    const [topic, sender, stream] = [this.#topic, this.#sender, this.#tag];
+    return { topic, type, data, sender, ttl: NO_TTL, transient: false, idempotencyKey: undefined, stream };
+  }
+
+  #send(draft: Draft, replyTo: number): void {
+    this.#shard.mailbox.send(this.#home, { kind: 'publish', topic: this.#topic, draft, replyTo });
+  }
+}

@@ -1,0 +1,52 @@
+import type { Mailbox } from '../mailbox.ts';
+import type { ToFeed } from '../messages.ts';
+
+interface Listener {
+  readonly shard: number;
+  readers: number;
+  named: number;
+  /** Told of the topic, and yet to answer. Until then, a count of zero is about an earlier actor. */
+  invited: boolean;
+}
+
+/** The shards that get a topic's messages: one record each, however many readers they have. */
+export class Audience {
+  #listeners: Listener[] = [];
+
+  get isEmpty(): boolean {
+    return this.#listeners.length === 0;
+  }
+
+  get readers(): number {
+    return this.#listeners.reduce((total, { readers }) => total + readers, 0);
+  }
+
+  /** Those who subscribe by name. Wildcard readers do not keep a topic from retiring. */
+  get named(): number {
+    return this.#listeners.reduce((total, { named }) => total + named, 0);
+  }
+
+  get awaitsAnswer(): boolean {
+    return this.#listeners.some(({ invited }) => invited);
+  }
+
+  invite(shard: number): void {
+    this.#listeners.push({ shard, readers: 0, named: 0, invited: true });
+  }
+
+  set(shard: number, { readers, named, answer }: { readers: number; named: number; answer: boolean }): void {
+    const invited =
+      !answer && this.#listeners.some((listener) => listener.shard === shard && listener.invited);
+    this.remove(shard);
+    if (readers > 0 || invited) this.#listeners = [...this.#listeners, { shard, readers, named, invited }];
+  }
+
+  remove(shard: number): void {
+    this.#listeners = this.#listeners.filter((listener) => listener.shard !== shard);
+  }
+
+  send(mailbox: Mailbox, message: ToFeed): void {
+    const listeners = this.#listeners;
+    for (let index = 0; index < listeners.length; index++) mailbox.send(listeners[index]!.shard, message);
+  }
+}

@@ -1,0 +1,50 @@
+import type { Limits } from '../../core/limits/limits.ts';
+import type { Board } from '../ring/board.ts';
+
+/** One shard's view of what all the host's topics hold. A shard may use what the others leave. */
+export class HistoryBudget {
+  sizeBytes = 0;
+  readonly #board: Board;
+  readonly #shard: number;
+  readonly #maxBytes: number;
+  readonly #exhaustedBytes: number;
+  #elsewhereBytes = 0;
+
+  constructor(board: Board, shard: number, { historyMaxBytes, streamMaxBytes }: Limits) {
+    this.#board = board;
+    this.#shard = shard;
+    this.#maxBytes = historyMaxBytes;
+    this.#exhaustedBytes = historyMaxBytes + Math.max(historyMaxBytes / 2, streamMaxBytes * 4);
+  }
+
+  /** The host is over its budget, and this shard over its share. */
+  get isExceeded(): boolean {
+    const { sizeBytes } = this;
+    return (
+      sizeBytes + this.#elsewhereBytes > this.#maxBytes && sizeBytes * this.#board.shardCount > this.#maxBytes
+    );
+  }
+
+  /** Open streams cannot be dropped, so they may overrun the budget; but only this far. */
+  get isExhausted(): boolean {
+    return this.sizeBytes + this.#elsewhereBytes > this.#exhaustedBytes;
+  }
+
+  get openStreams(): number {
+    return this.#board.total('openStreams');
+  }
+
+  add(sizeBytes: number): void {
+    this.sizeBytes += sizeBytes;
+  }
+
+  addOpenStreams(count: number): void {
+    this.#board.set(this.#shard, 'openStreams', this.#board.get(this.#shard, 'openStreams') + count);
+  }
+
+  /** Trades figures with the other shards. */
+  exchange(): void {
+    this.#board.set(this.#shard, 'historyBytes', this.sizeBytes);
+    this.#elsewhereBytes = this.#board.total('historyBytes') - this.sizeBytes;
+  }
+}

@@ -1,0 +1,136 @@
+import type { Limits } from '../../core/limits/limits.ts';
+import type { Draft, StreamTag } from '../../core/message.ts';
+import { isOpeningType, statusAfter } from '../../core/streams/events.ts';
+import type { StreamOutcome } from '../messages.ts';
+
+/** How long a stream waits for a WebSocket producer to come back. */
+const RECONNECT_GRACE_MS = 3000;
+const ENDING_RETRY_MS = 2000;
+
+export type Ending =
+  { type: 'stream.error'; code: string; message: string } | { type: 'stream.cancelled'; reason: string };
+
+export interface OpenStreamsListener {
+  endStream(streamId: string, ending: Ending): void;
+  tellProducer(producer: string, outcome: StreamOutcome): void;
+}
+
+interface Attempt {
+  producer: string;
+  readonly openedAt: number;
+  readonly cancelUnwatchedMs: number;
+  aliveAt: number;
+  watchedAt: number;
+  abandonedAt: number;
+  /** When an ending was last asked for. It may be lost on its way, and is then asked for again. */
+  endingAt: number;
+}
+
+/** Sees to it that each of a topic's streams ends, and that its producer hears of it. */
+export class OpenStreams {
+  readonly #limits: Limits;
+  readonly #listener: OpenStreamsListener;
+  readonly #attempts = new Map<string, Attempt>();
+
+  constructor(limits: Limits, listener: OpenStreamsListener) {
+    this.#limits = limits;
+    this.#listener = listener;
+  }
+
+  get count(): number {
+    return this.#attempts.size;
+  }
+
+  get ids(): string[] {
+    return [...this.#attempts.keys()];
+  }
+
+  /** Whether any stream is to be cancelled once nobody watches. */
+  get mindsWatchers(): boolean {
+    return [...this.#attempts.values()].some(({ cancelUnwatchedMs }) => cancelUnwatchedMs > 0);
+  }
+
+  observe(draft: Draft, { id, producer, cancelUnwatchedMs }: StreamTag, now: number): void {
+    const attempt = this.#attempts.get(id);
+    const status = statusAfter(draft.type);
+    if (status !== 'streaming') {
+      this.#attempts.delete(id);
+      this.#listener.tellProducer(attempt?.producer ?? producer, outcomeOf(draft, id));
+    } else if (attempt === undefined || isOpeningType(draft.type)) {
+      const times = {
+        openedAt: now,
+        aliveAt: now,
+        watchedAt: now,
+        abandonedAt: Infinity,
+        endingAt: -Infinity,
+      };
+      this.#attempts.set(id, { producer, cancelUnwatchedMs, ...times });
+      if (attempt === undefined || attempt.producer === producer) return;
+      this.#listener.tellProducer(attempt.producer, {
+        topic: draft.topic,
+        stream_id: id,
+        status: 'superseded',
+      });
+    } else {
+      if (attempt.abandonedAt < Infinity) attempt.producer = producer;
+      attempt.abandonedAt = Infinity;
+      attempt.aliveAt = now;
+    }
+  }
+
+  alive(id: string, now: number): void {
+    const attempt = this.#attempts.get(id);
+    if (attempt) attempt.aliveAt = now;
+  }
+
+  watched(until: number): void {
+    for (const attempt of this.#attempts.values()) attempt.watchedAt = Math.max(attempt.watchedAt, until);
+  }
+
+  abandon(isGone: (producer: string) => boolean, now: number): void {
+    for (const attempt of this.#attempts.values()) if (isGone(attempt.producer)) attempt.abandonedAt = now;
+  }
+
+  tick(now: number): void {
+    for (const [id, attempt] of this.#attempts) {
+      const ending = now - attempt.endingAt < ENDING_RETRY_MS ? undefined : this.#dueEnding(attempt, now);
+      if (ending === undefined) continue;
+      attempt.endingAt = now;
+      this.#listener.endStream(id, ending);
+    }
+  }
+
+  #dueEnding(attempt: Attempt, now: number): Ending | undefined {
+    const { streamIdleTimeoutMs: idleMs, streamMaxDurationMs: durationMs } = this.#limits;
+    const type = 'stream.error';
+    if (now - attempt.abandonedAt >= RECONNECT_GRACE_MS) {
+      return {
+        type,
+        code: 'producer_disconnected',
+        message: 'The producer disconnected before the stream ended',
+      };
+    }
+    if (now - attempt.aliveAt >= idleMs) {
+      return { type, code: 'stream_stalled', message: `The producer sent nothing for ${idleMs / 1000} s` };
+    }
+    if (now - attempt.openedAt >= durationMs) {
+      return {
+        type,
+        code: 'stream_too_long',
+        message: `The stream was open for more than ${durationMs / 1000} s`,
+      };
+    }
+    const unwatched = attempt.cancelUnwatchedMs > 0 && now - attempt.watchedAt >= attempt.cancelUnwatchedMs;
+    return unwatched ? { type: 'stream.cancelled', reason: 'unwatched' } : undefined;
+  }
+}
+
+/** What an ending says of its stream. */
+export function outcomeOf({ topic, type, data }: Draft, streamId: string): StreamOutcome {
+  if (type === 'message.complete') return { topic, stream_id: streamId, status: 'completed' };
+  const { reason, code, message } = JSON.parse(data.toString()) as Record<string, unknown>;
+  const text = (value: unknown): string | undefined => (typeof value === 'string' ? value : undefined);
+  return type === 'stream.cancelled'
+    ? { topic, stream_id: streamId, status: 'cancelled', reason: text(reason) }
+    : { topic, stream_id: streamId, status: 'failed', code: text(code), message: text(message) };
+}

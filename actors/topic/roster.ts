@@ -1,0 +1,80 @@
+import type { Member, PresenceSnapshot } from '../../core/presence.ts';
+
+/** The `shard` of a member on another host. */
+export const ELSEWHERE = -1;
+const COUNT_INTERVAL_MS = 1000;
+
+export interface RosterListener {
+  announce(type: string, data: unknown): void;
+  snapshot(snapshot: PresenceSnapshot): void;
+}
+
+/** A topic's members. In a crowd it reports counts, so that N joins never cost N² messages. */
+export class Roster {
+  readonly #topic: string;
+  readonly #maxMembers: number;
+  readonly #listener: RosterListener;
+  readonly #members = new Map<string, { member: Member; shard: number }>();
+  #crowded = false;
+  #reportedCount = 0;
+  #reportedAt = 0;
+
+  constructor(topic: string, maxMembers: number, listener: RosterListener) {
+    this.#topic = topic;
+    this.#maxMembers = maxMembers;
+    this.#listener = listener;
+  }
+
+  get count(): number {
+    return this.#members.size;
+  }
+
+  /** Whether `tick` has something to report. */
+  get isStale(): boolean {
+    return this.#crowded && (this.count !== this.#reportedCount || this.count <= this.#maxMembers);
+  }
+
+  entries(): Iterable<{ member: Member; shard: number }> {
+    return this.#members.values();
+  }
+
+  entry(clientId: string): { member: Member; shard: number } | undefined {
+    return this.#members.get(clientId);
+  }
+
+  set(member: Member, shard: number): void {
+    const type = this.#members.has(member.client_id) ? 'presence.update' : 'presence.join';
+    this.#members.set(member.client_id, { member, shard });
+    if (this.count > this.#maxMembers) this.#crowded = true;
+    if (!this.#crowded) this.#listener.announce(type, member);
+  }
+
+  remove(clientId: string): void {
+    const entry = this.#members.get(clientId);
+    this.#members.delete(clientId);
+    if (entry && !this.#crowded) this.#listener.announce('presence.leave', entry.member);
+  }
+
+  seen(clientId: string, now: number): void {
+    const entry = this.#members.get(clientId);
+    if (entry) entry.member = { ...entry.member, last_seen: now };
+  }
+
+  snapshot(limit = this.#crowded ? 0 : Infinity): PresenceSnapshot {
+    const members: Member[] = [];
+    for (const { member } of this.#members.values()) {
+      if (members.length >= limit) break;
+      members.push(member);
+    }
+    return { topic: this.#topic, members, count: this.count };
+  }
+
+  tick(now: number): void {
+    if (!this.isStale || now - this.#reportedAt < COUNT_INTERVAL_MS) return;
+    this.#reportedAt = now;
+    this.#crowded = this.count > this.#maxMembers;
+    this.#reportedCount = this.#crowded ? this.count : 0;
+    if (this.#crowded) this.#listener.announce('presence.count', { count: this.count });
+    else this.#listener.snapshot(this.snapshot());
+  }
+}

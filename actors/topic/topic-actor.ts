@@ -1,0 +1,238 @@
+import { encodeMessage } from '../../core/envelope.ts';
+import { RingcastError } from '../../core/errors.ts';
+import { History } from '../../core/history/history.ts';
+import { newEpoch, type Stamp } from '../../core/message-id.ts';
+import { type Draft, draftOf, jsonBytes, type Position, SYSTEM_SENDER } from '../../core/message.ts';
+import type { Member } from '../../core/presence.ts';
+import type { Signal, TopicInfo, TopicLink, TopicListener } from '../bridge/bridge.ts';
+import type { Reply } from '../mailbox.ts';
+import type { ToTopic } from '../messages.ts';
+import type { Shard } from '../shard.ts';
+import { Audience } from './audience.ts';
+import { ELSEWHERE, Roster } from './roster.ts';
+import { TopicStreams } from './topic-streams.ts';
+
+/** What an actor costs besides its history, as measured on the heap. */
+const ACTOR_BYTES = 1400;
+/** A topic outlives its last reader by this long, so that a quick reconnect finds the same epoch. */
+const LINGER_MS = 120_000;
+
+function ignore(): void {}
+
+/** One topic: its audience, its members and its history. A plain object, with no timer of its own. */
+export class TopicActor implements TopicListener {
+  readonly topic: string;
+  readonly link: TopicLink;
+  readonly audience = new Audience();
+  /** Absent until the topic is first followed. */
+  history: History | undefined;
+  roster: Roster | undefined;
+  streams: TopicStreams | undefined;
+  /** Set by each message, and cleared by the search for history to drop. */
+  recentlyUsed = false;
+  readonly #shard: Shard;
+  #following = false;
+  #syncs = 0;
+  #lingerUntil = 0;
+  #accountedBytes = 0;
+  #overheadBytes = ACTOR_BYTES;
+
+  constructor(shard: Shard, topic: string) {
+    this.#shard = shard;
+    this.topic = topic;
+    this.link = shard.bridge.link(topic, this);
+  }
+
+  get position(): Position {
+    return { epoch: this.history?.epoch ?? '', offset: this.history?.offset ?? 0 };
+  }
+
+  get info(): TopicInfo {
+    const { history } = this;
+    return {
+      topic: this.topic,
+      subscribers: this.audience.readers,
+      members: this.roster?.count ?? 0,
+      messages: history?.entryCount ?? 0,
+      epoch: history?.epoch ?? null,
+      offset: history?.offset ?? 0,
+      last_message_at: history?.timestamp || null,
+    };
+  }
+
+  receive(from: number, message: ToTopic): void {
+    switch (message.kind) {
+      case 'publish':
+        return this.append(message.draft, this.#acknowledger(from, message.replyTo));
+      case 'interest':
+        return this.#changeAudience(() => this.audience.set(from, message));
+      case 'join':
+        return this.setMember(message.member, from);
+      case 'leave':
+        return this.#removeMember(message.clientId);
+      case 'streamAlive':
+        return this.streams?.alive(message.streamId);
+      case 'producerLeft':
+        return this.streams?.abandon((producer) => producer === message.producer);
+      case 'orphans':
+        return this.sync(() => this.#streams().endLost(message.streamIds));
+      default:
+        return message satisfies never;
+    }
+  }
+
+  append(draft: Draft, done: Reply<Stamp>): void {
+    if (draft.stream === undefined) this.link.append(draft, done);
+    else this.#streams().append(draft, draft.stream, done);
+  }
+
+  /** Calls back once `history` holds everything that has been acknowledged on any host. */
+  sync(done: (error?: RingcastError) => void): void {
+    this.#following = true;
+    this.#syncs++;
+    this.link.sync((error) => {
+      this.#syncs--;
+      done(error);
+    });
+  }
+
+  follow(): void {
+    if (!this.#following) this.sync(ignore);
+  }
+
+  setMember(member: Member, shard: number): void {
+    this.#roster().set(member, shard);
+    if (shard !== ELSEWHERE) this.link.shareMember(member);
+    this.#shard.topics.keepTicking(this);
+  }
+
+  /** Forgets the readers, members and producers of a shard that has died. */
+  shardLost(shard: number): void {
+    this.#changeAudience(() => this.audience.remove(shard));
+    for (const entry of [...(this.roster?.entries() ?? [])])
+      if (entry.shard === shard) this.#removeMember(entry.member.client_id);
+    this.streams?.abandon((producer) => this.#shard.producers.shardOf(producer) === shard);
+  }
+
+  restart(epoch: string): void {
+    const hadLog = this.history !== undefined;
+    this.history = new History(this.topic, epoch, this.#shard.limits);
+    this.account();
+    if (hadLog) this.#reportGap();
+    this.streams?.endLost(this.streams.ids);
+  }
+
+  skip(offset: number, timestamp: number): void {
+    this.history!.skipTo(offset, timestamp);
+    this.#reportGap();
+  }
+
+  entry(draft: Draft, stamp: Stamp): void {
+    const message = encodeMessage(draft, stamp, draft.stream?.id);
+    if (stamp.offset > 0) {
+      this.history!.append(message, draft);
+      this.recentlyUsed = true;
+      this.account();
+    }
+    this.audience.send(this.#shard.mailbox, { kind: 'deliver', message });
+    if (draft.stream !== undefined) this.#streams().observe(draft, draft.stream);
+  }
+
+  memberElsewhere(member: Member): void {
+    this.setMember(member, ELSEWHERE);
+  }
+
+  memberLeftElsewhere(clientId: string): void {
+    this.roster?.remove(clientId);
+    this.#shard.topics.keepTicking(this);
+  }
+
+  signal(signal: Signal): void {
+    this.streams?.hear(signal);
+  }
+
+  occupancy(occupied: boolean): void {
+    this.#shard.observer.occupancy?.(this.topic, occupied);
+  }
+
+  /** Returns whether it needs further ticks. */
+  tick(now: number): boolean {
+    this.roster?.tick(now);
+    this.streams?.tick(now);
+    return (this.roster?.isStale ?? false) || (this.streams?.count ?? 0) > 0;
+  }
+
+  /** Drops what has expired, or under pressure half of what may go. Returns whether nothing is left to live for. */
+  tidy(now: number, mode: 'expire' | 'shed'): boolean {
+    if (mode === 'shed') this.history?.shed();
+    else this.history?.expire(now);
+    this.account();
+    if (this.#syncs > 0 || this.audience.named > 0 || this.audience.awaitsAnswer || this.streams?.isBusy)
+      return false;
+    if (this.#following && this.audience.isEmpty) {
+      this.#following = false;
+      this.link.unfollow();
+    }
+    return (this.history?.entryCount ?? 0) === 0 && (mode === 'shed' || now >= this.#lingerUntil);
+  }
+
+  retire(): void {
+    this.audience.send(this.#shard.mailbox, { kind: 'retired', topic: this.topic });
+    this.link.close();
+    this.#shard.topics.budget.add(-this.#accountedBytes);
+  }
+
+  /** Brings the server's history budget up to date with this topic's size. */
+  account(): void {
+    const sizeBytes = this.#overheadBytes + (this.history?.sizeBytes ?? 0);
+    if (sizeBytes === this.#accountedBytes) return;
+    this.#shard.topics.budget.add(sizeBytes - this.#accountedBytes);
+    this.#accountedBytes = sizeBytes;
+  }
+
+  #acknowledger(from: number, replyTo: number): Reply<Stamp> {
+    const { mailbox, counters } = this.#shard;
+    return (result) => {
+      if (result instanceof RingcastError) return mailbox.refuse(from, replyTo, result);
+      counters.published++;
+      if (replyTo > 0) mailbox.send(from, { kind: 'receipt', replyTo, stamp: result });
+    };
+  }
+
+  #changeAudience(change: () => void): void {
+    const before = this.audience.named;
+    change();
+    const { named, isEmpty } = this.audience;
+    if (!isEmpty) this.follow();
+    if (named === before) return;
+    this.link.setReaders(named);
+    this.#lingerUntil = this.#shard.runtime.now() + Math.min(LINGER_MS, this.#shard.limits.historyMaxAgeMs);
+    // An actor that has readers is their cost, not history's.
+    this.#overheadBytes = named > 0 ? 0 : ACTOR_BYTES;
+    this.account();
+  }
+
+  #removeMember(clientId: string): void {
+    this.link.withdrawMember(clientId);
+    this.memberLeftElsewhere(clientId);
+  }
+
+  #reportGap(): void {
+    this.audience.send(this.#shard.mailbox, { kind: 'gap', topic: this.topic, position: this.position });
+  }
+
+  #streams(): TopicStreams {
+    return (this.streams ??= new TopicStreams(this.#shard, this));
+  }
+
+  #roster(): Roster {
+    const { mailbox, runtime, limits } = this.#shard;
+    return (this.roster ??= new Roster(this.topic, limits.presenceMaxMembers, {
+      announce: (type, data) => {
+        const stamp = { epoch: newEpoch(runtime.random), offset: 0, timestamp: runtime.now() };
+        this.entry(draftOf(this.topic, type, jsonBytes(data), SYSTEM_SENDER), stamp);
+      },
+      snapshot: (snapshot) => this.audience.send(mailbox, { kind: 'snapshot', snapshot }),
+    }));
+  }
+}

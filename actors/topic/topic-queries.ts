@@ -1,0 +1,114 @@
+import { quote, RingcastError } from '../../core/errors.ts';
+import type { History } from '../../core/history/history.ts';
+import { replay } from '../../core/history/replay.ts';
+import { countUnread } from '../../core/history/unread.ts';
+import { type Member, type PresenceSnapshot, updatedMember } from '../../core/presence.ts';
+import { type StreamLog, WHOLE_STREAM } from '../../core/streams/stream-log.ts';
+import { summarize } from '../../core/streams/summary.ts';
+import type { Reply } from '../mailbox.ts';
+import type { TopicQuery } from '../messages.ts';
+import type { TopicActor } from './topic-actor.ts';
+
+type Asked<Name extends TopicQuery['ask']> = Extract<TopicQuery, { ask: Name }>;
+
+/** Answers once the actor has caught up, so that nobody reads less than they were acknowledged. */
+export function answerTopicQuery(
+  actor: TopicActor,
+  query: TopicQuery,
+  now: () => number,
+  reply: Reply<unknown>,
+): void {
+  actor.sync((error) => {
+    if (error) return reply(error);
+    try {
+      answer(actor, actor.history!, query, now(), reply);
+    } catch (refusal) {
+      if (!(refusal instanceof RingcastError)) throw refusal;
+      reply(refusal);
+    }
+  });
+}
+
+function answer(
+  actor: TopicActor,
+  history: History,
+  query: TopicQuery,
+  now: number,
+  reply: Reply<unknown>,
+): void {
+  switch (query.ask) {
+    case 'read': {
+      const state = {
+        position: actor.position,
+        presence: presenceOf(actor),
+        openStreams: actor.streams?.ids ?? [],
+      };
+      return reply({ ...replay(history, query.request, now), ...state });
+    }
+    case 'members':
+      return reply(presenceOf(actor, query.limit));
+    case 'updateMembers':
+      return reply(updateMembers(actor, query, now));
+    case 'stream': {
+      const pieces = [...findStream(history, query.streamId, now).pieces(WHOLE_STREAM)];
+      return reply(
+        summarize(
+          query.streamId,
+          pieces.map((piece) => piece.build()),
+          actor.position,
+        ),
+      );
+    }
+    case 'cancel':
+      return cancel(actor, findStream(history, query.streamId, now), query, reply);
+    case 'unread':
+      return actor.link.marker(query.reader, query.markId, (markerId) => {
+        if (markerId instanceof RingcastError) return reply(markerId);
+        reply({ ...countUnread(history, markerId, query.sender, query.types, now), markerId });
+      });
+    case 'erase':
+      return actor.link.erase((error) => reply(error ?? null));
+    default:
+      return query satisfies never;
+  }
+}
+
+function presenceOf(actor: TopicActor, limit?: number): PresenceSnapshot {
+  return actor.roster?.snapshot(limit) ?? { topic: actor.topic, members: [], count: 0 };
+}
+
+function updateMembers(
+  actor: TopicActor,
+  { userId, clientId, update }: Asked<'updateMembers'>,
+  now: number,
+): Member[] {
+  const candidates =
+    clientId === undefined ? [...(actor.roster?.entries() ?? [])] : [actor.roster?.entry(clientId)];
+  const changes = candidates
+    .filter((entry) => entry?.member.user_id === userId)
+    .map((entry) => ({ member: updatedMember(entry!.member, update, now), shard: entry!.shard }));
+  for (const { member, shard } of changes) actor.setMember(member, shard);
+  return changes.map(({ member }) => member);
+}
+
+function findStream(history: History, id: string, now: number): StreamLog {
+  history.expire(now);
+  const stream = history.stream(id);
+  if (stream) return stream;
+  throw new RingcastError('not_found', `Topic ${quote(history.topic)} has no stream ${quote(id)}`);
+}
+
+/** Stopping a stream that has ended is no error: the answer says how it ended. */
+function cancel(
+  actor: TopicActor,
+  stream: StreamLog,
+  { reason, sender }: Asked<'cancel'>,
+  reply: Reply<unknown>,
+): void {
+  if (stream.status !== 'streaming') return reply(stream.status);
+  actor.streams!.endStream(stream.id, { type: 'stream.cancelled', reason }, sender, (result) => {
+    if (!(result instanceof RingcastError) || result.code === 'stream_cancelled') return reply('cancelled');
+    if (result.code !== 'stream_ended') return reply(result);
+    actor.sync((error) => reply(error ?? stream.status));
+  });
+}

@@ -1,0 +1,172 @@
+import { RingcastError } from '../../core/errors.ts';
+import { PatternTrie } from '../../core/pattern-trie.ts';
+import { matchesSegments } from '../../core/topic.ts';
+import type { Discovery, TopicInfo } from '../bridge/bridge.ts';
+import type { ToTopic } from '../messages.ts';
+import type { Shard } from '../shard.ts';
+import { HistoryBudget } from './history-budget.ts';
+import { TopicActor } from './topic-actor.ts';
+
+/** Bounds on the topics visited at a time, so that a million of them never stall the shard. */
+const SWEEP_PER_TICK = 2000;
+const SHED_PER_MESSAGE = 8;
+
+/** The topic actors that a shard is home to, and the wildcards that other shards hold against them. */
+export class Topics {
+  readonly budget: HistoryBudget;
+  readonly #shard: Shard;
+  readonly #actors = new Map<string, TopicActor>();
+  readonly #ticking = new Set<TopicActor>();
+  readonly #watchers = new PatternTrie<number>();
+  readonly #watchingShards = new Map<string, Set<number>>();
+  readonly #sweep = this.#round();
+  readonly #shedding = this.#round();
+
+  constructor(shard: Shard) {
+    this.#shard = shard;
+    this.budget = new HistoryBudget(shard.board, shard.index, shard.limits);
+  }
+
+  get count(): number {
+    return this.#actors.size;
+  }
+
+  find(topic: string): TopicActor | undefined {
+    return this.#actors.get(topic);
+  }
+
+  actor(topic: string): TopicActor {
+    if (this.budget.isExceeded) this.#shed(SHED_PER_MESSAGE);
+    return this.#actors.get(topic) ?? this.#create(topic);
+  }
+
+  receive(from: number, message: ToTopic): void {
+    const isFarewell = message.kind === 'leave' || (message.kind === 'interest' && message.readers === 0);
+    (isFarewell ? this.find(message.topic) : this.actor(message.topic))?.receive(from, message);
+  }
+
+  /** Watching begins before the listing, so that no topic can fall between the two. */
+  async discover(
+    pattern: string,
+    since: number | undefined,
+    watcher: number | undefined,
+  ): Promise<Discovery> {
+    const { bridge, limits } = this.#shard;
+    if (watcher !== undefined) {
+      this.#watchers.add(pattern, watcher);
+      this.#watchingShards.set(
+        pattern,
+        (this.#watchingShards.get(pattern) ?? new Set<number>()).add(watcher),
+      );
+      await bridge.watch(pattern);
+    }
+    const topics = this.#matching(pattern);
+    const elsewhere = await bridge.discover(pattern, since);
+    if (topics.length + elsewhere.topics.length > limits.maxMatchedTopics) {
+      throw new RingcastError('subscription_limit', `A wildcard may match ${limits.maxMatchedTopics} topics`);
+    }
+    return { ...elsewhere, topics: [...new Set([...topics, ...elsewhere.topics])] };
+  }
+
+  unwatch(pattern: string, watcher: number): void {
+    const shards = this.#watchingShards.get(pattern);
+    this.#watchers.delete(pattern, watcher);
+    if (!shards?.delete(watcher) || shards.size > 0) return;
+    this.#watchingShards.delete(pattern);
+    this.#shard.bridge.unwatch(pattern);
+  }
+
+  /** The first `limit` topics by name that have readers or history. */
+  list(prefix: string, limit: number): Promise<TopicInfo[]> {
+    const byName = (one: TopicActor, other: TopicActor): number => (one.topic < other.topic ? -1 : 1);
+    let first: TopicActor[] = [];
+    let bound: string | undefined;
+    for (const [topic, actor] of this.#actors) {
+      if (!topic.startsWith(prefix) || (bound !== undefined && topic > bound)) continue;
+      if (actor.audience.named === 0 && !actor.history?.entryCount) continue;
+      if (first.push(actor) < limit * 2) continue;
+      first = first.sort(byName).slice(0, limit);
+      bound = first.at(-1)!.topic;
+    }
+    const here = first.sort(byName).slice(0, limit);
+    return this.#shard.bridge.listTopics(
+      prefix,
+      limit,
+      here.map((actor) => actor.info),
+    );
+  }
+
+  keepTicking(actor: TopicActor): void {
+    this.#ticking.add(actor);
+  }
+
+  tick(now: number): void {
+    for (const actor of this.#ticking) if (!actor.tick(now)) this.#ticking.delete(actor);
+    for (let left = Math.min(SWEEP_PER_TICK, Math.ceil(this.count / 4)); left > 0 && this.count > 0; left--) {
+      const actor = this.#sweep.next().value;
+      if (actor.tidy(now, 'expire')) this.#retire(actor);
+    }
+    this.budget.exchange();
+    this.#shed(SWEEP_PER_TICK);
+  }
+
+  shardLost(shard: number): void {
+    for (const pattern of [...this.#watchingShards.keys()]) this.unwatch(pattern, shard);
+    for (const actor of this.#actors.values()) actor.shardLost(shard);
+  }
+
+  #create(topic: string): TopicActor {
+    const actor = new TopicActor(this.#shard, topic);
+    this.#actors.set(topic, actor);
+    actor.account();
+    if (this.#watchers.isEmpty) return actor;
+    for (const shard of this.#watchers.match(topic)) actor.audience.invite(shard);
+    if (actor.audience.isEmpty) return actor;
+    actor.audience.send(this.#shard.mailbox, { kind: 'appeared', topic });
+    actor.follow();
+    return actor;
+  }
+
+  #matching(pattern: string): string[] {
+    const segments = pattern.split('.');
+    const prefix = pattern.slice(0, pattern.indexOf('*'));
+    const suffix = pattern.slice(pattern.lastIndexOf('*') + 1);
+    const topics: string[] = [];
+    for (const topic of this.#actors.keys()) {
+      if (
+        !topic.startsWith(prefix) ||
+        !topic.endsWith(suffix) ||
+        !matchesSegments(segments, topic.split('.'))
+      )
+        continue;
+      if (topics.push(topic) > this.#shard.limits.maxMatchedTopics) break;
+    }
+    return topics;
+  }
+
+  /** Goes round the topics, oldest first, and spares once each that was used since the last round. */
+  #shed(maxVisits: number): void {
+    for (let left = maxVisits; left > 0 && this.count > 0 && this.budget.isExceeded; left--) {
+      const actor = this.#shedding.next().value;
+      if (actor.recentlyUsed) actor.recentlyUsed = false;
+      else if (actor.tidy(this.#shard.runtime.now(), 'shed')) this.#retire(actor);
+    }
+  }
+
+  #retire(actor: TopicActor): void {
+    this.#actors.delete(actor.topic);
+    this.#ticking.delete(actor);
+    actor.retire();
+  }
+
+  /** Every actor in turn, for ever. A round leaves out those made during it, or it might never end. */
+  *#round(): Generator<TopicActor, never> {
+    for (;;) {
+      let left = this.#actors.size;
+      for (const actor of this.#actors.values()) {
+        yield actor;
+        if (--left === 0) break;
+      }
+    }
+  }
+}
