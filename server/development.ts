@@ -1,0 +1,30 @@
+import { mapClaims } from '../transports/auth/claims.ts';
+import { signToken } from '../transports/auth/sign.ts';
+import type { Settings } from './settings/index.ts';
+
+const TOKEN_LIFE_SECONDS = 7 * 86_400;
+
+/** What a server with no configured key offers instead. It all ends with the process. */
+export interface Development {
+  readonly jwtSecret: string;
+  readonly userToken: string;
+  readonly serviceToken: string;
+  readonly adminToken: string;
+}
+
+export async function developmentTokens(settings: Settings): Promise<Development> {
+  const jwtSecret = settings.jwtSecret!;
+  const options = {
+    expiresInSeconds: TOKEN_LIFE_SECONDS,
+    issuer: settings.iamUrl,
+    audience: settings.jwtAudience,
+  };
+  const sign = (claims: Record<string, unknown>): Promise<string> =>
+    signToken(jwtSecret, mapClaims(claims, settings.jwtClaims), options);
+  return {
+    jwtSecret,
+    userToken: await sign({ sub: 'dev', org_id: 'dev', sessions: ['demo'] }),
+    serviceToken: await sign({ sub: 'dev-service', scope: 'pubsub:service' }),
+    adminToken: await sign({ sub: 'dev-admin', scope: 'pubsub:admin' }),
+  };
+}

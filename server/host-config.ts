@@ -1,0 +1,87 @@
+import { randomBytes } from 'node:crypto';
+import { isIPv4 } from 'node:net';
+import { availableParallelism } from 'node:os';
+import { DEFAULT_RULES, type Rule } from '../core/access/rules.ts';
+import type { Limits } from '../core/limits/limits.ts';
+import { loadRulesFile } from '../transports/auth/rules-file.ts';
+import { type Environment, SettingError, type Settings } from './settings/index.ts';
+
+const DEFAULT_BUDGET_BYTES = 256 * 1024 * 1024;
+
+/** All that a host has decided at its start. Plain data: every shard gets a copy. */
+export interface HostConfig {
+  /** Tells this run of this host from every other. */
+  readonly hostId: string;
+  readonly mode: 'development' | 'standard' | 'production';
+  readonly settings: Settings;
+  readonly limits: Limits;
+  readonly rules: readonly Rule[];
+  readonly workers: number;
+}
+
+export function configureHost(given: Settings, environment: Environment): HostConfig {
+  const hasKeys = given.jwtSecret !== undefined || given.iamJwksUrl !== undefined || given.apiKeys.length > 0;
+  const production = environment.NODE_ENV === 'production';
+  if (production && !hasKeys)
+    throw new SettingError('NODE_ENV=production needs JWT_SECRET, IAM_JWKS_URL or API_KEYS');
+  const settings = hasKeys ? given : forDevelopment(given);
+  return {
+    hostId: randomBytes(6).toString('hex'),
+    mode: production ? 'production' : hasKeys ? 'standard' : 'development',
+    settings,
+    limits: limitsOf(settings),
+    rules: rulesOf(settings),
+    // This count honours a container's CPU quota.
+    workers: settings.workers ?? availableParallelism(),
+  };
+}
+
+export function rulesOf({ rulesFile }: Settings): readonly Rule[] {
+  try {
+    return rulesFile === undefined ? DEFAULT_RULES : loadRulesFile(rulesFile);
+  } catch (error) {
+    throw new SettingError(`RULES_FILE: ${(error as Error).message}`);
+  }
+}
+
+function forDevelopment(settings: Settings): Settings {
+  const { host = '127.0.0.1' } = settings;
+  if (host !== 'localhost' && host !== '::1' && !(isIPv4(host) && host.startsWith('127.'))) {
+    throw new SettingError(
+      `HOST=${host}: without JWT_SECRET, IAM_JWKS_URL or API_KEYS the server listens on loopback only`,
+    );
+  }
+  return { ...settings, host, jwtSecret: randomBytes(32).toString('base64url') };
+}
+
+function limitsOf(settings: Settings): Limits {
+  const budgetBytes = Math.min(
+    DEFAULT_BUDGET_BYTES,
+    Math.floor((process.constrainedMemory() || Infinity) / 8),
+  );
+  return {
+    historyMaxMessages: settings.historyMaxMessages,
+    historyMaxAgeMs: settings.historyMaxAge,
+    historyMaxBytes: settings.historyMaxBytes ?? budgetBytes,
+    replayMaxBytes: settings.replayMaxBytes,
+    idempotencyWindowMs: settings.idempotencyWindow,
+    rateLimitService: settings.rateLimitService,
+    rateLimitUser: settings.rateLimitUser,
+    maxConnectionsPerUser: settings.maxConnectionsPerUser,
+    maxConnectionsPerOrg: settings.maxConnectionsPerOrg,
+    maxMessageBytes: settings.maxMessageBytes,
+    maxJsonDepth: settings.maxJsonDepth,
+    maxTopicLength: settings.maxTopicLength,
+    maxSubscriptions: settings.maxSubscriptions,
+    maxMatchedTopics: settings.maxMatchedTopics,
+    slowReaderBytes: settings.slowReaderBytes,
+    slowReadersTotalBytes: settings.slowReadersTotalBytes ?? budgetBytes,
+    presenceMaxMembers: settings.presenceMaxMembers,
+    authExpiryWarningMs: settings.authExpiryWarning,
+    streamMaxBytes: settings.streamMaxBytes,
+    streamMaxOpen: settings.streamMaxOpen,
+    streamMaxOpenPerTopic: settings.streamMaxOpenPerTopic,
+    streamIdleTimeoutMs: settings.streamIdleTimeout,
+    streamMaxDurationMs: settings.streamMaxDuration,
+  };
+}

@@ -1,0 +1,33 @@
+import type { Logger } from 'pino';
+import type { Shard } from '../actors/shard.ts';
+import type { Identity } from '../core/access/identity.ts';
+import { RingcastError } from '../core/errors.ts';
+
+export interface TransportSettings {
+  readonly authTimeoutMs: number;
+  readonly heartbeatTimeoutMs: number;
+  readonly sseKeepaliveMs: number;
+  readonly requestTimeoutMs: number;
+  readonly maxBatchMessages: number;
+  readonly maxBatchBytes: number;
+  readonly corsOrigins: readonly string[];
+}
+
+/** What every transport on a shard works with. */
+export interface Context {
+  readonly shard: Shard;
+  readonly settings: TransportSettings;
+  readonly log: Logger;
+  authenticate(token: string): Promise<Identity>;
+  /** Why the shard takes no new traffic, if it does not. */
+  notReady(): string | undefined;
+}
+
+/** What a client is told of something thrown. A fault of ours is logged, and its details stay here. */
+export function refusalOf(context: Context, thrown: unknown): RingcastError {
+  const known = thrown instanceof RingcastError;
+  if (!known) context.log.error({ err: thrown }, 'A request failed unexpectedly');
+  const error = known ? thrown : new RingcastError('internal', 'The server failed to handle this');
+  context.shard.observer.refused?.(error);
+  return error;
+}

@@ -1,0 +1,88 @@
+import { promisify } from 'node:util';
+import { brotliDecompress, unzip } from 'node:zlib';
+import { quote, RingcastError } from '../../core/errors.ts';
+import { checkedJson } from '../../core/json/field-reader.ts';
+import type { Limits } from '../../core/limits/limits.ts';
+import { toUtf8 } from '../../core/text.ts';
+import type { Exchange } from './exchange.ts';
+
+const DECOMPRESSORS = new Map([
+  ['gzip', promisify(unzip)],
+  ['deflate', promisify(unzip)],
+  ['br', promisify(brotliDecompress)],
+]);
+
+/** A frame or a body may be well larger than its `data`, for its other fields, indentation or UTF-16. */
+export function maxRequestBytes({ maxMessageBytes }: Limits): number {
+  return maxMessageBytes * 4 + 64 * 1024;
+}
+
+/** The whole body as UTF-8, whatever its content type says it is. Not validated. */
+export async function readBody(
+  exchange: Exchange,
+  maxBytes = maxRequestBytes(exchange.context.shard.limits),
+): Promise<Buffer> {
+  if (Number(exchange.header('content-length')) > maxBytes) throw tooLarge(maxBytes);
+  const bytes = await decompress(
+    await collect(exchange, maxBytes),
+    exchange.header('content-encoding'),
+    maxBytes,
+  );
+  return toUtf8(bytes, /charset=([^;]+)/i.exec(exchange.header('content-type') ?? '')?.[1]);
+}
+
+/** The body as an object. An empty body is an empty object. */
+export async function readJsonObject(
+  exchange: Exchange,
+  maxBytes?: number,
+): Promise<Record<string, unknown>> {
+  const bytes = await readBody(exchange, maxBytes);
+  if (bytes.length === 0) return {};
+  const value: unknown = JSON.parse(
+    checkedJson(bytes, exchange.context.shard.limits.maxJsonDepth + 1).toString(),
+  );
+  if (typeof value === 'object' && value !== null && !Array.isArray(value))
+    return value as Record<string, unknown>;
+  throw new RingcastError('invalid_message', 'The body must be a JSON object');
+}
+
+function collect({ request, context }: Exchange, maxBytes: number): Promise<Buffer> {
+  const { requestTimeoutMs } = context.settings;
+  return new Promise((resolve, reject) => {
+    const chunks: Buffer[] = [];
+    let sizeBytes = 0;
+    const onData = (chunk: Buffer): void => {
+      chunks.push(chunk);
+      if ((sizeBytes += chunk.length) > maxBytes) finish(tooLarge(maxBytes));
+    };
+    const onEnd = (): void => finish(undefined);
+    const onClose = (): void =>
+      finish(new RingcastError('invalid_request', 'The request ended before its body did'));
+    const onTimeout = (): void =>
+      finish(new RingcastError('timeout', `The body took more than ${requestTimeoutMs / 1000} s`));
+    const timer = setTimeout(onTimeout, requestTimeoutMs);
+    function finish(error: RingcastError | undefined): void {
+      clearTimeout(timer);
+      request.off('data', onData).off('end', onEnd).off('close', onClose);
+      if (error) reject(error);
+      else resolve(chunks.length === 1 ? chunks[0]! : Buffer.concat(chunks));
+    }
+    if (request.destroyed) onClose();
+    else request.on('data', onData).on('end', onEnd).on('close', onClose);
+  });
+}
+
+async function decompress(bytes: Buffer, encoding: string | undefined, maxBytes: number): Promise<Buffer> {
+  if (encoding === undefined || encoding === 'identity') return bytes;
+  const inflate = DECOMPRESSORS.get(encoding.toLowerCase());
+  if (!inflate)
+    throw new RingcastError('unsupported_encoding', `Content-Encoding ${quote(encoding)} is not supported`);
+  return inflate(bytes, { maxOutputLength: maxBytes }).catch((error: NodeJS.ErrnoException) => {
+    if (error.code === 'ERR_BUFFER_TOO_LARGE') throw tooLarge(maxBytes);
+    throw new RingcastError('invalid_request', `The body is not valid ${encoding}`);
+  });
+}
+
+function tooLarge(maxBytes: number): RingcastError {
+  return new RingcastError('message_too_large', `The body is larger than ${maxBytes} bytes`);
+}

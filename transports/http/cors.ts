@@ -1,0 +1,33 @@
+import type { Exchange } from './exchange.ts';
+
+export function allowsOrigin(allowed: readonly string[], origin: string): boolean {
+  return allowed.includes('*') || allowed.includes(origin);
+}
+
+/**
+ * Sets the CORS headers, and answers a preflight; returns whether it did. The origin is echoed, so that
+ * `withCredentials` works. That gives a page nothing, since no request is ever authenticated by a cookie.
+ */
+export function applyCors(exchange: Exchange): boolean {
+  const { request, response, context } = exchange;
+  const origin = exchange.header('origin');
+  const allowed = origin !== undefined && allowsOrigin(context.settings.corsOrigins, origin);
+  response.setHeader('vary', 'Origin');
+  if (allowed) {
+    response.setHeader('access-control-allow-origin', origin);
+    response.setHeader('access-control-allow-credentials', 'true');
+    response.setHeader('access-control-expose-headers', 'Retry-After, X-Vercel-AI-UI-Message-Stream');
+  }
+  if (request.method !== 'OPTIONS') return false;
+  if (allowed) {
+    const asked = exchange.header('access-control-request-headers');
+    response.setHeader('access-control-allow-methods', 'GET, POST, PUT, DELETE, OPTIONS');
+    response.setHeader(
+      'access-control-allow-headers',
+      asked ?? 'Authorization, Content-Type, Idempotency-Key, Last-Event-ID',
+    );
+    response.setHeader('access-control-max-age', '7200');
+  }
+  exchange.reply(204);
+  return true;
+}

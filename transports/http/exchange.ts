@@ -1,0 +1,90 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Identity } from '../../core/access/identity.ts';
+import { ERROR_STATUS, RingcastError } from '../../core/errors.ts';
+import type { Context } from '../context.ts';
+import { serializer } from '../schema/compile.ts';
+import { FAILURE } from '../schema/shapes.ts';
+
+/** How long a client may go on sending a body that has been answered, so that it gets to read the answer. */
+const UNREAD_BODY_GRACE_MS = 5000;
+const writeFailure = serializer(FAILURE);
+
+export function splitTarget(target = '/'): { path: string; query: URLSearchParams } {
+  const mark = target.indexOf('?');
+  return {
+    path: mark < 0 ? target : target.slice(0, mark),
+    query: new URLSearchParams(mark < 0 ? '' : target.slice(mark)),
+  };
+}
+
+/** One request and its response. */
+export class Exchange {
+  readonly context: Context;
+  readonly request: IncomingMessage;
+  readonly response: ServerResponse;
+  readonly path: string;
+  readonly query: URLSearchParams;
+  params: Readonly<Record<string, string | undefined>> = {};
+
+  constructor(context: Context, request: IncomingMessage, response: ServerResponse) {
+    this.context = context;
+    this.request = request;
+    this.response = response;
+    ({ path: this.path, query: this.query } = splitTarget(request.url));
+  }
+
+  /** A parameter that the route's path has. */
+  param(name: string): string {
+    return this.params[name]!;
+  }
+
+  header(name: string): string | undefined {
+    const value = this.request.headers[name];
+    return Array.isArray(value) ? value[0] : value;
+  }
+
+  /** `?token=` is for routes that an `EventSource` opens, which can set no header. */
+  async identify(source: 'header' | 'header or query' = 'header'): Promise<Identity> {
+    const token =
+      this.header('authorization') || (source === 'header or query' ? this.query.get('token') : undefined);
+    if (!token)
+      throw new RingcastError('unauthenticated', 'Send a token or an API key as "Authorization: Bearer …"');
+    return this.context.authenticate(token);
+  }
+
+  async identifyAdmin(): Promise<Identity> {
+    const identity = await this.identify();
+    if (!identity.admin)
+      throw new RingcastError('forbidden', 'This needs a token with the pubsub:admin scope');
+    return identity;
+  }
+
+  /** Sends JSON text, or nothing. */
+  reply(status: number, json?: string | Buffer): void {
+    const { request, response } = this;
+    const content = json && {
+      'content-type': 'application/json; charset=utf-8',
+      'content-length': Buffer.byteLength(json),
+    };
+    response.writeHead(status, {
+      ...content,
+      'cache-control': 'no-store',
+      'x-content-type-options': 'nosniff',
+    });
+    if (json) response.end(json);
+    else response.end();
+    if (request.complete) return;
+    const timer = setTimeout(() => request.complete || request.destroy(), UNREAD_BODY_GRACE_MS).unref();
+    request.once('end', () => clearTimeout(timer)).resume();
+  }
+
+  refuse(error: RingcastError): void {
+    const { response } = this;
+    if (response.headersSent) return void response.destroy();
+    const status = ERROR_STATUS[error.code];
+    if (error.retryAfterMs !== undefined)
+      response.setHeader('retry-after', Math.ceil(error.retryAfterMs / 1000));
+    if (status === 401) response.setHeader('www-authenticate', 'Bearer');
+    this.reply(status, writeFailure(error.toJSON()));
+  }
+}

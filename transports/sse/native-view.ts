@@ -1,0 +1,88 @@
+import { Framing } from '../../actors/connection/framing.ts';
+import type { Notice } from '../../actors/connection/outlet.ts';
+import type { Subscribed } from '../../actors/connection/subscriptions.ts';
+import type { RingcastError } from '../../core/errors.ts';
+import type { Message } from '../../core/message.ts';
+import { serializer } from '../schema/compile.ts';
+import { withEnvelopes } from '../schema/envelope-list.ts';
+import { array, FAILURE, INTEGER, object, PRESENCE, STRING, SUBSCRIBED } from '../schema/shapes.ts';
+import { positionId } from './cursor.ts';
+import type { EventStream } from './event-stream.ts';
+import { ResumableView } from './resumable-view.ts';
+
+const writeSubscribed = serializer(SUBSCRIBED);
+const writePresence = serializer(PRESENCE);
+const writeNotice = serializer(
+  object({
+    topic: STRING,
+    topics: array(STRING),
+    expires_at: INTEGER,
+    watermark: INTEGER,
+    ...FAILURE.properties,
+  }),
+);
+
+const SINGLE_TOPIC = new Framing((message, out) => {
+  const head =
+    message.offset > 0 ? `event: message\nid: ${positionId(message)}\ndata: ` : 'event: message\ndata: ';
+  out.reserve(head.length + message.bytes.length + 2);
+  out.ascii(head);
+  out.bytes(message.bytes);
+  out.ascii('\n\n');
+});
+
+/** The events of `/v1/subscribe`. */
+export class NativeView extends ResumableView {
+  readonly framing = this.cursor.isSingle ? SINGLE_TOPIC : undefined;
+
+  subscribed(subscribed: Subscribed, stream: EventStream): void {
+    const { topics, gaps, positions, watermark, history } = subscribed;
+    const json = writeSubscribed({
+      topics,
+      gaps,
+      positions: Object.fromEntries(positions),
+      watermark,
+      client_id: stream.connection.id,
+    });
+    // Spread out, so that the readers of a host that stops do not all come back in the same instant.
+    stream.write(`retry: ${500 + Math.floor(stream.connection.shard.runtime.random() * 1000)}\n`);
+    if (this.isResumed && history.length > 0) {
+      stream.event('subscribed', withEnvelopes(json, 'history', []), this.cursor.id);
+      this.replay(subscribed, stream);
+    } else {
+      stream.event('subscribed', withEnvelopes(json, 'history', history), this.settle(subscribed));
+    }
+  }
+
+  notify(notice: Notice, stream: EventStream): void {
+    switch (notice.kind) {
+      case 'gap':
+        return stream.event('gap', writeNotice({ topic: notice.topic }));
+      case 'presence':
+        return stream.event('presence', writePresence(notice.snapshot));
+      case 'expiring':
+        return stream.event('auth.expiring', writeNotice({ expires_at: notice.expiresAt }));
+      case 'unsubscribed':
+        return stream.event('unsubscribed', writeNotice({ topics: notice.topics, ...notice.failure }));
+      case 'streamOver':
+      case 'refused':
+        return; // An SSE connection publishes nothing.
+      default:
+        return notice satisfies never;
+    }
+  }
+
+  keepalive(stream: EventStream): void {
+    if (!this.cursor.hasWildcards) return;
+    this.refreshWatermark(stream);
+    stream.event('watermark', writeNotice({ watermark: this.cursor.watermark }), this.cursor.id);
+  }
+
+  error(error: RingcastError, stream: EventStream): void {
+    stream.event('error', writeNotice(error.toJSON()));
+  }
+
+  protected event(message: Message, id: string | undefined, stream: EventStream): void {
+    stream.event('message', message.bytes, id);
+  }
+}

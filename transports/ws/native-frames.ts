@@ -1,0 +1,68 @@
+import { Framing } from '../../actors/connection/framing.ts';
+import { type Schema, serializer, validator } from '../schema/compile.ts';
+import {
+  array,
+  FAILURE,
+  INTEGER,
+  LABEL,
+  object,
+  PRESENCE,
+  RECEIPT,
+  STRING,
+  SUBSCRIBED,
+  TOPIC_LIST,
+} from '../schema/shapes.ts';
+import { beginFrame, OPCODE } from './frame-writer.ts';
+
+/** Takes the place of an envelope's `{"`, which turns its `type` into `message_type`. */
+const MESSAGE_PREFIX = Buffer.from('{"type":"message","message_');
+
+export const MESSAGE_FRAMING = new Framing(({ bytes }, out) => {
+  beginFrame(out, OPCODE.text, MESSAGE_PREFIX.length + bytes.length - 2);
+  const start = out.end;
+  // Copying the whole envelope and overwriting its first two bytes is cheaper than copying a part.
+  out.end += MESSAGE_PREFIX.length - 2;
+  out.bytes(bytes);
+  out.buffer.set(MESSAGE_PREFIX, start);
+});
+
+/** Returns a writer of one kind of control frame. `ref` is the client's own JSON text. */
+function frame(
+  type: string,
+  properties: Record<string, Schema> = {},
+): (fields: object, ref?: string) => string {
+  const write = serializer(object({ type: { const: type }, ...properties }, ['type']));
+  return (fields, ref) => {
+    const json = write({ ...fields, type });
+    return ref === undefined ? json : `${json.slice(0, -1)},"ref":${ref}}`;
+  };
+}
+
+const STREAM = { topic: STRING, stream_id: STRING };
+
+export const SERVER_FRAMES = {
+  authOk: frame('auth.ok', { client_id: STRING, user_id: STRING, expires_at: INTEGER }),
+  authError: frame('auth.error', FAILURE.properties),
+  authExpiring: frame('auth.expiring', { expires_at: INTEGER }),
+  subscribed: frame('subscribed', SUBSCRIBED.properties),
+  unsubscribed: frame('unsubscribed', { topics: array(STRING), ...FAILURE.properties }),
+  published: frame('published', RECEIPT.properties),
+  presenceSnapshot: frame('presence.snapshot', PRESENCE.properties),
+  presenceUpdated: frame('presence.updated'),
+  cancelled: frame('cancelled', { ...STREAM, status: STRING }),
+  streamCancelled: frame('stream.cancelled', { ...STREAM, reason: STRING }),
+  streamSuperseded: frame('stream.superseded', STREAM),
+  gap: frame('gap', { topic: STRING }),
+  pong: frame('pong', { watermark: INTEGER }),
+  error: frame('error', FAILURE.properties),
+};
+
+export const CLIENT_FRAMES = {
+  unsubscribe: validator<{ topics: string[] }>(object({ topics: TOPIC_LIST }, ['topics'])),
+  presenceUpdate: validator<{ data: unknown; topic?: string | null }>(
+    object({ data: {}, topic: { type: ['string', 'null'] } }, ['data']),
+  ),
+  cancel: validator<{ topic: string; stream_id: string; reason?: string }>(
+    object({ ...STREAM, reason: LABEL }, ['topic', 'stream_id']),
+  ),
+};

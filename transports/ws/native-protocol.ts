@@ -1,0 +1,185 @@
+import type { ConnectionActor } from '../../actors/connection/connection-actor.ts';
+import type { Notice } from '../../actors/connection/outlet.ts';
+import type { Reply } from '../../actors/mailbox.ts';
+import { quote, RingcastError } from '../../core/errors.ts';
+import { type Field, FieldReader } from '../../core/json/field-reader.ts';
+import { newEpoch, type Stamp } from '../../core/message-id.ts';
+import type { Message } from '../../core/message.ts';
+import { checkPattern } from '../../core/topic.ts';
+import { refusalOf } from '../context.ts';
+import { withEnvelopes } from '../schema/envelope-list.ts';
+import { publishRequestOf, receiptOf } from '../schema/publish-input.ts';
+import { subscribeRequestOf } from '../schema/subscribe-input.ts';
+import { CLIENT_FRAMES, MESSAGE_FRAMING, SERVER_FRAMES } from './native-frames.ts';
+import type { Protocol, Session } from './session.ts';
+
+const MAX_REF_BYTES = 256;
+const FRAME_TYPES = ['auth', 'subscribe', 'unsubscribe', 'publish', 'presence.update', 'cancel', 'ping'];
+const reader = new FieldReader(
+  'type',
+  'topic',
+  'data',
+  'message_type',
+  'ref',
+  'ttl',
+  'transient',
+  'idempotency_key',
+  'token',
+);
+
+/** A frame's `ref` as JSON text. */
+type Ref = string | undefined;
+
+/** HIP-56's frames. */
+export class NativeProtocol implements Protocol {
+  readonly framing = MESSAGE_FRAMING;
+  readonly #session: Session;
+  #authRef: Ref;
+
+  constructor(session: Session) {
+    this.#session = session;
+  }
+
+  handle(bytes: Buffer, start: number, end: number): Promise<void> | undefined {
+    const { fields } = reader;
+    try {
+      reader.readObject('A frame', bytes, this.#session.context.shard.limits.maxJsonDepth, start, end);
+      const ref = refOf(fields.ref);
+      return this.#dispatch(bytes, start, end, ref)?.catch((thrown) => this.#fail(thrown, ref));
+    } catch (thrown) {
+      // A `ref` that stood before the fault in the JSON has been read, and is still echoed.
+      this.#fail(thrown, isRef(fields.ref) ? refOf(fields.ref) : undefined);
+      return undefined;
+    }
+  }
+
+  message(message: Message): void {
+    this.#session.outbox.write(MESSAGE_FRAMING.one(message));
+  }
+
+  notify(notice: Notice): void {
+    const frame = frameFor(notice);
+    if (frame !== undefined) this.#session.send(frame);
+  }
+
+  greet({ id, identity }: ConnectionActor): void {
+    const expiresAt = Number.isFinite(identity.expiresAtMs) ? identity.expiresAtMs : undefined;
+    this.#session.send(
+      SERVER_FRAMES.authOk({ client_id: id, user_id: identity.id, expires_at: expiresAt }, this.#authRef),
+    );
+  }
+
+  refuseToken(error: RingcastError): void {
+    this.#session.send(SERVER_FRAMES.authError(error.toJSON(), this.#authRef));
+  }
+
+  refuse(error: RingcastError): void {
+    this.#session.send(SERVER_FRAMES.error(error.toJSON()));
+  }
+
+  #dispatch(bytes: Buffer, start: number, end: number, ref: Ref): Promise<void> | undefined {
+    const session = this.#session;
+    const { connection } = session;
+    const type = reader.fields.type.text();
+    if (type === 'publish' && connection) return this.#publish(connection, ref);
+    if (type === undefined || !FRAME_TYPES.includes(type)) {
+      const cause =
+        type === undefined ? 'A frame needs a "type"' : `There is no frame of type ${quote(type)}`;
+      throw new RingcastError('invalid_message', `${cause}; expected one of ${FRAME_TYPES.join(', ')}`);
+    }
+    if (type === 'ping')
+      return void session.send(SERVER_FRAMES.pong({ watermark: connection?.subscriptions.watermark }, ref));
+    if (type === 'auth') {
+      this.#authRef = ref;
+      const { token } = reader.fields;
+      return session.authenticate(token.isString ? (token.value() as string) : '');
+    }
+    if (!connection) throw new RingcastError('unauthenticated', `Send an "auth" frame before ${quote(type)}`);
+    return this.#command(connection, type, JSON.parse(bytes.toString('utf8', start, end)) as object, ref);
+  }
+
+  async #command(connection: ConnectionActor, type: string, frame: object, ref: Ref): Promise<void> {
+    const session = this.#session;
+    if (type === 'subscribe') {
+      await connection.subscriptions.subscribe(
+        subscribeRequestOf(frame),
+        ({ history, positions, ...rest }) => {
+          connection.shard.observer.gaps?.(rest.gaps.length);
+          const json = SERVER_FRAMES.subscribed({ ...rest, positions: Object.fromEntries(positions) }, ref);
+          session.send(withEnvelopes(json, 'history', history));
+        },
+      );
+    } else if (type === 'unsubscribe') {
+      const { topics } = CLIENT_FRAMES.unsubscribe(frame);
+      for (const topic of topics) checkPattern(topic, connection.shard.limits.maxTopicLength);
+      connection.subscriptions.unsubscribe(topics);
+      const json = SERVER_FRAMES.unsubscribed({ topics }, ref);
+      session.outbox.inTurn(() => session.send(json), json.length + 200);
+    } else if (type === 'presence.update') {
+      const { data, topic } = CLIENT_FRAMES.presenceUpdate(frame);
+      await connection.updatePresence(data, topic ?? undefined);
+      if (ref !== undefined) session.send(SERVER_FRAMES.presenceUpdated({}, ref));
+    } else {
+      const { topic, stream_id: streamId, reason } = CLIENT_FRAMES.cancel(frame);
+      const status = await connection.publisher.cancel(topic, streamId, reason);
+      session.send(SERVER_FRAMES.cancelled({ topic, stream_id: streamId, status }, ref));
+    }
+  }
+
+  #publish(connection: ConnectionActor, ref: Ref): Promise<void> | undefined {
+    const { fields } = reader;
+    const request = publishRequestOf(fields.topic.text(), fields.message_type, fields);
+    const reply = ref === undefined ? undefined : this.#acknowledger(ref);
+    if (request.type !== 'presence.update') return connection.publisher.publish(request, reply);
+    const { runtime } = connection.shard;
+    return connection
+      .updatePresence(fields.data.value(), request.topic)
+      .then(() => reply?.({ epoch: newEpoch(runtime.random), offset: 0, timestamp: runtime.now() }));
+  }
+
+  #acknowledger(ref: string): Reply<Stamp> {
+    return (result) => {
+      if (result instanceof RingcastError) this.#fail(result, ref);
+      else this.#session.send(SERVER_FRAMES.published(receiptOf(result), ref));
+    };
+  }
+
+  #fail(thrown: unknown, ref: Ref): void {
+    this.#session.send(SERVER_FRAMES.error(refusalOf(this.#session.context, thrown).toJSON(), ref));
+  }
+}
+
+function isRef({ present, bytes, start, end }: Field): boolean {
+  return present && end - start <= MAX_REF_BYTES && /["\d-]/.test(String.fromCharCode(bytes[start]!));
+}
+
+function refOf(field: Field): Ref {
+  if (isRef(field)) return field.bytes.toString('utf8', field.start, field.end);
+  if (!field.present || field.value() === null) return undefined;
+  throw new RingcastError(
+    'invalid_message',
+    `"ref" must be a string or a number of up to ${MAX_REF_BYTES} bytes`,
+  );
+}
+
+function frameFor(notice: Notice): string | undefined {
+  switch (notice.kind) {
+    case 'gap':
+      return SERVER_FRAMES.gap(notice);
+    case 'presence':
+      return SERVER_FRAMES.presenceSnapshot(notice.snapshot);
+    case 'expiring':
+      return SERVER_FRAMES.authExpiring({ expires_at: notice.expiresAt });
+    case 'unsubscribed':
+      return SERVER_FRAMES.unsubscribed({ topics: notice.topics, ...notice.failure });
+    case 'refused':
+      return SERVER_FRAMES.error(notice.error.toJSON());
+    case 'streamOver':
+      if (notice.outcome.status === 'cancelled') return SERVER_FRAMES.streamCancelled(notice.outcome);
+      return notice.outcome.status === 'superseded'
+        ? SERVER_FRAMES.streamSuperseded(notice.outcome)
+        : undefined;
+    default:
+      return notice satisfies never;
+  }
+}

@@ -1,0 +1,219 @@
+import type { Duplex } from 'node:stream';
+import type { WebSocket } from 'ws';
+import type { ConnectionActor } from '../../actors/connection/connection-actor.ts';
+import type { ConnectionLimits } from '../../actors/connection/connections.ts';
+import type { Framing } from '../../actors/connection/framing.ts';
+import { Outbox } from '../../actors/connection/outbox.ts';
+import type { Notice, Outlet } from '../../actors/connection/outlet.ts';
+import { type ErrorCode, RingcastError } from '../../core/errors.ts';
+import type { Message } from '../../core/message.ts';
+import { type Context, refusalOf } from '../context.ts';
+import { frameOf, OPCODE } from './frame-writer.ts';
+import { Link, type LinkListener } from './link.ts';
+
+const PING = Buffer.from(frameOf(OPCODE.ping, ''));
+/** The part of the heartbeat timeout after which a silent client is pinged. */
+const PING_AFTER = 2 / 3;
+const CLOSE_CODES: Partial<Record<ErrorCode, number>> = {
+  invalid_token: 4001,
+  token_expired: 4001,
+  token_revoked: 4001,
+  unauthenticated: 4001,
+  auth_timeout: 4001,
+  disconnected: 4003,
+  slow_consumer: 4008,
+  timeout: 4008,
+  connection_limit: 4029,
+  unavailable: 1012,
+  internal: 1011,
+};
+
+/** The frames that one kind of client speaks. */
+export interface Protocol {
+  readonly framing: Framing | undefined;
+  readonly limits?: ConnectionLimits;
+  /**
+   * Handles a frame, and answers for its errors. The bytes are valid only during the call. If it
+   * returns a promise, the client's next frame waits for that.
+   */
+  handle(bytes: Buffer, start: number, end: number): Promise<void> | undefined;
+  message(message: Message): void;
+  notify(notice: Notice): void;
+  tick?(now: number): void;
+  /** Tells the client that a token was accepted. */
+  greet(connection: ConnectionActor): void;
+  refuseToken(error: RingcastError): void;
+  /** Tells the client why the connection is about to close. */
+  refuse(error: RingcastError): void;
+  /** The connection has closed. */
+  closed?(): void;
+}
+
+/** Returns the protocol to switch to, if it recognises a client by its first frame. */
+export type Recognizer = (firstFrame: Buffer, session: Session) => Protocol | undefined;
+
+export interface SessionOptions {
+  readonly context: Context;
+  readonly createProtocol: (session: Session) => Protocol;
+  readonly recognizers: readonly Recognizer[];
+}
+
+/** One WebSocket from its handshake to its close: authentication, the order of frames, and heartbeats. */
+export class Session implements Outlet, LinkListener {
+  readonly context: Context;
+  readonly outbox: Outbox;
+  /** Absent until a token has been accepted. */
+  connection: ConnectionActor | undefined;
+  framing: Framing | undefined;
+  readonly #link: Link;
+  #protocol: Protocol;
+  #recognizers: readonly Recognizer[] | undefined;
+  #cancelDeadline: (() => void) | undefined;
+  #heard = false;
+  #pinged = false;
+  #closed = false;
+
+  constructor(
+    { context, createProtocol, recognizers }: SessionOptions,
+    webSocket: WebSocket,
+    socket: Duplex,
+    token: string | undefined,
+  ) {
+    const { shard, settings } = context;
+    this.context = context;
+    this.outbox = new Outbox(shard.connections, socket);
+    this.outbox.listener = { overflowed: () => socket.destroy(), drained() {} };
+    this.#link = new Link(webSocket, socket, this);
+    this.#protocol = createProtocol(this);
+    this.framing = this.#protocol.framing;
+    this.#recognizers = recognizers;
+    this.#cancelDeadline = shard.runtime.after(settings.authTimeoutMs, () => this.#missDeadline());
+    if (token !== undefined) this.#wait(this.authenticate(token));
+  }
+
+  /** Sends JSON text as a frame. */
+  send(json: string | Buffer): void {
+    this.outbox.write(frameOf(OPCODE.text, json));
+  }
+
+  /** Takes a first token or a later one, and has the protocol answer. A first that fails closes the connection. */
+  async authenticate(token: string): Promise<void> {
+    const { shard } = this.context;
+    const known = this.connection;
+    try {
+      const identity = await this.context.authenticate(token);
+      if (this.#closed) return;
+      if (known) known.reauthenticate(identity);
+      else this.connection = await shard.connections.open(identity, this, this.#protocol.limits);
+    } catch (thrown) {
+      const error = refusalOf(this.context, thrown);
+      this.#protocol.refuseToken(error);
+      if (!known) this.#hangUp(error);
+      return;
+    }
+    const connection = this.connection!;
+    if (this.#closed) return connection.close();
+    this.#endDeadline();
+    this.#protocol.greet(connection);
+    connection.watchExpiry(shard.runtime.now());
+    if (known) await connection.subscriptions.recheck();
+  }
+
+  frame(bytes: Buffer, start: number, end: number): void {
+    if (this.#closed) return;
+    if (this.#recognizers !== undefined) this.#recognize(this.#recognizers, bytes.subarray(start, end));
+    const handling = this.#protocol.handle(bytes, start, end);
+    if (handling !== undefined) this.#wait(handling);
+  }
+
+  heard(): void {
+    this.#heard = true;
+  }
+
+  closed(): void {
+    if (this.#closed) return;
+    this.#closed = true;
+    this.#endDeadline();
+    this.connection?.close();
+    this.outbox.close();
+    this.#protocol.closed?.();
+  }
+
+  message(message: Message): void {
+    this.#protocol.message(message);
+  }
+
+  notify(notice: Notice): void {
+    if (notice.kind === 'gap') this.context.shard.observer.gaps?.(1);
+    if (notice.kind === 'refused') this.context.shard.observer.refused?.(notice.error);
+    this.#protocol.notify(notice);
+  }
+
+  tick(now: number): void {
+    const connection = this.connection;
+    if (connection === undefined) return;
+    const { heartbeatTimeoutMs } = this.context.settings;
+    // While we hold a client's frames back, its silence is our doing.
+    if (this.#heard || this.#link.isPaused) connection.heardAt = now;
+    this.#heard = false;
+    const silentMs = now - connection.heardAt;
+    if (this.#pinged && silentMs >= heartbeatTimeoutMs) {
+      return connection.close(
+        new RingcastError('timeout', `Nothing was heard from the client for ${heartbeatTimeoutMs / 1000} s`),
+      );
+    }
+    const due = silentMs >= heartbeatTimeoutMs * PING_AFTER;
+    if (due && !this.#pinged) this.outbox.write(PING);
+    this.#pinged = due;
+    this.#protocol.tick?.(now);
+  }
+
+  close(error: RingcastError): void {
+    if (this.#closed) return;
+    this.context.shard.observer.refused?.(error);
+    this.#protocol.refuse(error);
+    this.#hangUp(error);
+  }
+
+  #recognize(recognizers: readonly Recognizer[], firstFrame: Buffer): void {
+    this.#recognizers = undefined;
+    for (const recognize of recognizers) {
+      const protocol = recognize(firstFrame, this);
+      if (protocol === undefined) continue;
+      this.#protocol = protocol;
+      this.framing = protocol.framing;
+      return;
+    }
+  }
+
+  #wait(handling: Promise<void>): void {
+    this.#link.pause();
+    handling.then(
+      () => this.#link.resume(),
+      (thrown) => this.close(refusalOf(this.context, thrown)),
+    );
+  }
+
+  /** A token that is being checked came in time, however long the identity provider takes. */
+  #missDeadline(): void {
+    const { shard, settings } = this.context;
+    if (this.#link.isPaused)
+      return void (this.#cancelDeadline = shard.runtime.after(1000, () => this.#missDeadline()));
+    const error = new RingcastError(
+      'auth_timeout',
+      `No "auth" frame came within ${settings.authTimeoutMs / 1000} s`,
+    );
+    this.#protocol.refuseToken(refusalOf(this.context, error));
+    this.#hangUp(error);
+  }
+
+  #endDeadline(): void {
+    this.#cancelDeadline?.();
+    this.#cancelDeadline = undefined;
+  }
+
+  #hangUp({ code }: RingcastError): void {
+    this.closed();
+    this.#link.close(CLOSE_CODES[code] ?? 1008, code);
+  }
+}

@@ -1,0 +1,58 @@
+import type { IncomingMessage } from 'node:http';
+import type { Duplex } from 'node:stream';
+import { WebSocketServer } from 'ws';
+import { quote, RingcastError } from '../../core/errors.ts';
+import type { Context } from '../context.ts';
+import { maxRequestBytes } from '../http/body.ts';
+import { splitTarget } from '../http/exchange.ts';
+import { refuseSocket } from '../http/raw-refusal.ts';
+import type { Route } from '../http/route.ts';
+import { NativeProtocol } from './native-protocol.ts';
+import { type Recognizer, Session, type SessionOptions } from './session.ts';
+
+const PATH = '/ws';
+
+/** What a request gets that reaches the WebSocket path with no upgrade, as through a proxy that drops it. */
+export const missedUpgradeRoute: Route = {
+  method: 'GET',
+  path: PATH,
+  handle() {
+    throw new RingcastError(
+      'invalid_request',
+      'This is a WebSocket endpoint; a proxy must pass on the Upgrade header',
+    );
+  },
+};
+
+/** Returns the handler of WebSocket handshakes. It throws to refuse one. */
+export function createUpgrader(
+  context: Context,
+  recognizers: readonly Recognizer[],
+): (request: IncomingMessage, socket: Duplex, head: Buffer) => void {
+  const options: SessionOptions = {
+    context,
+    recognizers,
+    createProtocol: (session) => new NativeProtocol(session),
+  };
+  const server = new WebSocketServer({
+    noServer: true,
+    clientTracking: false,
+    skipUTF8Validation: true,
+    maxPayload: maxRequestBytes(context.shard.limits),
+  });
+  server.on('wsClientError', (error, socket) =>
+    refuseSocket(socket, new RingcastError('invalid_request', error.message)),
+  );
+  return (request, socket, head) => {
+    const { path, query } = splitTarget(request.url);
+    if (path !== PATH && path !== `${PATH}/`)
+      throw new RingcastError('not_found', `WebSocket is served at ${PATH}, not ${quote(path)}`);
+    const token = request.headers.authorization || query.get('token') || undefined;
+    server.handleUpgrade(
+      request,
+      socket,
+      head,
+      (webSocket) => new Session(options, webSocket, socket, token),
+    );
+  };
+}
