@@ -1,3 +1,5 @@
 import type { Route } from '../http/route.ts';
+import { aiSdkRoute } from './ai-sdk-route.ts';
+import { pipeRoute } from './pipe-route.ts';
 
-export const streamRoutes: Route[] = [];
+export const streamRoutes: Route[] = [pipeRoute, aiSdkRoute];

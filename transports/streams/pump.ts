@@ -1,0 +1,85 @@
+import { IncomingMessage } from 'node:http';
+import { finished, type Readable } from 'node:stream';
+import type { StreamOutcome } from '../../actors/messages.ts';
+import type { StreamProducer } from '../../actors/stream-producer.ts';
+import type { StreamEvent } from '../../core/streams/events.ts';
+import type { StreamDecoder } from '../formats/decoder.ts';
+import { BodyError } from '../formats/limits.ts';
+
+const DISCONNECTED = {
+  code: 'producer_disconnected',
+  message: 'The producer disconnected before the stream ended',
+};
+
+/**
+ * Relays a body into a stream as it arrives, pausing it while the topic's shard has no room.
+ * Resolves as soon as the attempt has ended, whoever ended it; a source that has more to give is left
+ * paused, for its owner to close. `breakage` is the stream's error if the source breaks off.
+ * Rejects, after ending the stream, only for a fault of our own.
+ */
+export function pump(
+  source: Readable,
+  decoder: StreamDecoder,
+  producer: StreamProducer,
+  breakage = DISCONNECTED,
+): Promise<StreamOutcome> {
+  return new Promise((resolve, reject) => {
+    let relaying = true;
+    const fail = (error: unknown): void => {
+      producer.write({
+        type: 'stream.error',
+        code: 'internal',
+        message: 'The server failed to read the stream',
+      });
+      reject(error);
+    };
+    const onData = (bytes: Buffer): void => {
+      try {
+        relay(decoder.push(bytes), producer);
+      } catch (error) {
+        return fail(error);
+      }
+      const room = producer.room();
+      if (room === undefined) return;
+      source.pause();
+      void room.then(() => relaying && source.resume());
+    };
+
+    // Its listeners stay on, so that an error in a source that we have left is not thrown at the thread.
+    finished(source, (broke) => {
+      source.off('data', onData);
+      try {
+        if (!relaying) return;
+        relay(
+          broke ? salvage(source, decoder, broke instanceof BodyError ? broke : breakage) : decoder.end(),
+          producer,
+        );
+      } catch (error) {
+        fail(error);
+      }
+    });
+    source.on('data', onData).resume();
+    void producer.outcome.then((outcome) => {
+      relaying = false;
+      source.off('data', onData).pause();
+      resolve(outcome);
+    });
+  });
+}
+
+function relay(events: readonly StreamEvent[], producer: StreamProducer): void {
+  if (events.length === 0) producer.touch();
+  for (const event of events) producer.write(event);
+}
+
+/** A source that broke while it was paused still holds bytes: all of them, if its sender merely did not wait. */
+function salvage(
+  source: Readable,
+  decoder: StreamDecoder,
+  { code, message }: typeof DISCONNECTED,
+): StreamEvent[] {
+  const events: StreamEvent[][] = [];
+  for (let bytes: Buffer | null; (bytes = source.read()) !== null;) events.push(decoder.push(bytes));
+  const isWhole = source instanceof IncomingMessage && source.complete;
+  return [...events.flat(), ...(isWhole ? decoder.end() : decoder.abort(code, message))];
+}
