@@ -3,13 +3,24 @@ import { defineConfig, globalIgnores } from 'eslint/config';
 import globals from 'globals';
 import tseslint from 'typescript-eslint';
 
-/** Forbids the files under `folder` to import from the top-level folders in `above`. */
-function layer(folder, above, patterns = []) {
-  const regex = `^(\\.\\./)+(${above.join('|')})/`;
-  const message = `${folder}/ may not import from ${above.join(', ')}: see docs/architecture.md.`;
+const NEVER_IMPORTED = ['bench', 'examples', 'scripts', 'test'];
+
+/** Forbids the files under `folder` to import from the top-level folders in `above`, or what `others` match. */
+function layer(folder, above, others = []) {
+  const banned = [...above, ...NEVER_IMPORTED].filter((name) => name !== folder);
+  const message = `${folder}/ may not import from ${banned.join(', ')}: see docs/architecture.md.`;
+  const patterns = [{ regex: `^(\\.\\./)+(${banned.join('|')})/`, message }, ...others];
+  // The rule for imports does not look at `import()`. A selector's regex cannot hold a slash.
+  const dynamic = patterns.map(({ regex, message }) => ({
+    selector: `ImportExpression[source.value=/${regex.replaceAll('/', '\\x2f')}/]`,
+    message,
+  }));
   return {
     files: [`${folder}/**/*.{ts,tsx}`],
-    rules: { 'no-restricted-imports': ['error', { patterns: [{ regex, message }, ...patterns] }] },
+    rules: {
+      'no-restricted-imports': ['error', { patterns }],
+      'no-restricted-syntax': ['error', ...dynamic],
+    },
   };
 }
 
@@ -17,6 +28,8 @@ const noInputOutput = {
   regex: '^node:(fs|net|http|https|http2|tls|timers|worker_threads|child_process)',
   message: 'core/ has no I/O, timers or threads.',
 };
+const noClientPackage = { regex: '^@ringcast/', message: 'The server is installed without the SDKs.' };
+const noServerPackage = { regex: '^(ringcast$|node:)', message: 'clients/ runs in a browser.' };
 
 export default defineConfig(
   globalIgnores(['**/dist/', '**/.venv/', 'bench/out/']),
@@ -32,8 +45,11 @@ export default defineConfig(
     },
   },
   { files: ['test/**'], rules: { '@typescript-eslint/no-explicit-any': 'off' } },
-  layer('core', ['actors', 'transports', 'server', 'clients'], [noInputOutput]),
-  layer('actors', ['transports', 'server', 'clients']),
-  layer('transports', ['server', 'clients']),
-  layer('clients', ['core', 'actors', 'transports', 'server']),
+  layer('core', ['actors', 'transports', 'server', 'clients'], [noClientPackage, noInputOutput]),
+  layer('actors', ['transports', 'server', 'clients'], [noClientPackage]),
+  layer('transports', ['server', 'clients'], [noClientPackage]),
+  layer('server', ['clients'], [noClientPackage]),
+  layer('clients', ['core', 'actors', 'transports', 'server'], [noServerPackage]),
+  // An example imports Ringcast by its package names, so that it can be copied out.
+  layer('examples', ['core', 'actors', 'transports', 'server', 'clients']),
 );

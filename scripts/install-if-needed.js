@@ -1,21 +1,30 @@
 // Lets `npm start` and `npm test` work in a fresh clone. Plain JavaScript: it runs before Node 26 is installed.
-import { spawnSync } from 'node:child_process';
-import { createHash } from 'node:crypto';
-import { existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { existsSync, readFileSync } from 'node:fs';
+import { ROOT, runNpm } from './run-npm.js';
 
-const root = new URL('..', import.meta.url);
-const stamp = new URL('node_modules/.installed-lock', root);
-const wanted = createHash('sha256')
-  .update(readFileSync(new URL('package-lock.json', root)))
-  .digest('hex');
+/**
+ * @param {string} path
+ * @returns {Record<string, { version?: string, optional?: boolean }>}
+ */
+function packagesIn(path) {
+  const file = new URL(path, ROOT);
+  return existsSync(file) ? JSON.parse(readFileSync(file, 'utf8')).packages : {};
+}
 
-if (!existsSync(stamp) || readFileSync(stamp, 'utf8') !== wanted) {
+/** npm records what it has installed once it has succeeded, so this also holds after a user's own `npm ci`. */
+function matchesLockFile() {
+  const installed = packagesIn('node_modules/.package-lock.json');
+  return Object.entries(packagesIn('package-lock.json')).every(
+    ([path, { version, optional }]) =>
+      path === '' || optional || (path in installed && installed[path]?.version === version),
+  );
+}
+
+if (!matchesLockFile()) {
   console.error('Installing dependencies…');
-  const { status } = spawnSync('npm install --include=dev --no-save --no-audit --no-fund --loglevel=error', {
-    cwd: root,
-    shell: true,
-    stdio: ['ignore', process.stderr, process.stderr],
-  });
-  if (status !== 0) process.exit(status ?? 1);
-  writeFileSync(stamp, wanted);
+  runNpm('install --include=dev --no-save --no-audit --no-fund --loglevel=error');
+}
+// The `node` package fetches its binary in an install script, which npm may have been told to skip.
+if (!['node', 'node.exe'].some((name) => existsSync(new URL(`node_modules/node/bin/${name}`, ROOT)))) {
+  runNpm('rebuild node --ignore-scripts=false --loglevel=error');
 }
