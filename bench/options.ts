@@ -67,7 +67,7 @@ function declareOptions(): Command {
       (text) => Math.floor(numberIn(1, 100)(text)),
       3,
     )
-    .option('--step <seconds>', 'how long to hold each rate', numberIn(0.1, 60), 1.5)
+    .option('--step <seconds>', 'how long to hold each rate', numberIn(0.1, 60), 1)
     .option('--idle <seconds>', 'how long to watch idle connections', numberIn(0.1, 240), 10)
     .option('--rate <deliveries/s>', 'hold this rate, such as 50k, and search for none', numberIn(1, 1e8))
     .option(

@@ -1,4 +1,4 @@
-import { readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { Command } from 'commander';
 import { format, resolveConfig } from 'prettier';
@@ -29,7 +29,6 @@ function readRun(path: string): Run {
 }
 
 const run = (program.processedArgs[0] as string[]).map(readRun).reduce(mergeRuns);
-rmSync(CHARTS, { recursive: true, force: true });
 const charts = writeCharts(run, CHARTS);
 const figures = new Map([
   ['conditions', conditions(run)],

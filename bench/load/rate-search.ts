@@ -9,7 +9,7 @@ export interface Search {
 
 type Attempt = (rate: number) => Promise<StepResult>;
 
-const LADDER_START = 20_000;
+export const LADDER_START = 20_000;
 const MIN_RATE = 1_000;
 const MAX_RATE = 100_000_000;
 /** The search ends when a passing and a failing rate are this close. */
@@ -21,7 +21,11 @@ const PRECISION = 1.07;
  */
 export async function climbLadder(attempt: Attempt): Promise<number> {
   let highestPassed = LADDER_START / 2;
-  for (let rate = LADDER_START; rate <= Math.min(MAX_RATE, highestPassed * 4); rate *= 2)
+  for (
+    let rate = LADDER_START;
+    rate <= Math.min(MAX_RATE, Math.max(highestPassed, LADDER_START) * 4);
+    rate *= 2
+  )
     if (passed(await attempt(rate))) highestPassed = rate;
   return highestPassed * Math.SQRT2;
 }

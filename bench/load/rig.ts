@@ -2,9 +2,10 @@ import { setTimeout } from 'node:timers/promises';
 import type { RunningServer, Subject } from '../servers/subject.ts';
 import { Generator } from './generator.ts';
 import type { Shape } from './shape.ts';
-import { faultsOf, type StepPlan, type StepResult } from './step.ts';
+import { faultsOf, passed, type StepPlan, type StepResult } from './step.ts';
 
-const WARM_UP_SECONDS = 0.7;
+const WARM_UP_STEP_SECONDS = 0.5;
+const MAX_WARM_UP_MS = 4000;
 const REST_MS = 30;
 
 /** A freshly started server with a generator connected to it. */
@@ -43,7 +44,7 @@ export class Rig {
     if (this.spoiled) {
       await this.close();
       await this.open();
-      await this.warmUp(plan.rate);
+      await this.warmUp(plan.rate / 2);
     }
     await setTimeout(REST_MS);
     const step = await this.generator.step(plan);
@@ -52,12 +53,17 @@ export class Rig {
     return step;
   }
 
-  /** Climbs to a rate, untimed, so that the server's and the generator's code are compiled. */
+  /** Holds a rate, unrecorded, until it passes at a steady cost: a JIT compiler shares the server's one core. */
   async warmUp(rate: number): Promise<void> {
-    for (const share of [0.3, 0.7]) {
-      const step = await this.generator.step({ rate: rate * share, seconds: WARM_UP_SECONDS });
+    const deadlineMs = performance.now() + MAX_WARM_UP_MS;
+    let lastCostUs = Infinity;
+    while (performance.now() < deadlineMs) {
+      const step = await this.generator.step({ rate, seconds: WARM_UP_STEP_SECONDS, stopWhenFailed: true });
       this.spoiled = faultsOf(step).length > 0;
       if (this.spoiled) return this.onStep(step);
+      const costFalling = lastCostUs === Infinity || step.cpuUsPerDelivery < lastCostUs * 0.9;
+      if (passed(step) && !costFalling) return;
+      lastCostUs = passed(step) ? step.cpuUsPerDelivery : Infinity;
     }
   }
 

@@ -46,11 +46,11 @@ export function passed(step: StepResult): boolean {
 }
 
 /**
- * Whether a failure may be the generator's. A busy generator alone proves nothing, since it reads more
- * per call as it falls behind: it must also have been late by half the limit, or have left the server idle.
+ * Whether a failure may be the generator's: it was late by half the limit, or it was busy and the server was
+ * not. Being busy alone proves nothing, since it reads more per call as the rate rises.
  */
 export function generatorWasLimit(step: StepResult): boolean {
   const late = Math.max(step.sendLagMs, step.readLagMs) > LATENCY_LIMIT_MS / 2;
   const busy = step.generatorLoad > SATURATED_LOAD;
-  return busy && (late || !(step.serverLoad > SATURATED_LOAD));
+  return late || (busy && !(step.serverLoad > SATURATED_LOAD));
 }

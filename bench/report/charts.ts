@@ -1,4 +1,4 @@
-import { mkdirSync, writeFileSync } from 'node:fs';
+import { mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { short } from './format.ts';
 import { figureOf, subjectsOf, type Run } from './run.ts';
@@ -101,13 +101,14 @@ const CHARTS = [
   { workload: 'connections', metric: 'kbPerConnection', title: 'KB of RSS per connection, at 15,000' },
 ];
 
-/** Draws each chart that the run has figures for. */
+/** Draws each chart that the run has figures for, and removes an earlier run's others. */
 export function writeCharts(run: Run, folder: string): Chart[] {
   mkdirSync(folder, { recursive: true });
   return CHARTS.flatMap(({ workload, metric, title }) => {
     const chart = metric ? barChart(run, title, workload, metric) : latencyChart(run, title, workload);
-    if (!chart) return [];
     const file = `${workload}${metric ? '' : '-latency'}.svg`;
+    rmSync(join(folder, file), { force: true });
+    if (!chart) return [];
     writeFileSync(join(folder, file), chart);
     return [{ workload, file, title }];
   });

@@ -13,7 +13,9 @@ export const light: Workload = {
   measure: (bench) =>
     bench.repeat([...bench.field.ringcasts({}), ...bench.field.peers], (subject) =>
       bench.withRig(subject, SHAPE, async (rig) => {
-        await rig.generator.step({ rate: WARM_UP_RATE, seconds: 0.5 });
+        await rig.warmUp(WARM_UP_RATE);
+        // Polling the clock runs code in the generator that has not been compiled yet.
+        await rig.generator.step({ rate: RATE, seconds: 0.5, spin: true });
         return holdRate(bench, rig, { rate: RATE, seconds: bench.method.stepSeconds, spin: true });
       }),
     ),

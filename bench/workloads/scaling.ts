@@ -50,6 +50,9 @@ export const shards: Workload = {
     ]),
 };
 
+// The default byte budget would evict part of a million messages, and leave less than ten times the history.
+const BASE = { shape: TOKENS, patternsEach: 1, environment: { HISTORY_MAX_BYTES: '1024MB' } };
+
 export const scale: Workload = {
   name: 'scale',
   title: 'Ten times the topics, wildcard patterns or history',
@@ -57,14 +60,13 @@ export const scale: Workload = {
   columns: COLUMNS,
   measure: (bench) =>
     compareCosts(bench, [
-      { name: 'Base', shape: TOKENS, patternsEach: 1 },
-      { name: '10× topics', shape: { ...TOKENS, topics: TOKENS.topics * 10 }, patternsEach: 1 },
-      { name: '10× patterns', shape: TOKENS, patternsEach: 10 },
+      { ...BASE, name: 'Base' },
+      { ...BASE, name: '10× topics', shape: { ...TOKENS, topics: TOKENS.topics * 10 } },
+      { ...BASE, name: '10× patterns', patternsEach: 10 },
       {
+        ...BASE,
         name: '10× history',
-        shape: TOKENS,
-        patternsEach: 1,
-        environment: { HISTORY_MAX_MESSAGES: String(DEFAULT_HISTORY * 10) },
+        environment: { ...BASE.environment, HISTORY_MAX_MESSAGES: String(DEFAULT_HISTORY * 10) },
       },
     ]),
 };

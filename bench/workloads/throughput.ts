@@ -1,4 +1,4 @@
-import { climbLadder, findBestRate } from '../load/rate-search.ts';
+import { climbLadder, findBestRate, LADDER_START } from '../load/rate-search.ts';
 import type { Rig } from '../load/rig.ts';
 import type { Shape } from '../load/shape.ts';
 import { generatorWasLimit, type StepResult } from '../load/step.ts';
@@ -20,7 +20,7 @@ async function searchOnce(bench: Bench, rig: Rig, lastRate: number | undefined):
     steps.push(step);
     return step;
   };
-  await rig.warmUp(lastRate ?? 20_000);
+  await rig.warmUp(lastRate ? lastRate / 2 : LADDER_START);
   const guess = lastRate ?? (await climbLadder(attempt(LADDER_STEP_SECONDS)));
   const stride = lastRate ? STRIDE_FROM_LAST_RESULT : STRIDE_FROM_LADDER;
   const { best, limit } = await findBestRate(attempt(bench.method.stepSeconds), guess, stride);

@@ -47,7 +47,7 @@ test('a server that passes no step has no best rate', async () => {
   assert.equal((await findBestRate(async (rate) => stepAt(rate, false), 20_000, 1.145)).best, undefined);
 });
 
-test('the generator is blamed when it is busy, and either late or ahead of an idle server', () => {
+test('the generator is blamed when it is late, or busy while the server is not', () => {
   const step = { generatorLoad: 0.99, serverLoad: 0.99, sendLagMs: 1, readLagMs: 10 };
   assert.equal(generatorWasLimit(step), false);
   assert.equal(generatorWasLimit({ ...step, readLagMs: 40 }), true);
