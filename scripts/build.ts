@@ -1,0 +1,18 @@
+// Writes dist/: the server as JavaScript with its types, and the console as one page.
+import { execFileSync } from 'node:child_process';
+import { chmodSync, rmSync, writeFileSync } from 'node:fs';
+import { fileURLToPath } from 'node:url';
+import { bundlePage } from '../transports/console/bundle.ts';
+
+const inRoot = (path: string): string => fileURLToPath(new URL(`../${path}`, import.meta.url));
+
+rmSync(inRoot('dist'), { recursive: true, force: true });
+execFileSync(
+  process.execPath,
+  [inRoot('node_modules/typescript/bin/tsc'), '-p', inRoot('tsconfig.build.json')],
+  {
+    stdio: 'inherit',
+  },
+);
+chmodSync(inRoot('dist/server/cli/main.js'), 0o755);
+writeFileSync(inRoot('dist/transports/console/console.html'), await bundlePage());
