@@ -20,7 +20,7 @@ export interface TransportOptions {
 
 /** A link that lasted this long resets the backoff. One that is dropped at once does not. */
 const STABLE_MS = 5000;
-const RENEW_RETRY_MS = 5000;
+const RENEW_INTERVAL_MS = 5000;
 
 /** Keeps a link open, and carries the subscriptions and unanswered calls from each link to the next. */
 export class Connection {
@@ -31,7 +31,9 @@ export class Connection {
   readonly subscriptions = new Set<Subscription>();
   #outbox = new Outbox();
   #running?: AbortController;
-  #renewing = false;
+  #token = '';
+  #renewedAt = 0;
+  #renewal?: AbortSignal;
   #tokenRefusals = 0;
   #rest: Rest;
   #options: TransportOptions;
@@ -98,7 +100,7 @@ export class Connection {
       if (this.state === 'connected' && Date.now() - startedAt > STABLE_MS) attempt = 0;
       this.link = undefined;
       for (const subscription of this.subscriptions) subscription.live = false;
-      if (error.code === 'message_too_large') this.#outbox.rejectOldest(error);
+      if (error.code === 'message_too_large') this.#outbox.rejectLargest(error);
       else if (!this.#canRecover(error)) return this.stop(error);
       this.#setState('reconnecting', error);
       await pause(backoffMs(this.#rest.timing, attempt, error), running);
@@ -144,6 +146,7 @@ export class Connection {
     const url = rest.url.replace('http', 'ws') + '/ws';
     const token = await rest.credentials.get();
     signal.throwIfAborted();
+    this.#token = token;
     const trySocket = () =>
       transport !== 'sse' && WebSocket ? openSocket(WebSocket, url, signal) : undefined;
     let socket = await trySocket();
@@ -151,7 +154,7 @@ export class Connection {
       await (await rest.open('/healthz', { signal })).text();
       // The server is up, but perhaps only just: it takes a second failure to show that WebSocket is blocked.
       socket = await trySocket();
-      if (!socket) return sseLink(rest, token, events);
+      if (!socket) return sseLink(rest, events);
     }
     if (!socket) throw new RingcastError('connection_lost', `Cannot open a WebSocket to ${url}`);
     return webSocketLink(socket, token, rest.timing.heartbeatMs, events);
@@ -176,7 +179,6 @@ export class Connection {
       this.#tokenRefusals = 0;
       target.confirm(frame);
     } else if (frame.ref) this.#outbox.settle(frame);
-    else if (frame.code === 'message_too_large') this.#outbox.rejectOldest(errorFrom(frame));
     else for (const subscription of target ? [target] : this.subscriptions) subscription.receive(frame);
   }
 
@@ -186,20 +188,21 @@ export class Connection {
     else subscription.end(error);
   }
 
+  /** Asks until the token is a new one: a provider may fail, or hand back the one it has cached. */
   async #renew(signal: AbortSignal): Promise<void> {
     const { credentials } = this.#rest;
-    if (this.#renewing) return;
-    this.#renewing = true;
-    const previous = await credentials.get().catch(() => {});
-    // An identity provider may fail, or hand back the token it has cached, while there is still time to ask again.
-    while (!signal.aborted && credentials.expire()) {
-      const token = await credentials.get().catch(() => previous);
-      if (token && token !== previous) {
-        this.link?.renew(token);
-        break;
+    if (this.#renewal === signal) return;
+    this.#renewal = signal;
+    while (!signal.aborted) {
+      // Also paces tokens so brief that the server warns of each one at once.
+      await pause(Math.max(0, this.#renewedAt + RENEW_INTERVAL_MS - Date.now()), signal);
+      if (signal.aborted || !credentials.expire()) return;
+      this.#renewedAt = Date.now();
+      const token = await credentials.get().catch(() => this.#token);
+      if (token !== this.#token && !signal.aborted) {
+        this.#renewal = undefined;
+        return this.link?.renew((this.#token = token));
       }
-      await pause(RENEW_RETRY_MS, signal);
     }
-    this.#renewing = false;
   }
 }

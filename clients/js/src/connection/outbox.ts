@@ -16,7 +16,7 @@ export class Outbox {
   add(frame: Frame, signal: AbortSignal, send: (frame: Frame) => void): Promise<Untyped> {
     const ref = ++this.#lastRef;
     return new Promise((resolve, reject) => {
-      const call = { frame: { ...frame, ref }, resolve, reject };
+      const call = { frame: { ref, ...frame }, resolve, reject };
       this.#calls.set(ref, call);
       onAbort(signal, () => this.#calls.delete(ref));
       send(call.frame);
@@ -34,10 +34,11 @@ export class Outbox {
     else call?.resolve(reply);
   }
 
-  /** Frames are handled in order, so one that the server could not read is the oldest without a reply. */
-  rejectOldest({ code, message }: RingcastError): void {
-    const [ref] = this.#calls.keys();
-    this.settle({ type: 'error', ref, code, message });
+  /** The server closes on a frame far over its limit without saying which. Sent again, it would close the next link too. */
+  rejectLargest({ code, message }: RingcastError): void {
+    const size = (frame: Frame) => new Blob([JSON.stringify(frame)]).size;
+    const [largest] = this.frames().sort((a, b) => size(b) - size(a));
+    this.settle({ type: 'error', ref: largest?.ref, code, message });
   }
 
   rejectAll(error: RingcastError): void {

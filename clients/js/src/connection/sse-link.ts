@@ -29,7 +29,7 @@ async function readFrames(
 }
 
 /** An SSE response cannot change its topics, so each subscription has its own. The rest goes over REST. */
-export function sseLink(rest: Rest, token: string, events: LinkEvents): Link {
+export function sseLink(rest: Rest, events: LinkEvents): Link {
   const responses = new Map<Subscription, { stop: AbortController; joins: boolean }>();
   onAbort(events.signal, () => responses.forEach(({ stop }) => stop.abort()));
 
@@ -91,9 +91,6 @@ export function sseLink(rest: Rest, token: string, events: LinkEvents): Link {
     );
   }
 
-  function renew(next: string): void {
-    if (next !== token) events.fail(new RingcastError('connection_lost', 'Reopening with a new token'));
-  }
-
+  const renew = () => events.fail(new RingcastError('connection_lost', 'Reopening with a new token'));
   return { transport: 'sse', send, sync, renew };
 }

@@ -9,7 +9,7 @@ import aiohttp
 
 from .errors import AuthError, RingcastError, UnavailableError, error_for, error_from, link_error, log, notify
 from .link import Link
-from .protocol import Frame
+from .protocol import Frame, to_json
 from .rest import Rest
 from .subscription.subscription import Subscription
 
@@ -18,7 +18,7 @@ StateListener = Callable[[ConnectionState, RingcastError | None], object]
 
 # A link that lasted this long resets the backoff. One that is dropped at once does not.
 _STABLE_S = 5
-_RENEW_RETRY_S = 5
+_RENEW_INTERVAL_S = 5
 _CLOSE_WAIT_S = 0.5
 _MAX_TOKEN_REFUSALS = 3
 
@@ -39,6 +39,7 @@ class Connection:
         self._refs = itertools.count(1)
         self._token = ""
         self._token_refusals = 0
+        self._renew_after = 0.0
 
     @property
     def running(self) -> bool:
@@ -76,7 +77,7 @@ class Connection:
     async def call(self, frame: Frame) -> Frame:
         """The frame must be safe to send again on a new link."""
         ref = next(self._refs)
-        frame = {**frame, "ref": ref}
+        frame = {"ref": ref, **frame}
         reply: asyncio.Future[Frame] = asyncio.Future()
         self._calls[ref] = frame, reply
         try:
@@ -121,7 +122,7 @@ class Connection:
 
     def _can_recover(self, error: RingcastError) -> bool:
         if error.code == "message_too_large":
-            self._reject_oldest(error)
+            self._reject_largest(error)
             return True
         if isinstance(error, AuthError):
             self._token_refusals += 1
@@ -174,8 +175,6 @@ class Connection:
             raise error_from(frame)
         elif kind == "auth.expiring":
             self.spawn(self._renew(link))
-        elif frame.get("code") == "message_too_large":
-            self._reject_oldest(error_from(frame))
         else:
             for each in list(self.subscriptions):
                 each.receive(frame)
@@ -208,16 +207,19 @@ class Connection:
         else:
             reply.set_result(outcome)
 
-    def _reject_oldest(self, error: RingcastError) -> None:
-        """Frames are handled in order, so one that the server could not read is the oldest unanswered."""
-        self._settle(next(iter(self._calls), None), error)
+    def _reject_largest(self, error: RingcastError) -> None:
+        """The server closes on a frame far over its limit without saying which. It must not be sent again."""
+        sizes = {ref: len(to_json(frame).encode()) for ref, (frame, _) in self._calls.items()}
+        self._settle(max(sizes, key=sizes.__getitem__, default=None), error)
 
     async def _renew(self, link: Link) -> None:
+        """Asks until the token is a new one: a provider may fail, or hand back the one it has cached."""
         credentials = self._rest.credentials
-        # An identity provider may fail, or hand back its cached token, while there is time to ask again.
         while credentials.expire():
+            # Also paces tokens so brief that the server warns of each one at once.
+            await asyncio.sleep(self._renew_after - time.monotonic())
+            self._renew_after = time.monotonic() + _RENEW_INTERVAL_S
             with contextlib.suppress(RingcastError):
                 if (token := await credentials.get()) != self._token:
                     self._token = token
                     return link.send({"type": "auth", "token": token})
-            await asyncio.sleep(_RENEW_RETRY_S)

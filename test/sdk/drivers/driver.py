@@ -1,0 +1,118 @@
+"""The Python SDK behind the protocol that `remote-sdk.ts` describes."""
+
+import asyncio
+import dataclasses
+import inspect
+import json
+import logging
+import sys
+
+from ringcast import PubSubClient, RingcastError, topic_segment
+
+clients = {}
+subscriptions = {}
+
+
+def write(**line):
+    print(json.dumps(line, default=dataclasses.asdict), flush=True)
+
+
+def code_of(error):
+    return {"code": error.code} if error else {}
+
+
+def open_client(_, name, url, tokens, heartbeat_ms=15_000, timeout_ms=30_000):
+    async def next_token():
+        return tokens.pop(0) if len(tokens) > 1 else tokens[0]
+
+    clients[name] = PubSubClient(
+        url,
+        tokens[0] if len(tokens) == 1 else next_token,
+        heartbeat_s=heartbeat_ms / 1000,
+        timeout_s=timeout_ms / 1000,
+        min_backoff_s=0.02,
+        max_backoff_s=0.2,
+        on_state=lambda state, error: write(
+            name=name, event="state", value={"state": state, **code_of(error)}
+        ),
+    )
+
+
+async def subscribe(client, name, topic, **options):
+    def emit(event):
+        return lambda value, *_: write(name=name, event=event, value=value)
+
+    subscriptions[name] = await client.subscribe(
+        topic,
+        **options,
+        on_message=emit("message"),
+        on_presence=emit("presence"),
+        on_stream=emit("stream"),
+        on_gap=emit("gap"),
+        on_end=lambda error: emit("end")(code_of(error)),
+    )
+
+
+async def take(client, topic, count, since):
+    taken = []
+    async for message in client.subscribe(topic, since=since):
+        taken.append(message.data)
+        if len(taken) == count:
+            return taken
+
+
+async def follow(client, topic, id):
+    return [stream async for stream in client.stream(topic, id)][-1]
+
+
+async def batch(client, messages, outcome):
+    async with client.batch() as collected:
+        for message in messages:
+            collected.publish(message.pop("topic"), message)
+        if outcome == "rollback":
+            collected.rollback()
+        if outcome == "throw":
+            raise RingcastError("internal", "The database refused")
+
+
+OPERATIONS = {
+    "open": open_client,
+    "subscribe": subscribe,
+    "take": take,
+    "follow": follow,
+    "batch": batch,
+    "unsubscribe": lambda _, name: subscriptions[name].unsubscribe(),
+    "checkpoint": lambda _, name: subscriptions[name].checkpoint(),
+    "publish": lambda client, topic, **message: client.publish(topic, message),
+    "publish_all": lambda client, topic, values: asyncio.gather(
+        *(client.publish(topic, {"data": data}) for data in values)
+    ),
+    "update_presence": PubSubClient.update_presence,
+    "cancel": lambda client, topic, id, reason=None: client.cancel(topic, id, reason=reason),
+    "pipe": lambda client, topic, id, texts: client.pipe(topic, texts, id=id),
+    "history": PubSubClient.history,
+    "presence": PubSubClient.presence,
+    "topic_segment": lambda _, id: topic_segment(id),
+    "close": PubSubClient.close,
+}
+
+
+async def perform(call, operation, args, client=None):
+    try:
+        result = OPERATIONS[operation](clients.get(client), **args)
+        write(call=call, result=await result if inspect.isawaitable(result) else result)
+    except Exception as error:
+        code = error.code if isinstance(error, RingcastError) else "crash"
+        write(call=call, error={"code": code, "message": str(error)})
+
+
+async def main():
+    logging.getLogger("ringcast").setLevel(logging.ERROR)
+    running = set()
+    while line := await asyncio.to_thread(sys.stdin.buffer.readline):
+        task = asyncio.create_task(perform(**json.loads(line)))
+        running.add(task)
+        task.add_done_callback(running.discard)
+
+
+asyncio.run(main())

@@ -1,0 +1,82 @@
+// The TypeScript SDK behind the protocol that `remote-sdk.ts` describes. Its argument is the transport.
+import { createInterface } from 'node:readline';
+import { transaction } from '../../../clients/js/src/batch.ts';
+import { PubSub, RingcastError, topicSegment } from '../../../clients/js/src/index.ts';
+import { jsonLine } from './json-line.ts';
+
+const transport = process.argv[2] as 'auto' | 'sse';
+const clients = new Map();
+const subscriptions = new Map();
+const write = (line) => process.stdout.write(jsonLine(line));
+
+function streamOnWire({ toolCalls, finishReason, cancelReason, ...stream }) {
+  return { ...stream, tool_calls: toolCalls, finish_reason: finishReason, cancel_reason: cancelReason };
+}
+
+async function* pieces(texts) {
+  yield* texts;
+}
+
+const operations = {
+  open(_, { name, url, tokens, heartbeat_ms, timeout_ms }) {
+    const token =
+      tokens.length === 1 ? tokens[0] : async () => (tokens.length > 1 ? tokens.shift() : tokens[0]);
+    const timing = { heartbeatMs: heartbeat_ms, timeoutMs: timeout_ms, minBackoffMs: 20, maxBackoffMs: 200 };
+    const client = new PubSub({ url, token, transport, ...timing });
+    client.onState((state, error) => write({ name, event: 'state', value: { state, code: error?.code } }));
+    clients.set(name, client);
+  },
+  async subscribe(client, { name, topic, throttle_ms, ...options }) {
+    const emit = (event, value) => write({ name, event, value });
+    const subscription = await client.subscribe(topic, {
+      ...options,
+      throttleMs: throttle_ms,
+      onMessage: (message) => emit('message', message),
+      onPresence: (members) => emit('presence', members),
+      onStream: (stream) => emit('stream', streamOnWire(stream)),
+      onGap: (lost) => emit('gap', lost),
+      onEnd: (error) => emit('end', { code: error?.code }),
+    });
+    subscriptions.set(name, subscription);
+  },
+  async take(client, { topic, count, since }) {
+    const taken = [];
+    for await (const { data } of client.watch(topic, { since })) if (taken.push(data) === count) break;
+    return taken;
+  },
+  async follow(client, { topic, id }) {
+    let last;
+    for await (last of client.stream(topic, id));
+    return streamOnWire(last);
+  },
+  batch: (client, { messages, outcome }) =>
+    transaction(client, (batch) => {
+      for (const { topic, ...message } of messages) batch.publish(topic, message);
+      if (outcome === 'rollback') batch.rollback();
+      if (outcome === 'throw') throw new RingcastError('internal', 'The database refused');
+    }),
+  unsubscribe: (_, { name }) => subscriptions.get(name).unsubscribe(),
+  checkpoint: (_, { name }) => subscriptions.get(name).checkpoint(),
+  publish: (client, { topic, ...message }) => client.publish(topic, message),
+  publish_all: (client, { topic, values }) =>
+    Promise.all(values.map((data) => client.publish(topic, { data }))),
+  update_presence: (client, { topic, update }) => client.updatePresence(topic, update),
+  cancel: (client, { topic, id, reason }) => client.cancel(topic, id, { reason }),
+  pipe: (client, { topic, id, texts }) => client.pipe(topic, pieces(texts), { id }),
+  history: (client, { topic, limit }) => client.history(topic, { limit }),
+  presence: (client, { topic }) => client.presence(topic),
+  topic_segment: (_, { id }) => topicSegment(id),
+  close: (client) => client.disconnect(),
+};
+
+createInterface({ input: process.stdin }).on('line', async (line) => {
+  const { call, client, operation, args } = JSON.parse(line);
+  try {
+    write({ call, result: await operations[operation](clients.get(client), args) });
+  } catch (error) {
+    write({
+      call,
+      error: { code: error instanceof RingcastError ? error.code : 'crash', message: error.message },
+    });
+  }
+});

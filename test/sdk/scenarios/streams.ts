@@ -1,0 +1,91 @@
+import assert from 'node:assert/strict';
+import { range } from '../world.ts';
+
+const latest = (reader, id = 'a') => reader.stream.findLast((stream) => stream.id === id);
+const reads = (text, id?) => (reader) => latest(reader, id)?.text === text;
+const words = (count, from?) => range(count, from).map((number) => `${number} `);
+
+export const scenarios = {
+  async 'assembles text, reasoning and tool calls, and withdraws a retried attempt'({
+    open,
+    topic,
+    produce,
+  }) {
+    const reader = await (await open()).subscribe(topic);
+    const answer = produce('a');
+    await answer.send('stream.start', { metadata: { turn: 1 } });
+    await answer.tokens('wrong');
+    await answer.send('stream.reset');
+    await answer.send('reasoning', { content: 'Hm' });
+    await answer.tokens('Hi ', '\ud83d', '\ude00');
+    await reader.until(reads('Hi 😀'));
+    await answer.send('tool.start', { call_id: 'c', name: 'add' });
+    await answer.send('tool.input', { call_id: 'c', content: '{"n":1}' });
+    await answer.send('tool.call', { call_id: 'c', name: 'add', arguments: { n: 1 } });
+    await answer.send('tool.result', { call_id: 'c', result: 2 });
+    await answer.send('message.complete', { content: 'Hi 😀', finish_reason: 'stop' });
+    await reader.until(() => latest(reader).status === 'completed');
+    const { reasoning, tool_calls, finish_reason, metadata } = latest(reader);
+    assert.deepEqual([reasoning, finish_reason, metadata], ['Hm', 'stop', { turn: 1 }]);
+    const [{ id, name, input, arguments: given, result }] = tool_calls;
+    assert.deepEqual([id, name, input, given, result], ['c', 'add', '{"n":1}', { n: 1 }, 2]);
+  },
+
+  async 'interleaved answers keep their exact text through cuts and late subscriptions'({
+    open,
+    topic,
+    link,
+    produce,
+  }) {
+    const client = await open();
+    const readers = [await client.subscribe(topic, { throttle_ms: 15 })];
+    const [a, b] = [produce('a'), produce('b')];
+    for (const round of range(4)) {
+      const texts = words(30, round * 30);
+      const producing = Promise.all([a.tokens(...texts), b.tokens(...texts)]);
+      readers.push(await client.subscribe(topic, { throttle_ms: 15 }));
+      if (round % 2) link.cut();
+      await producing;
+    }
+    for (const reader of readers) {
+      for (const id of ['a', 'b']) await reader.until(reads(words(120).join(''), id));
+    }
+  },
+
+  async 'a reader stops an answer for everyone'({ open, topic, produce, tokenFor }) {
+    const client = await open({ tokens: [await tokenFor('ada')] });
+    const answer = produce('a');
+    await answer.tokens('So ', 'far');
+    const reader = await client.subscribe(topic);
+    assert.equal((await client.call('cancel', { topic, id: 'a', reason: 'enough' })).status, 'cancelled');
+    await reader.until(() => latest(reader).status === 'cancelled');
+    assert.deepEqual([latest(reader).text, latest(reader).cancel_reason], ['So far', 'enough']);
+    await assert.rejects(answer.tokens('more'), /stream_cancelled/);
+  },
+
+  async 'pipes text that looks like a protocol, and follows it before and after it ends'({ open, topic }) {
+    const client = await open();
+    const texts = ['data: ', '{"type":"token"}\n\n', 'é'];
+    const early = client.call('follow', { topic, id: 'a' });
+    assert.deepEqual(await client.call('pipe', { topic, id: 'a', texts }), {
+      stream_id: 'a',
+      status: 'completed',
+    });
+    for (const { text, status } of [await early, await client.call('follow', { topic, id: 'a' })]) {
+      assert.deepEqual([text, status], [texts.join(''), 'completed']);
+    }
+  },
+
+  async 'an answer whose ending was lost does not stay open'({ open, topic, link, produce, publish }) {
+    const reader = await (await open()).subscribe(topic);
+    const answer = produce('a');
+    await answer.tokens('So far');
+    await reader.until(reads('So far'));
+    await link.whileDown(async () => {
+      await answer.send('message.complete', { content: 'So far' });
+      await publish(topic, ...range(101));
+    });
+    await reader.until(() => latest(reader).status === 'failed');
+    assert.deepEqual([latest(reader).text, latest(reader).error.code], ['So far', 'unavailable']);
+  },
+};
