@@ -14,8 +14,15 @@ export interface ConnectionLimits {
   readonly maxConnectionsPerOrg: number;
 }
 
+/** What the host may say against new work, when it is overloaded or stopping. It refuses by throwing. */
+export interface Gate {
+  connecting(): void;
+  subscribing(connection: ConnectionActor): Promise<never> | undefined;
+}
+
 /** The connection actors of one shard, and their output. */
 export class Connections implements OutboxHost {
+  gate: Gate | undefined;
   readonly #shard: Shard;
   readonly #groups = Array.from({ length: GROUPS }, () => new Set<ConnectionActor>());
   #ticks = 0;
@@ -57,17 +64,20 @@ export class Connections implements OutboxHost {
           throw new RingcastError('connection_limit', `${whose} may have ${limit} connections`);
         keys.push(key);
       }
+      this.gate?.connecting();
     } catch (error) {
       for (const key of keys) admissions.release(key);
       throw error;
     }
     const connection = new ConnectionActor(this.#shard, identity, outlet, keys);
     this.#groups[this.#opened++ % GROUPS]!.add(connection);
+    this.#postCount();
     return connection;
   }
 
   closed(connection: ConnectionActor): void {
     for (const group of this.#groups) group.delete(connection);
+    this.#postCount();
     for (const key of connection.admissionKeys) this.#shard.admissions.release(key);
   }
 
@@ -103,6 +113,10 @@ export class Connections implements OutboxHost {
     const outboxes = this.#toFlush;
     this.#toFlush = [];
     for (let index = 0; index < outboxes.length; index++) outboxes[index]!.advance();
+  }
+
+  #postCount(): void {
+    this.#shard.board.set(this.#shard.index, 'connections', this.count);
   }
 
   /** When slow readers together hold too much, those that hold more than the average go first. */

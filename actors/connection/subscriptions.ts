@@ -170,6 +170,7 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
   }
 
   async #check(names: readonly string[]): Promise<void> {
+    await this.shard.connections.gate?.subscribing(this.#connection);
     const { maxTopicLength, maxSubscriptions } = this.shard.limits;
     for (const name of names) checkPattern(name, maxTopicLength);
     if (this.#wishes.size + names.filter((name) => !this.#wishes.has(name)).length > maxSubscriptions) {

@@ -9,7 +9,14 @@
 const ROW_BYTES = 128;
 const BELL_WORD = 0;
 const CONGESTED_WORD = 1;
-const GAUGES = { socketsClosed: 1, historyBytes: 2, openStreams: 3, lastTickAt: 4 } as const;
+const GAUGES = {
+  socketsClosed: 1,
+  historyBytes: 2,
+  openStreams: 3,
+  lastTickAt: 4,
+  connections: 5,
+  pipes: 6,
+} as const;
 
 export type Gauge = keyof typeof GAUGES;
 

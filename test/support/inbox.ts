@@ -13,10 +13,13 @@ export class Inbox<Item> {
 
   /** Takes the first item that matches and has not been taken yet. */
   async take(matches: (item: Item) => boolean, what = String(matches)): Promise<Item> {
+    // The search goes on from where it was, unless something has been taken since.
     let from = 0;
+    let taken = 0;
     let found: Item | undefined;
     await this.until(() => {
-      if (this.#waiters.size > 1) from = 0;
+      if (taken !== this.all.length - this.#untaken.length) from = 0;
+      taken = this.all.length - this.#untaken.length;
       for (; from < this.#untaken.length; from++) {
         if (matches(this.#untaken[from])) return (found = this.#untaken.splice(from, 1)[0]);
       }

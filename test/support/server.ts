@@ -105,6 +105,8 @@ export async function startTestServer(options: ServerOptions = {}, environment =
     workers: 0,
     jwtSecret: SECRET,
     logLevel: 'error',
+    drainTimeout: 0,
+    drainPeriod: 0,
   };
   return new TestServer(
     await startServer({ ...usual, rateLimitService: 0, rateLimitUser: 0, ...options }, environment),

@@ -101,7 +101,7 @@ export class Session implements Outlet, LinkListener {
     const { shard } = this.context;
     const known = this.connection;
     try {
-      const identity = await this.context.authenticate(token);
+      const identity = await this.context.authenticate(token, this.#link.socket);
       if (this.#closed) return;
       if (known) known.reauthenticate(identity);
       else this.connection = await shard.connections.open(identity, this, this.#protocol.limits);
