@@ -1,0 +1,25 @@
+import type { Mapping } from '../ingress/mapping.ts';
+import type { DialectName } from './names.ts';
+
+const AGENT_STATUS = ['agent.active', 'agent.inactive'];
+
+/** The Redis channels that each dialect's own backends publish to. */
+export const DIALECT_CHANNELS: Readonly<Record<DialectName, readonly Mapping[]>> = {
+  'event-bus': [
+    { channel: 'user:{id}:events', topic: 'user.{id}.events' },
+    { channel: 'user:{id}:events:{channel}', topic: 'user.{id}.events.{channel}' },
+  ],
+  'agent-platform': ['executions', 'agents', 'notifications', 'billing'].map((name) => ({
+    channel: `${name}:{org}`,
+    topic: `org.{org}.${name}`,
+  })),
+  spaces: [
+    { channel: 'smartspace:{id}', topic: 'space.{id}', transient: AGENT_STATUS },
+    { channel: 'entity:{id}', topic: 'user.{id}.entity', transient: AGENT_STATUS },
+    { channel: 'run:{id}', topic: 'run.{id}', transient: AGENT_STATUS },
+  ],
+  'event-channels': [
+    { channel: 'user:{id}', topic: 'user.{id}.channel' },
+    { channel: 'channel:{id}', topic: 'room.{id}', transient: ['typing', 'presence'] },
+  ],
+};
