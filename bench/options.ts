@@ -68,7 +68,12 @@ function declareOptions(): Command {
       3,
     )
     .option('--step <seconds>', 'how long to hold each rate', numberIn(0.1, 60), 1)
-    .option('--idle <seconds>', 'how long to watch idle connections', numberIn(0.1, 240), 10)
+    .option(
+      '--idle <seconds>',
+      'how long to watch idle connections; they are pinged every 20',
+      numberIn(0.1, 240),
+      20,
+    )
     .option('--rate <deliveries/s>', 'hold this rate, such as 50k, and search for none', numberIn(1, 1e8))
     .option(
       '--profile',

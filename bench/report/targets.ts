@@ -104,7 +104,6 @@ const CONTESTS = [
   { workload: 'light', metric: 'p99Ms', label: 'Light-load p99', sign: -1 },
   { workload: 'connections', metric: 'kbPerConnection', label: 'Memory per connection', sign: -1 },
   { workload: 'connections', metric: 'emptyMb', label: 'Memory when empty', sign: -1 },
-  { workload: 'connections', metric: 'idleLoad', label: 'Idle CPU', sign: -1 },
   { workload: 'connections', metric: 'cpuUsPerConnect', label: 'CPU to connect', sign: -1 },
 ];
 

@@ -3,13 +3,19 @@ import { Generator } from '../load/generator.ts';
 import { faultsOf } from '../load/step.ts';
 import { percent } from '../report/format.ts';
 import type { Subject } from '../servers/subject.ts';
+import { UNKNOWN_USAGE } from '../servers/usage.ts';
 import type { Finding, Workload } from './workload.ts';
 
 export const CONNECTIONS = 15_000;
 const SHAPE = { topics: 1000, subscribers: CONNECTIONS };
 const SETTLE_MS = 1000;
 
-async function holdConnections(subject: Subject, idleSeconds: number): Promise<Finding> {
+/** Memory is read halfway through the idle time, so that a turn which needs no idle CPU can end there. */
+async function holdConnections(
+  subject: Subject,
+  idleSeconds: number,
+  until: 'memory' | 'idle CPU',
+): Promise<Finding> {
   const server = await subject.start();
   const generator = new Generator(SHAPE, () => server.usage().cpuMs);
   try {
@@ -19,8 +25,9 @@ async function holdConnections(subject: Subject, idleSeconds: number): Promise<F
     await generator.subscribe(server.dialect);
     await setTimeout(SETTLE_MS);
     const full = server.usage();
-    await setTimeout(idleSeconds * 1000);
+    await setTimeout(idleSeconds * 500);
     const rested = server.usage();
+    const idle = until === 'memory' ? UNKNOWN_USAGE : await setTimeout(idleSeconds * 500).then(server.usage);
     // A delivery to each shows that the connections counted were still subscribed.
     await generator.openPublishers(server.dialect);
     const faults = faultsOf(await generator.step({ rate: CONNECTIONS * 2, seconds: 0.5 }));
@@ -29,7 +36,7 @@ async function holdConnections(subject: Subject, idleSeconds: number): Promise<F
       values: {
         kbPerConnection: (rested.rssBytes - empty.rssBytes) / 1024 / CONNECTIONS,
         emptyMb: empty.rssBytes / 2 ** 20,
-        idleLoad: (rested.cpuMs - full.cpuMs) / (idleSeconds * 1000),
+        idleLoad: (idle.cpuMs - full.cpuMs) / (idleSeconds * 1000),
         cpuUsPerConnect: ((full.cpuMs - empty.cpuMs) * 1000) / CONNECTIONS,
       },
     };
@@ -51,9 +58,11 @@ export const connections: Workload = {
     { metric: 'cpuUsPerConnect', label: 'CPU µs to connect' },
   ],
   async measure(bench) {
-    const measure = (subject: Subject) => holdConnections(subject, bench.method.idleSeconds);
-    await bench.repeat(bench.field.ringcasts({}), measure);
+    const { idleSeconds } = bench.method;
+    await bench.repeat(bench.field.ringcasts({}), (subject) =>
+      holdConnections(subject, idleSeconds, 'idle CPU'),
+    );
     // No target rests on a peer's figure here, and each turn is slow.
-    await bench.repeat(bench.field.peers, measure, 1);
+    await bench.repeat(bench.field.peers, (subject) => holdConnections(subject, idleSeconds, 'memory'), 1);
   },
 };

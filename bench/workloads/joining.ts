@@ -14,6 +14,7 @@ import type { Bench, Finding, Workload } from './workload.ts';
 
 const BACKGROUND_RATE = 40_000;
 const JOINS_PER_SECOND = 100;
+const WARM_UP_JOINS = 100;
 const REPLAYED = 100;
 
 /** Serves an RS256 key set on loopback, and signs a different token for each join so that none is cached. */
@@ -84,11 +85,13 @@ async function joinOnSchedule(url: URL, tokens: string[]): Promise<Finding['valu
   };
 }
 
-function joinUnderLoad(bench: Bench, subject: Subject, tokens: string[]): Promise<Finding> {
+function joinUnderLoad(bench: Bench, subject: Subject, allTokens: string[]): Promise<Finding> {
   const { rate = BACKGROUND_RATE } = bench.method;
   return bench.withRig(subject, TOKENS, async (rig) => {
     await rig.generator.fill(TOKENS.topics * REPLAYED);
+    await joinOnSchedule(rig.server.url, allTokens.slice(0, WARM_UP_JOINS));
     await rig.warmUp(rate);
+    const tokens = allTokens.slice(WARM_UP_JOINS);
     const [load, joins] = await Promise.all([
       holdRate(bench, rig, { rate, seconds: tokens.length / JOINS_PER_SECOND + 0.1 }),
       joinOnSchedule(rig.server.url, tokens),
@@ -110,7 +113,9 @@ export const joining: Workload = {
     { metric: 'replayP99Ms', label: 'p99', spread: true },
   ],
   async measure(bench) {
-    const issuer = await startIssuer(Math.ceil(JOINS_PER_SECOND * bench.method.stepSeconds * 2));
+    const issuer = await startIssuer(
+      WARM_UP_JOINS + Math.ceil(JOINS_PER_SECOND * bench.method.stepSeconds * 2),
+    );
     const subjects = bench.field.ringcasts({ environment: { IAM_JWKS_URL: issuer.url } });
     await bench.repeat(subjects, (subject) => joinUnderLoad(bench, subject, issuer.tokens));
     issuer.close();
