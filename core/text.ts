@@ -24,7 +24,7 @@ export function decodeText(bytes: Buffer, charset?: string): string {
 }
 
 /** Without a mark, zero bytes give the encoding away, since JSON, YAML and settings start in ASCII. */
-export function wideEncoding(bytes: Buffer): string | undefined {
+function wideEncoding(bytes: Buffer): string | undefined {
   if (bytes.length < 2) return undefined;
   const first = bytes[0];
   const second = bytes[1];
@@ -36,7 +36,9 @@ export function wideEncoding(bytes: Buffer): string | undefined {
 
 function decode(bytes: Buffer, encoding: string): string {
   try {
-    return new TextDecoder(encoding, { fatal: true }).decode(bytes);
+    const decoder = new TextDecoder(encoding, { fatal: true });
+    // In a single call, Node 20 takes windows-1252 for Latin-1, which loses the euro sign and curly quotes.
+    return decoder.decode(bytes, { stream: true }) + decoder.decode();
   } catch (error) {
     if ((error as { code?: string }).code !== 'ERR_ENCODING_NOT_SUPPORTED') throw malformed(encoding);
     throw new RingcastError('unsupported_encoding', `Charset ${quote(encoding)} is not supported; use UTF-8`);

@@ -1,25 +1,22 @@
 import { InvalidArgumentError } from 'commander';
 import { isRecord } from '../../core/access/shape.ts';
+import { duration } from '../settings/setting.ts';
 
-const UNIT_SECONDS: Record<string, number> = { '': 1, s: 1, m: 60, h: 3600, d: 86_400 };
+const parseMs = duration(1000, 3650 * 86_400_000);
 
-function durationSeconds(text: string): number | undefined {
-  const [, amount, unit] = /^([1-9]\d{0,8})([smhd]?)$/.exec(text) ?? [];
-  return amount === undefined ? undefined : Number(amount) * UNIT_SECONDS[unit!]!;
-}
-
+/** In whole seconds. */
 export function parseDuration(text: string): number {
-  const seconds = durationSeconds(text);
-  if (seconds === undefined)
-    throw new InvalidArgumentError('Expected a duration such as 90s, 15m, 12h or 30d.');
-  return seconds;
+  try {
+    return Math.round(parseMs(text) / 1000);
+  } catch {
+    throw new InvalidArgumentError('Expected a duration from 1s to 3650d, such as 90s, 15m or 12h.');
+  }
 }
 
 /** Unix milliseconds, from that, from a duration that counts back from now, or from an ISO date. */
 export function parseTime(text: string): number {
   if (/^\d{1,15}$/.test(text)) return Number(text);
-  const secondsAgo = durationSeconds(text);
-  if (secondsAgo !== undefined) return Math.max(0, Date.now() - secondsAgo * 1000);
+  if (/^[\d.]+[smhd]$/.test(text)) return Date.now() - parseDuration(text) * 1000;
   if (/^\d{4}-\d\d-\d\d/.test(text) && Date.parse(text) >= 0) return Date.parse(text);
   throw new InvalidArgumentError('Expected a duration such as 10m, an ISO date, or Unix milliseconds.');
 }

@@ -1,13 +1,9 @@
+import type { Development } from '../development.ts';
+
 const TOPIC = 'chat.session.demo';
 
-export interface DevelopmentTokens {
-  readonly userToken: string;
-  readonly serviceToken: string;
-  readonly adminToken: string;
-}
-
 /** What a development server prints. Each command is one line, so that it can be pasted as it is. */
-export function developmentBanner(url: string, wsUrl: string, tokens: DevelopmentTokens): string {
+export function developmentBanner(url: string, wsUrl: string, tokens: Development): string {
   const message = '{"type":"notification","data":{"text":"Hello"}}';
   return `
 Ringcast is running in development mode: loopback only, with a random secret.

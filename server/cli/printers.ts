@@ -5,7 +5,6 @@ interface Envelope {
   readonly type: string;
   readonly data: {
     readonly content?: unknown;
-    readonly stream_id?: unknown;
     readonly message?: unknown;
   } | null;
 }

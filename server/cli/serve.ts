@@ -12,8 +12,7 @@ export function serveCommand(): Command {
     .summary('run the server')
     .description('Run the server. A flag wins over its environment variable, and that over the .env file.');
   const flags = Object.entries(SETTINGS).map(([key, setting]) => {
-    const fallback =
-      'default' in setting && setting.default !== '' ? `, default: ${String(setting.default)}` : '';
+    const fallback = setting.default ? `, default: ${setting.default}` : '';
     const flag = `--${setting.env.toLowerCase().replaceAll('_', '-')} <value>`;
     const option = new Option(flag, `${setting.description} (${setting.env}${fallback})`);
     command.addOption(option);

@@ -134,7 +134,8 @@ class Subscription {
     const reader = new FieldReader('gaps', 'history');
     reader.read(Buffer.from(subscribed), ANY_DEPTH);
     (reader.fields.gaps.value() as string[] | undefined)?.forEach(warnOfGap);
-    for (const envelope of arrayItems(reader.fields.history) ?? []) this.#deliver(envelope.toString());
+    for (const envelope of arrayItems(reader.fields.history, Infinity) ?? [])
+      this.#deliver(envelope.toString());
   }
 
   #deliver(envelope: string): void {

@@ -9,21 +9,21 @@ import type { TestContext } from 'node:test';
 import { exportJWK, generateKeyPair, SignJWT } from 'jose';
 import { pino } from 'pino';
 import { parseClaimMap, readIdentity } from '../../transports/auth/claims.ts';
-import { signToken } from '../../transports/auth/sign.ts';
 
-export const SECRET = 'a secret for tests, of thirty-two bytes or more';
+type Scope = Pick<TestContext, 'after'>;
+
+export const topicsOf = (items) => [...new Set(items.map(({ topic }) => topic))].sort();
 export const silent = pino({ level: 'silent' });
 
 export const identity = (claims: Record<string, unknown>) => readIdentity(claims, parseClaimMap(''));
-export const sign = (claims: Record<string, unknown>) => signToken(SECRET, claims, { expiresInSeconds: 600 });
 
-export function temporaryFolder(t: TestContext): string {
+export function temporaryFolder(t: Scope): string {
   const folder = mkdtempSync(join(tmpdir(), 'ringcast-'));
   t.after(() => rmSync(folder, { recursive: true, force: true }));
   return folder;
 }
 
-export function temporaryFile(t: TestContext, content: string | Buffer): string {
+export function temporaryFile(t: Scope, content: string | Buffer): string {
   const path = join(temporaryFolder(t), 'rules.yaml');
   writeFileSync(path, content);
   return path;
@@ -32,7 +32,7 @@ export function temporaryFile(t: TestContext, content: string | Buffer): string 
 type Answer = (body: any, response: ServerResponse, request: IncomingMessage) => unknown;
 
 /** A webhook or key-set host. What `answer` returns is sent as JSON; with `undefined` it answers by itself. */
-export async function startAuthority(t: TestContext, answer: Answer) {
+export async function startAuthority(t: Scope, answer: Answer) {
   const authority = { url: '', calls: [] as any[], answer };
   const server = createServer(async (request, response) => {
     const body = JSON.parse((await text(request)) || 'null');
@@ -41,10 +41,9 @@ export async function startAuthority(t: TestContext, answer: Answer) {
     if (result !== undefined) response.end(JSON.stringify(result));
   });
   await once(server.listen(0, '127.0.0.1'), 'listening');
-  const stop = () => void server.close().closeAllConnections();
-  t.after(stop);
+  t.after(() => server.close().closeAllConnections());
   authority.url = `http://127.0.0.1:${(server.address() as AddressInfo).port}/`;
-  return Object.assign(authority, { stop });
+  return authority;
 }
 
 export async function providerKey(alg: string, kid?: string) {

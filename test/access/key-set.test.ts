@@ -4,7 +4,8 @@ import { exportSPKI } from 'jose';
 import { Authenticator } from '../../transports/auth/authenticator.ts';
 import { parseClaimMap } from '../../transports/auth/claims.ts';
 import { signToken } from '../../transports/auth/sign.ts';
-import { providerKey, SECRET, silent, startAuthority } from './fixtures.ts';
+import { SECRET } from '../support/server.ts';
+import { providerKey, silent, startAuthority } from './fixtures.ts';
 
 async function startProvider(t, keys, options = {}) {
   const host = await startAuthority(t, () => ({ keys: keys.map(({ jwk }) => jwk) }));

@@ -5,7 +5,8 @@ import { parseApiKeys } from '../../transports/auth/api-keys.ts';
 import { Authenticator } from '../../transports/auth/authenticator.ts';
 import { mapClaims, parseClaimMap } from '../../transports/auth/claims.ts';
 import { signToken } from '../../transports/auth/sign.ts';
-import { SECRET, sign, silent } from './fixtures.ts';
+import { SECRET, token as sign } from '../support/server.ts';
+import { silent } from './fixtures.ts';
 
 const create = (options = {}) =>
   new Authenticator({ jwtSecret: SECRET, apiKeys: [], claimMap: parseClaimMap(''), log: silent, ...options });
