@@ -1,9 +1,14 @@
+import type { RingcastError } from '../core/errors.ts';
+import type { StreamEvent } from '../core/streams/events.ts';
+import { PIPE_PREFIX } from '../core/streams/gate.ts';
 import type { StreamOutcome } from './messages.ts';
 
 export interface ProducerListener {
   streamOver(outcome: StreamOutcome): void;
   /** The shard with this index has died, with whatever was on its way there. */
   shardLost?(shard: number): void;
+  /** A pipe's producer writes an event to its stream. */
+  write?(event: StreamEvent): void;
 }
 
 /**
@@ -11,24 +16,40 @@ export interface ProducerListener {
  * reach the producer of a stream with nothing registered.
  */
 export class Producers {
+  /** Told how many of the producers are pipes, whenever that changes. */
+  onPipes: ((count: number) => void) | undefined;
   readonly #hostPart: string;
   readonly #shard: number;
   readonly #listeners = new Map<string, ProducerListener>();
+  #pipes = 0;
+  #pipeRefusal: RingcastError | undefined;
 
   constructor(hostId: string, shard: number) {
     this.#hostPart = `${hostId}/`;
     this.#shard = shard;
   }
 
-  /** `prefix` is five characters. Returns the producer's key. */
+  /** `prefix` is five characters. Returns the producer's key, or throws once pipes are refused. */
   add(prefix: string, uniqueId: string, listener: ProducerListener): string {
+    if (prefix === PIPE_PREFIX && this.#pipeRefusal) throw this.#pipeRefusal;
     const key = `${prefix}${this.#hostPart}${this.#shard}/${uniqueId}`;
     this.#listeners.set(key, listener);
+    if (prefix === PIPE_PREFIX) this.#countPipes(1);
     return key;
   }
 
   delete(key: string): void {
-    this.#listeners.delete(key);
+    if (this.#listeners.delete(key) && key.startsWith(PIPE_PREFIX)) this.#countPipes(-1);
+  }
+
+  refusePipes(error: RingcastError): void {
+    this.#pipeRefusal = error;
+  }
+
+  /** Gives every piped stream an ending. */
+  failPipes({ code, message }: RingcastError): void {
+    for (const listener of [...this.#listeners.values()])
+      listener.write?.({ type: 'stream.error', code, message });
   }
 
   /** Absent for a producer on another host, or one with no connection of its own. */
@@ -42,5 +63,10 @@ export class Producers {
 
   shardLost(shard: number): void {
     for (const listener of [...this.#listeners.values()]) listener.shardLost?.(shard);
+  }
+
+  #countPipes(change: number): void {
+    this.#pipes += change;
+    this.onPipes?.(this.#pipes);
   }
 }

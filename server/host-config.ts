@@ -1,12 +1,15 @@
 import { randomBytes } from 'node:crypto';
 import { isIPv4 } from 'node:net';
-import { availableParallelism } from 'node:os';
 import { DEFAULT_RULES, type Rule } from '../core/access/rules.ts';
 import type { Limits } from '../core/limits/limits.ts';
 import { loadRulesFile } from '../transports/auth/rules-file.ts';
+import { type Capacity, capacityOf } from './capacity.ts';
 import { type Environment, SettingError, type Settings } from './settings/index.ts';
+import type { DrainTimes } from './shard/drain.ts';
 
 const DEFAULT_BUDGET_BYTES = 256 * 1024 * 1024;
+/** Together within the 30 seconds that Kubernetes gives a container to stop. */
+const DEFAULT_DRAIN = { periodMs: 5000, timeoutMs: 20_000 };
 
 /** All that a host has decided at its start. Plain data: every shard gets a copy. */
 export interface HostConfig {
@@ -16,7 +19,8 @@ export interface HostConfig {
   readonly settings: Settings;
   readonly limits: Limits;
   readonly rules: readonly Rule[];
-  readonly workers: number;
+  readonly capacity: Capacity;
+  readonly drain: DrainTimes;
 }
 
 export function configureHost(given: Settings, environment: Environment): HostConfig {
@@ -25,14 +29,19 @@ export function configureHost(given: Settings, environment: Environment): HostCo
   if (production && !hasKeys)
     throw new SettingError('NODE_ENV=production needs JWT_SECRET, IAM_JWKS_URL or API_KEYS');
   const settings = hasKeys ? given : forDevelopment(given);
+  const capacity = capacityOf(settings);
+  const drain = hasKeys ? DEFAULT_DRAIN : { periodMs: 0, timeoutMs: 0 };
   return {
     hostId: randomBytes(6).toString('hex'),
     mode: production ? 'production' : hasKeys ? 'standard' : 'development',
     settings,
-    limits: limitsOf(settings),
+    limits: limitsOf(settings, capacity),
     rules: rulesOf(settings),
-    // This count honours a container's CPU quota.
-    workers: settings.workers ?? availableParallelism(),
+    capacity,
+    drain: {
+      periodMs: settings.drainPeriod ?? drain.periodMs,
+      timeoutMs: settings.drainTimeout ?? drain.timeoutMs,
+    },
   };
 }
 
@@ -54,11 +63,8 @@ function forDevelopment(settings: Settings): Settings {
   return { ...settings, host, jwtSecret: randomBytes(32).toString('base64url') };
 }
 
-function limitsOf(settings: Settings): Limits {
-  const budgetBytes = Math.min(
-    DEFAULT_BUDGET_BYTES,
-    Math.floor((process.constrainedMemory() || Infinity) / 8),
-  );
+function limitsOf(settings: Settings, { memoryBytes }: Capacity): Limits {
+  const budgetBytes = Math.min(DEFAULT_BUDGET_BYTES, Math.floor(memoryBytes / 8));
   return {
     historyMaxMessages: settings.historyMaxMessages,
     historyMaxAgeMs: settings.historyMaxAge,

@@ -2,8 +2,10 @@ import { isIPv6 } from 'node:net';
 import { type Development, developmentTokens } from './development.ts';
 import { configureHost } from './host-config.ts';
 import { createLog } from './log.ts';
+import { Certificates } from './primary/certificates.ts';
 import { listen } from './primary/listeners.ts';
 import { startShards } from './primary/shards.ts';
+import { shutDown } from './primary/shutdown.ts';
 import { type Environment, resolveSettings, type ServerOptions } from './settings/index.ts';
 
 export { topicSegment } from '../core/topic.ts';
@@ -22,6 +24,9 @@ export interface RunningServer {
   readonly development: Development | undefined;
   /** Resolves when the server has stopped, and rejects if a fault stopped it. */
   readonly closed: Promise<void>;
+  /** Reads the certificate's files now. They are also watched. Absent without TLS. */
+  readonly reloadCertificate: (() => void) | undefined;
+  /** Drains, then stops. */
   close(): Promise<void>;
 }
 
@@ -33,40 +38,53 @@ export async function startServer(
   const config = configureHost(resolveSettings(options, environment), environment);
   const { settings } = config;
   const log = createLog(settings);
-  let settle!: (outcome: Promise<void>) => void;
-  const closed = new Promise<void>((resolve) => (settle = resolve));
-  let closing: Promise<void> | undefined;
+  const certificates = Certificates.load(settings, log);
+  let stop!: (failure?: { error: unknown }) => void;
+  const stopRequest = new Promise<{ error: unknown } | undefined>((resolve) => (stop = resolve));
 
-  const shards = await startShards(config, log, (error) => {
-    log.fatal({ err: error }, 'The shard has failed');
-    settle(stop().then(() => Promise.reject(error)));
+  const shards = await startShards({
+    config,
+    log,
+    certificate: certificates?.current,
+    onFailure(error) {
+      log.fatal({ err: error }, 'A shard has failed, and cannot be replaced');
+      stop({ error });
+    },
   });
   const listeners = await listen(settings, log, (socket) => shards.accept(socket)).catch(
     async (error: unknown) => {
-      await shards.stop();
+      await shutDown(shards, () => {}, undefined, log);
       throw error;
     },
   );
-
-  function stop(): Promise<void> {
-    listeners.close();
-    return (closing ??= shards.stop().then(() => log.info('Stopped')));
-  }
+  certificates?.follow((certificate) => shards.useCertificate(certificate));
+  const closed = stopRequest.then(async (failure) => {
+    await shutDown(shards, listeners.close, failure ? undefined : config.drain, log);
+    certificates?.close();
+    if (failure) throw failure.error;
+  });
 
   const { httpPort, wsPort } = listeners;
   const host = reachableHost(settings.host);
-  log.info({ httpPort, wsPort, workers: shards.workers, mode: config.mode }, 'Listening');
+  const secure = certificates ? 's' : '';
+  const { maxConnections } = config.capacity;
+  log.info({ httpPort, wsPort, workers: shards.workers, mode: config.mode, maxConnections }, 'Listening');
+  if (config.mode === 'production' && !certificates && settings.trustedProxies.length === 0)
+    log.warn('Every client will get tls_required: set TLS_CERT and TLS_KEY, or TRUSTED_PROXIES');
+  if ((settings.maxConnections ?? 0) > maxConnections)
+    log.warn({ maxConnections }, 'MAX_CONNECTIONS is more than the limit on open files allows');
   return {
-    url: `http://${host}:${httpPort}`,
-    wsUrl: `ws://${host}:${wsPort}/ws`,
+    url: `http${secure}://${host}:${httpPort}`,
+    wsUrl: `ws${secure}://${host}:${wsPort}/ws`,
     httpPort,
     wsPort,
     workers: shards.workers,
     development: config.mode === 'development' ? await developmentTokens(settings) : undefined,
     closed,
+    reloadCertificate: certificates && (() => certificates.reload()),
     close() {
-      settle(stop());
-      return stop();
+      stop();
+      return closed.catch(() => {});
     },
   };
 }

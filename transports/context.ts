@@ -1,3 +1,4 @@
+import type { Duplex } from 'node:stream';
 import type { Logger } from 'pino';
 import type { Shard } from '../actors/shard.ts';
 import type { Identity } from '../core/access/identity.ts';
@@ -18,7 +19,10 @@ export interface Context {
   readonly shard: Shard;
   readonly settings: TransportSettings;
   readonly log: Logger;
-  authenticate(token: string): Promise<Identity>;
+  /** The bytes that request bodies may still take while they are being read. */
+  readonly bodyBudget: { freeBytes: number };
+  /** A valid token also lifts the limits on strangers from the socket that it came over. */
+  authenticate(token: string, socket?: Duplex): Promise<Identity>;
   /** Why the shard takes no new traffic, if it does not. */
   notReady(): string | undefined;
 }

@@ -2,7 +2,17 @@ import { Socket } from 'node:net';
 import type { Logger } from 'pino';
 import { Board } from '../../actors/ring/board.ts';
 import { RateTable } from '../../core/limits/rate-table.ts';
+import type { Certificate } from '../../transports/http/wire/tls.ts';
 import type { HostConfig } from '../host-config.ts';
+import type { Stage } from '../shard/control.ts';
+
+export interface ShardsOptions {
+  readonly config: HostConfig;
+  readonly log: Logger;
+  readonly certificate: Certificate | undefined;
+  /** For a fault that leaves the host with no way to serve. */
+  onFailure(error: unknown): void;
+}
 
 /** The shards of a host, as the primary sees them. */
 export interface Shards {
@@ -10,41 +20,38 @@ export interface Shards {
   readonly workers: number;
   /** Takes a socket that nothing has been read from. */
   accept(socket: Socket): void;
-  stop(): Promise<void>;
+  useCertificate(certificate: Certificate): void;
+  /** Resolves when every shard has gone through this stage of a stop. */
+  enter(stage: Stage): Promise<void>;
+  /** Ends the threads, whatever they are doing. */
+  destroy(): Promise<void>;
 }
 
-/** `onFailure` is for a fault that leaves the host with no way to serve. */
-export async function startShards(
-  config: HostConfig,
-  log: Logger,
-  onFailure: (error: unknown) => void,
-): Promise<Shards> {
-  if (config.workers > 0 && canTransferSockets()) {
+export async function startShards(options: ShardsOptions): Promise<Shards> {
+  if (options.config.capacity.workers === 0) return startInPrimary(options);
+  if (canTransferSockets()) {
     const { ShardPool } = await import('./shard-pool.ts');
-    return ShardPool.start(config, log);
+    return ShardPool.start(options);
   }
-  if (config.workers > 0) {
-    log.warn(
-      `Node ${process.versions.node} cannot pass sockets to threads, so one core is used. Node 24.24 or 26.10 can.`,
-    );
-  }
+  options.log.warn(
+    `Node ${process.versions.node} cannot pass sockets to threads, so one core is used. Node 24.24 or 26.10 can.`,
+  );
+  return startInPrimary(options);
+}
+
+async function startInPrimary({ config, certificate, onFailure }: ShardsOptions): Promise<Shards> {
   const { startShardServer } = await import('../shard/shard-server.ts');
+  const board = Board.allocate(1).memory;
   const rates = new SharedArrayBuffer(RateTable.SIZE_BYTES);
-  const server = await startShardServer({
-    config,
-    index: 0,
-    board: Board.allocate(1).memory,
-    rates,
-    rings: [],
-  });
-  server.stopped.catch(onFailure);
+  // This shard is never replaced, so there is nobody to keep a bulletin for.
+  const setup = { config, certificate, index: 0, restarts: 0, board, rates, rings: [], keep() {} };
+  const server = await startShardServer(setup, onFailure);
   return {
     workers: 0,
     accept: (socket) => server.control({ kind: 'socket', socket }),
-    stop() {
-      server.control({ kind: 'stop' });
-      return server.stopped.catch(() => {});
-    },
+    useCertificate: (next) => server.control({ kind: 'certificate', certificate: next }),
+    enter: (stage) => server.enter(stage),
+    async destroy() {},
   };
 }
 

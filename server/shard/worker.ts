@@ -1,24 +1,32 @@
 import type { MessagePort } from 'node:worker_threads';
-import type { Control, ShardSetup } from './control.ts';
+import type { Control, Report, ShardPlan, ShardSetup } from './control.ts';
 import { startShardServer } from './shard-server.ts';
 
 export interface ShardTask {
-  readonly setup: ShardSetup;
+  readonly plan: ShardPlan;
   readonly port: MessagePort;
 }
 
 /** piscina's task: it lasts as long as the shard does. */
-export default async function runShard({ setup, port }: ShardTask): Promise<void> {
-  const server = await startShardServer(setup);
-  // This listener also keeps the thread alive, which `Atomics.waitAsync` would not.
-  port.on('message', (message: Control) => server.control(message));
-  port.postMessage('ready');
-  await server.stopped.catch((error: unknown) => {
-    // Thrown outside the task, this ends the thread, and with it the sockets and timers of the failed shard.
-    setImmediate(() => {
-      throw error;
+export default async function runShard({ plan, port }: ShardTask): Promise<void> {
+  const report = (message: Report): void => port.postMessage(message);
+  const setup = { ...plan, keep: (bulletin) => report({ kind: 'keep', bulletin }) } satisfies ShardSetup;
+  const server = await startShardServer(setup, crash).catch(crash);
+  await new Promise<void>((resolve) => {
+    // This listener also keeps the thread alive, which `Atomics.waitAsync` would not.
+    port.on('message', (message: Control) => {
+      if (message.kind !== 'stage') return server.control(message);
+      const { stage } = message;
+      server.enter(stage).then(() => (stage === 'stop' ? resolve() : report({ kind: 'done', stage })), crash);
     });
-    return new Promise(() => {});
+    report({ kind: 'done', stage: 'start' });
   });
-  port.close();
+}
+
+/** Thrown outside the task, an error ends the thread, and with it the sockets and timers of the failed shard. */
+function crash(error: unknown): Promise<never> {
+  process.nextTick(() => {
+    throw error;
+  });
+  return new Promise(() => {});
 }

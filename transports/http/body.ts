@@ -1,5 +1,6 @@
 import { promisify } from 'node:util';
 import { brotliDecompress, unzip } from 'node:zlib';
+import pLimit from 'p-limit';
 import { quote, RingcastError } from '../../core/errors.ts';
 import { checkedJson } from '../../core/json/field-reader.ts';
 import type { Limits } from '../../core/limits/limits.ts';
@@ -12,6 +13,11 @@ const DECOMPRESSORS = new Map([
   ['br', promisify(brotliDecompress)],
 ]);
 
+/** Each may grow to the size limit, from a body of a few hundred bytes. */
+const fewAtOnce = pLimit(2);
+/** Ordinary bodies are read whatever large ones have taken of the budget. */
+const SMALL_BODY_BYTES = 16 * 1024;
+
 /** A frame or a body may be well larger than its `data`, for its other fields, indentation or UTF-16. */
 export function maxRequestBytes({ maxMessageBytes }: Limits): number {
   return maxMessageBytes * 4 + 64 * 1024;
@@ -23,12 +29,25 @@ export async function readBody(
   maxBytes = maxRequestBytes(exchange.context.shard.limits),
 ): Promise<Buffer> {
   if (Number(exchange.header('content-length')) > maxBytes) throw tooLarge(maxBytes);
-  const bytes = await decompress(
-    await collect(exchange, maxBytes),
-    exchange.header('content-encoding'),
-    maxBytes,
-  );
-  return toUtf8(bytes, /charset=([^;]+)/i.exec(exchange.header('content-type') ?? '')?.[1]);
+  const { bodyBudget } = exchange.context;
+  let heldBytes = 0;
+  const hold = (sizeBytes: number): RingcastError | undefined => {
+    heldBytes += sizeBytes;
+    bodyBudget.freeBytes -= sizeBytes;
+    if (heldBytes > maxBytes) return tooLarge(maxBytes);
+    if (heldBytes <= SMALL_BODY_BYTES || bodyBudget.freeBytes >= 0) return undefined;
+    return new RingcastError('unavailable', 'Too many large bodies are being read; try again');
+  };
+  try {
+    const bytes = await decompress(
+      await collect(exchange, hold),
+      exchange.header('content-encoding'),
+      maxBytes,
+    );
+    return toUtf8(bytes, /charset=([^;]+)/i.exec(exchange.header('content-type') ?? '')?.[1]);
+  } finally {
+    bodyBudget.freeBytes += heldBytes;
+  }
 }
 
 /** The body as an object. An empty body is an empty object. */
@@ -46,14 +65,18 @@ export async function readJsonObject(
   throw new RingcastError('invalid_message', 'The body must be a JSON object');
 }
 
-function collect({ request, context }: Exchange, maxBytes: number): Promise<Buffer> {
+/** `hold` is told of each chunk, and returns a refusal if there is no room for it. */
+function collect(
+  { request, context }: Exchange,
+  hold: (sizeBytes: number) => RingcastError | undefined,
+): Promise<Buffer> {
   const { requestTimeoutMs } = context.settings;
   return new Promise((resolve, reject) => {
     const chunks: Buffer[] = [];
-    let sizeBytes = 0;
     const onData = (chunk: Buffer): void => {
       chunks.push(chunk);
-      if ((sizeBytes += chunk.length) > maxBytes) finish(tooLarge(maxBytes));
+      const refusal = hold(chunk.length);
+      if (refusal) finish(refusal);
     };
     const onEnd = (): void => finish(undefined);
     const onClose = (): void =>
@@ -77,10 +100,12 @@ async function decompress(bytes: Buffer, encoding: string | undefined, maxBytes:
   const inflate = DECOMPRESSORS.get(encoding.toLowerCase());
   if (!inflate)
     throw new RingcastError('unsupported_encoding', `Content-Encoding ${quote(encoding)} is not supported`);
-  return inflate(bytes, { maxOutputLength: maxBytes }).catch((error: NodeJS.ErrnoException) => {
-    if (error.code === 'ERR_BUFFER_TOO_LARGE') throw tooLarge(maxBytes);
-    throw new RingcastError('invalid_request', `The body is not valid ${encoding}`);
-  });
+  return fewAtOnce(() => inflate(bytes, { maxOutputLength: maxBytes })).catch(
+    (error: NodeJS.ErrnoException) => {
+      if (error.code === 'ERR_BUFFER_TOO_LARGE') throw tooLarge(maxBytes);
+      throw new RingcastError('invalid_request', `The body is not valid ${encoding}`);
+    },
+  );
 }
 
 function tooLarge(maxBytes: number): RingcastError {

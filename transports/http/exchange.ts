@@ -7,6 +7,8 @@ import { FAILURE } from '../schema/shapes.ts';
 
 /** How long a client may go on sending a body that has been answered, so that it gets to read the answer. */
 const UNREAD_BODY_GRACE_MS = 5000;
+/** An answer larger than a socket's buffer is dropped when its client has taken none of it for this long. */
+const UNREAD_ANSWER = { sizeBytes: 64 * 1024, graceMs: 30_000 };
 const writeFailure = serializer(FAILURE);
 
 export function splitTarget(target = '/'): { path: string; query: URLSearchParams } {
@@ -49,7 +51,7 @@ export class Exchange {
       this.header('authorization') || (source === 'header or query' ? this.query.get('token') : undefined);
     if (!token)
       throw new RingcastError('unauthenticated', 'Send a token or an API key as "Authorization: Bearer …"');
-    return this.context.authenticate(token);
+    return this.context.authenticate(token, this.request.socket);
   }
 
   async identifyAdmin(): Promise<Identity> {
@@ -71,6 +73,8 @@ export class Exchange {
       'cache-control': 'no-store',
       'x-content-type-options': 'nosniff',
     });
+    if (json && json.length > UNREAD_ANSWER.sizeBytes)
+      response.setTimeout(UNREAD_ANSWER.graceMs, () => response.destroy());
     if (json) response.end(json);
     else response.end();
     if (request.complete) return;
@@ -81,10 +85,30 @@ export class Exchange {
   refuse(error: RingcastError): void {
     const { response } = this;
     if (response.headersSent) return void response.destroy();
+    if (error.retryAfterMs !== undefined && this.#isEventSource())
+      return this.#shed(error, error.retryAfterMs);
     const status = ERROR_STATUS[error.code];
     if (error.retryAfterMs !== undefined)
       response.setHeader('retry-after', Math.ceil(error.retryAfterMs / 1000));
     if (status === 401) response.setHeader('www-authenticate', 'Bearer');
     this.reply(status, writeFailure(error.toJSON()));
+  }
+
+  #isEventSource(): boolean {
+    const wantsEvents =
+      this.path === '/v1/subscribe' || /text\/event-stream/i.test(this.header('accept') ?? '');
+    return wantsEvents && this.request.method === 'GET';
+  }
+
+  /** An `EventSource` gives up for good on an error status, and comes back after a 200 that ends. */
+  #shed(error: RingcastError, retryAfterMs: number): void {
+    const { response, context } = this;
+    const retryMs = Math.ceil(Math.max(500, retryAfterMs) * (1 + context.shard.runtime.random()));
+    response.shouldKeepAlive = false;
+    response.writeHead(200, {
+      'content-type': 'text/event-stream; charset=utf-8',
+      'cache-control': 'no-store',
+    });
+    response.end(`retry: ${retryMs}\nevent: error\ndata: ${writeFailure(error.toJSON())}\n\n`);
   }
 }

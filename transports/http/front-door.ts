@@ -1,66 +1,108 @@
-import { createServer, type IncomingMessage, type Server } from 'node:http';
+import { createServer, type IncomingMessage, type Server, type ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { RingcastError } from '../../core/errors.ts';
 import { type Context, refusalOf } from '../context.ts';
 import { splitTarget } from './exchange.ts';
+import type { Guard } from './guard.ts';
 import { refuseSocket } from './raw-refusal.ts';
 import type { Route } from './route.ts';
-import { type Guard, Router } from './router.ts';
-
-/** Longer than the idle timeout of common proxies, so that they close first and no request is lost. */
-const KEEP_ALIVE_MS = 75_000;
-/** Tokens with many claims, and cursors over many topics, outgrow Node's 16 KiB. */
-const MAX_HEADER_BYTES = 64 * 1024;
+import { Router } from './router.ts';
+import { Http2Door } from './wire/http2.ts';
+import { KEEP_ALIVE_MS, MAX_HEADER_BYTES } from './wire/limits.ts';
+import { type Certificate, TlsDoor } from './wire/tls.ts';
 
 export interface FrontDoorOptions {
   readonly routes: readonly Route[];
   readonly guard: Guard;
+  readonly certificate: Certificate | undefined;
   /** Takes over a socket that asks for a WebSocket, or throws. */
   upgrade(request: IncomingMessage, socket: Duplex, head: Buffer): void;
 }
 
 /** A shard's HTTP server. It listens on nothing: the primary hands it sockets. */
 export class FrontDoor {
-  readonly #server: Server;
+  /** Requests whose route has not returned yet. An SSE response is not one, once it flows. */
+  requestsUnderWay = 0;
+  readonly #router: Router;
+  readonly #http1: Server;
+  readonly #http2: Http2Door | undefined;
+  readonly #tls: TlsDoor | undefined;
+  #keepsAlive = true;
 
-  constructor(context: Context, { routes, guard, upgrade }: FrontDoorOptions) {
-    const router = new Router(context, routes, guard);
-    this.#server = createServer(
-      {
-        // A piped stream is a request body that may last an hour. Other bodies have a deadline of their own.
-        requestTimeout: 0,
-        headersTimeout: context.settings.requestTimeoutMs,
-        connectionsCheckingInterval: 1000,
-        keepAliveTimeout: KEEP_ALIVE_MS,
-        maxHeaderSize: MAX_HEADER_BYTES,
-        // Some HTTP clients offer an upgrade to h2c with every request, and expect an ordinary answer.
-        shouldUpgradeCallback: (request) => request.headers.upgrade?.toLowerCase() === 'websocket',
-      },
-      (request, response) => void router.handle(request, response),
-    );
-    this.#server.on('upgrade', (request, socket, head) => {
-      try {
-        guard(request, splitTarget(request.url).path);
-        upgrade(request, socket, head);
-      } catch (thrown) {
-        refuseSocket(socket, refusalOf(context, thrown));
-      }
+  constructor(context: Context, options: FrontDoorOptions) {
+    const { requestTimeoutMs } = context.settings;
+    this.#router = new Router(context, options.routes, options.guard);
+    this.#http1 = createHttp1Server(context, options).on('request', this.#handle);
+    if (options.certificate === undefined) return;
+    const http2 = (this.#http2 = new Http2Door(this.#handle, requestTimeoutMs));
+    this.#tls = new TlsDoor(options.certificate, requestTimeoutMs, {
+      http1: (socket) => this.#serveHttp1(socket),
+      http2: (socket) => http2.accept(socket),
     });
-    this.#server.on('clientError', refuseBrokenRequest);
-    // Node starts enforcing `headersTimeout` on this event.
-    this.#server.emit('listening');
   }
 
   accept(socket: Socket): void {
-    this.#server.emit('connection', socket);
+    if (this.#tls) this.#tls.accept(socket);
+    else this.#serveHttp1(socket);
+  }
+
+  useCertificate(certificate: Certificate): void {
+    this.#tls?.use(certificate);
+  }
+
+  /** Has clients take their next request to a new connection, which a load balancer can send elsewhere. */
+  endKeepAlive(): void {
+    this.#keepsAlive = false;
+    this.#http2?.retireSessions();
+  }
+
+  /** Closes the HTTP/1.1 connections that are between requests. */
+  closeIdle(): void {
+    this.#http1.closeIdleConnections();
+  }
+
+  close(): void {
+    this.endKeepAlive();
+    this.#http1.close();
+  }
+
+  #serveHttp1(socket: Socket): void {
+    this.#http1.emit('connection', socket);
     socket.resume();
   }
 
-  /** Closes the connections that have no request under way. */
-  close(): void {
-    this.#server.close();
-  }
+  readonly #handle = async (request: IncomingMessage, response: ServerResponse): Promise<void> => {
+    if (!this.#keepsAlive) response.shouldKeepAlive = false;
+    this.requestsUnderWay++;
+    await this.#router.handle(request, response);
+    this.requestsUnderWay--;
+  };
+}
+
+function createHttp1Server(context: Context, { guard, upgrade }: FrontDoorOptions): Server {
+  const server = createServer({
+    // A piped stream is a request body that may last an hour. Other bodies have a deadline of their own.
+    requestTimeout: 0,
+    headersTimeout: context.settings.requestTimeoutMs,
+    connectionsCheckingInterval: Math.min(1000, context.settings.requestTimeoutMs),
+    keepAliveTimeout: KEEP_ALIVE_MS,
+    maxHeaderSize: MAX_HEADER_BYTES,
+    // Some HTTP clients offer an upgrade to h2c with every request, and expect an ordinary answer.
+    shouldUpgradeCallback: (request) => request.headers.upgrade?.toLowerCase() === 'websocket',
+  });
+  server.on('upgrade', (request, socket, head) => {
+    try {
+      guard(request, splitTarget(request.url).path);
+      upgrade(request, socket, head);
+    } catch (thrown) {
+      refuseSocket(socket, refusalOf(context, thrown));
+    }
+  });
+  server.on('clientError', refuseBrokenRequest);
+  // Node starts enforcing `headersTimeout` on this event.
+  server.emit('listening');
+  return server;
 }
 
 function refuseBrokenRequest(error: NodeJS.ErrnoException, socket: Duplex): void {

@@ -4,12 +4,10 @@ import { quote, RingcastError } from '../../core/errors.ts';
 import { type Context, refusalOf } from '../context.ts';
 import { applyCors } from './cors.ts';
 import { Exchange } from './exchange.ts';
+import type { Guard } from './guard.ts';
 import type { Route } from './route.ts';
 
 const METHODS = ['GET', 'POST', 'PUT', 'DELETE'] as const;
-
-/** Runs before any route. It refuses by throwing. */
-export type Guard = (request: IncomingMessage, path: string) => void;
 
 export class Router {
   readonly #context: Context;

@@ -47,6 +47,9 @@ export function createUpgrader(
     const { path, query } = splitTarget(request.url);
     if (path !== PATH && path !== `${PATH}/`)
       throw new RingcastError('not_found', `WebSocket is served at ${PATH}, not ${quote(path)}`);
+    // Refused in the handshake, where a proxy can still try another host.
+    context.shard.connections.gate?.connecting();
+    context.recognize?.(socket); // TEMP
     const token = request.headers.authorization || query.get('token') || undefined;
     server.handleUpgrade(
       request,

@@ -1,0 +1,115 @@
+import type { Socket } from 'node:net';
+import type { Duplex } from 'node:stream';
+
+/** New sockets taken up in one turn of the event loop, so that deliveries go on through a storm of handshakes. */
+const ADMITTED_PER_TURN = 32;
+/** A socket keeps its place this long. Otherwise newcomers could push each other out, and none get in. */
+const FAIR_CHANCE_MS = 1000;
+const WEIGH_INTERVAL_MS = 100;
+
+export interface LobbyLimits {
+  readonly maxSockets: number;
+  readonly maxStrangers: number;
+  /** What all strangers together may have sent, since it may all be held as unfinished headers and frames. */
+  readonly maxStrangerBytes: number;
+}
+
+export interface LobbyHost {
+  serve(socket: Socket): void;
+  /** Asks for sockets to be given up. */
+  crowded(): void;
+  /** A socket was closed for lack of room. */
+  turnedAway(): void;
+  /** Once for each socket that has arrived. */
+  closed(): void;
+}
+
+/** A shard's sockets, and the bounds on its strangers: those that have not shown a valid token yet. */
+export class Lobby {
+  readonly #limits: LobbyLimits;
+  readonly #host: LobbyHost;
+  readonly #sockets = new Set<Socket>();
+  /** Not read from yet. They count as strangers. */
+  readonly #queue: Socket[] = [];
+  /** With the time at which each was taken up, oldest first. */
+  readonly #strangers = new Map<Socket, number>();
+  #weighing: NodeJS.Timeout | undefined;
+  /** One listener for all sockets: a closure for each would cost memory per connection. */
+  readonly #onClose: (this: Socket) => void;
+
+  constructor(limits: LobbyLimits, host: LobbyHost) {
+    this.#limits = limits;
+    this.#host = host;
+    const forget = (socket: Socket): void => this.#forget(socket);
+    this.#onClose = function () {
+      forget(this);
+    };
+  }
+
+  get socketCount(): number {
+    return this.#sockets.size;
+  }
+
+  /** A socket with no room is closed unanswered: an `EventSource` tries again after that, but not after a 503. */
+  arrive(socket: Socket): void {
+    const hasRoom = this.#makeRoom();
+    this.#sockets.add(socket.on('close', this.#onClose).on('error', ignore));
+    if (!hasRoom) this.#turnAway(socket);
+    else if (this.#queue.push(socket) === 1) setImmediate(() => this.#admit());
+  }
+
+  /** A valid token has come over this socket, or over the TLS socket that wraps it. */
+  recognize(socket: Duplex): void {
+    this.#strangers.delete((socket as { _parent?: Socket | null })._parent ?? (socket as Socket));
+  }
+
+  destroyAll(): void {
+    for (const socket of this.#sockets) socket.destroy();
+  }
+
+  #makeRoom(): boolean {
+    const { maxSockets, maxStrangers } = this.#limits;
+    if (this.#sockets.size >= maxSockets) this.#host.crowded();
+    else if (this.#strangers.size + this.#queue.length < maxStrangers) return true;
+    const [oldest] = this.#strangers;
+    if (oldest === undefined || performance.now() - oldest[1] < FAIR_CHANCE_MS) return false;
+    this.#turnAway(oldest[0]);
+    return true;
+  }
+
+  #admit(): void {
+    const now = performance.now();
+    for (const socket of this.#queue.splice(0, ADMITTED_PER_TURN)) {
+      if (socket.destroyed) continue;
+      this.#strangers.set(socket, now);
+      this.#host.serve(socket);
+    }
+    if (this.#queue.length > 0) setImmediate(() => this.#admit());
+    this.#weighing ??= setInterval(() => this.#weigh(), WEIGH_INTERVAL_MS).unref();
+  }
+
+  /** Over the budget, those that have sent more than an equal share of it go. */
+  #weigh(): void {
+    const { maxStrangerBytes } = this.#limits;
+    if (this.#strangers.size === 0) this.#weighing = void clearInterval(this.#weighing);
+    let totalBytes = 0;
+    for (const socket of this.#strangers.keys()) totalBytes += socket.bytesRead;
+    if (totalBytes <= maxStrangerBytes) return;
+    const shareBytes = maxStrangerBytes / this.#strangers.size;
+    for (const socket of this.#strangers.keys()) if (socket.bytesRead > shareBytes) this.#turnAway(socket);
+  }
+
+  #turnAway(socket: Socket): void {
+    this.#forget(socket);
+    socket.destroy();
+    this.#host.turnedAway();
+  }
+
+  #forget(socket: Socket): void {
+    this.#strangers.delete(socket);
+    if (this.#sockets.delete(socket)) this.#host.closed();
+  }
+}
+
+/** A socket's error is followed by its close, which is all that matters here. */
+function ignore(): void {}
