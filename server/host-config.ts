@@ -28,6 +28,8 @@ export function configureHost(given: Settings, environment: Environment): HostCo
   const production = environment.NODE_ENV === 'production';
   if (production && !hasKeys)
     throw new SettingError('NODE_ENV=production needs JWT_SECRET, IAM_JWKS_URL or API_KEYS');
+  if (given.historyStorage === 'redis' && given.redisUrl === undefined)
+    throw new SettingError('HISTORY_STORAGE=redis needs REDIS_URL');
   const settings = hasKeys ? given : forDevelopment(given);
   const capacity = capacityOf(settings);
   const drain = hasKeys ? DEFAULT_DRAIN : { periodMs: 0, timeoutMs: 0 };

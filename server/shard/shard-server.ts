@@ -58,7 +58,6 @@ export async function startShardServer(
       if (socket) lobby.recognize(socket);
       return identity;
     },
-    recognize: (socket) => lobby.recognize(socket), // TEMP
     notReady: () =>
       gate.isDraining ? stopping().message : shard.bridge.isReady ? undefined : 'Redis cannot be reached',
   };
@@ -97,8 +96,8 @@ export async function startShardServer(
       gate.isDraining = true;
       door.endKeepAlive();
       if (stage === 'drain') return drain(shard, config.drain);
-      if (stage === 'close') return closeSockets(shard, door, lobby, config.drain);
-      await dialects.close();
+      if (stage === 'close')
+        return dialects.close().then(() => closeSockets(shard, door, lobby, config.drain));
       await admin.close();
       await shard.stop();
     },

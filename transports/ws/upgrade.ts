@@ -49,7 +49,6 @@ export function createUpgrader(
       throw new RingcastError('not_found', `WebSocket is served at ${PATH}, not ${quote(path)}`);
     // Refused in the handshake, where a proxy can still try another host.
     context.shard.connections.gate?.connecting();
-    context.recognize?.(socket); // TEMP
     const token = request.headers.authorization || query.get('token') || undefined;
     server.handleUpgrade(
       request,
