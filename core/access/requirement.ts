@@ -2,7 +2,13 @@ import { segmentId } from '../topic.ts';
 import type { Identity } from './identity.ts';
 
 /** Facts that a token may leave out, and that an outside authority can then supply. */
-export const RELATIONS = ['session_owner', 'session_shared', 'agent_access'] as const;
+export const RELATIONS = [
+  'session_owner',
+  'session_shared',
+  'agent_access',
+  'space_member',
+  'room_member',
+] as const;
 export const CHECKS = ['user_id', 'org_membership', ...RELATIONS] as const;
 
 export type Relation = (typeof RELATIONS)[number];
@@ -58,5 +64,9 @@ function claimed(identity: Identity, relation: Relation): readonly string[] {
       return identity.sharedSessions;
     case 'agent_access':
       return identity.agents;
+    case 'space_member':
+      return identity.spaces;
+    case 'room_member':
+      return identity.rooms;
   }
 }

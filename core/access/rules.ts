@@ -10,13 +10,14 @@ export interface Rule {
   readonly subscribe: Requirement;
   readonly publish: Requirement;
   readonly cancel: Requirement;
+  readonly run: Requirement;
   readonly presence: boolean;
 }
 
 /** A capture's name, with its angle brackets, and the index of its segment. */
 type Captures = ReadonlyMap<string, number>;
 
-const RULE_KEYS = ['pattern', 'require', 'publish', 'cancel', 'presence'];
+const RULE_KEYS = ['pattern', 'require', 'publish', 'cancel', 'run', 'presence'];
 const REQUIREMENT_KEYS = ['authenticated', ...CHECKS, 'any', 'all'];
 const CAPTURE = /^<[\w-]+>$/;
 const MAX_NESTING = 16;
@@ -50,7 +51,7 @@ export function parseRules(document: unknown): Rule[] {
 }
 
 /**
- * HIP-56 knows neither `cancel` nor `presence`. Their defaults follow from the rest of the rule, so that
+ * HIP-56 has no `cancel`, `run` or `presence`. Their defaults follow from the rest of the rule, so that
  * a file which starts as a copy of its YAML keeps the stop button, and does not show users to one another.
  */
 function parseRule(entry: unknown): Rule {
@@ -59,12 +60,17 @@ function parseRule(entry: unknown): Rule {
   const { segments, captures } = within('pattern', () => parsePattern(entry.pattern));
   const read = (key: string) => within(key, () => parseRequirement(entry[key], captures, 0));
   const subscribe = read('require');
+  const ofReaders = (requirement: Requirement) => join('all', [subscribe, requirement]);
+  const named = (...checks: Check[]) => join('any', findChecks(subscribe, checks));
+  const run = 'run' in entry ? read('run') : ofReaders(named('session_owner', 'user_id'));
   const presence = entry.presence ?? segments[0] !== 'system';
   return {
     segments,
     subscribe,
-    publish: 'publish' in entry && join('all', [subscribe, read('publish')]),
-    cancel: join('all', [subscribe, 'cancel' in entry ? read('cancel') : join('any', owners(subscribe))]),
+    publish: 'publish' in entry && ofReaders(read('publish')),
+    cancel: ofReaders('cancel' in entry ? read('cancel') : named('session_owner')),
+    // A block stands alone here: someone may start a run whose raw output they may not read.
+    run: entry.run === true ? subscribe : run,
     presence: within('presence', () => parseBoolean(presence)),
   };
 }
@@ -127,10 +133,10 @@ function parseBoolean(value: unknown): boolean {
   return value;
 }
 
-function owners(requirement: Requirement): Requirement[] {
+function findChecks(requirement: Requirement, checks: readonly Check[]): Requirement[] {
   if (typeof requirement === 'boolean') return [];
-  if ('of' in requirement) return requirement.of.flatMap(owners);
-  return requirement.check === 'session_owner' ? [requirement] : [];
+  if ('of' in requirement) return requirement.of.flatMap((part) => findChecks(part, checks));
+  return checks.includes(requirement.check) ? [requirement] : [];
 }
 
 /** Folds constants away, so that the common rules cost one comparison. */

@@ -30,6 +30,8 @@ async function serve(options: Record<string, string>): Promise<void> {
   const { startServer } = await import('../index.ts');
   const environment = loadEnvironment();
   const server = await startServer(options, environment);
+  // Without TLS, SIGHUP keeps its meaning: the terminal has gone.
+  if (server.reloadCertificate) process.on('SIGHUP', server.reloadCertificate);
   if (server.development) {
     const key = {
       secret: server.development.jwtSecret,

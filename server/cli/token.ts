@@ -12,6 +12,8 @@ interface TokenOptions {
   readonly session?: string[];
   readonly sharedSession?: string[];
   readonly agent?: string[];
+  readonly space?: string[];
+  readonly room?: string[];
   readonly subscribe?: string[];
   readonly publish?: string[];
   readonly claims?: Record<string, unknown>;
@@ -33,6 +35,8 @@ export function tokenCommand(): Command {
     .option('--session <ids>', 'chat sessions that the user owns', collect)
     .option('--shared-session <ids>', 'chat sessions shared with the user', collect)
     .option('--agent <ids>', 'agents whose events the user may read', collect)
+    .option('--space <ids>', 'spaces that the user is a member of', collect)
+    .option('--room <ids>', 'rooms that the user is a member of', collect)
     .option('--subscribe <patterns>', 'direct grants to subscribe', collect)
     .option('--publish <patterns>', 'direct grants to publish', collect)
     .option('--claims <json>', 'further claims, as a JSON object', parseJsonObject)
@@ -72,6 +76,8 @@ function claimsOf(id: string | undefined, options: TokenOptions): Record<string,
     sessions: options.session ?? (isDevelopmentUser ? ['demo'] : undefined),
     shared_sessions: options.sharedSession,
     agents: options.agent,
+    spaces: options.space,
+    rooms: options.room,
     pubsub: (options.subscribe ?? options.publish) && parseGrants(options),
     ...options.claims,
   };

@@ -132,6 +132,33 @@ test('the first rule that matches decides, and publish and cancel only narrow it
   assert.equal(rights(policy, ada, 'room.a'), '');
 });
 
+test('users start runs in their own sessions and topics, and elsewhere only where a rule says', () => {
+  const runs = (policy, who, topics) => topics.filter((topic) => policy.allows(who, 'run', topic));
+  const usual = [
+    'chat.session.own',
+    'user.ada.a',
+    'chat.session.shared',
+    'org.acme.a',
+    'agent.bot.a',
+    'system.a',
+  ];
+  assert.deepEqual(runs(defaults, ada, usual), ['chat.session.own', 'user.ada.a']);
+  const pubsub = { publish: ['a'] };
+  assert.deepEqual(runs(defaults, identity({ sub: 'u', pubsub }), ['a']), []);
+  assert.deepEqual(runs(defaults, identity({ sub: 's', scope: 'pubsub:service', pubsub }), ['a', 'b']), [
+    'a',
+  ]);
+  const policy = policyOf(
+    parseRules([
+      { pattern: 'room.<id>', require: { room_member: '<id>' }, run: true },
+      { pattern: 'raw.<id>', require: false, run: { space_member: '<id>' } },
+    ]),
+  );
+  const member = identity({ sub: 'ada', rooms: ['a'], spaces: ['b'] });
+  assert.deepEqual(runs(policy, member, ['room.a', 'room.b', 'raw.a', 'raw.b']), ['room.a', 'raw.b']);
+  assert.equal(rights(policy, member, 'raw.b'), '');
+});
+
 test('a faulty rule is refused with its number and key', () => {
   const faults = [
     [{ pattern: 'a', require: true, publsh: true }, /rule 2 \("a"\): unknown key "publsh"/],

@@ -39,6 +39,8 @@ test('a token gives its identity, with or without "Bearer"', async () => {
       sessions: ['a', '2'],
       sharedSessions: [],
       agents: ['bot'],
+      spaces: [],
+      rooms: [],
       grants: undefined,
     });
 });

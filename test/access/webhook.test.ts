@@ -98,7 +98,7 @@ test('a stalled webhook gets a bounded number of calls, and every question meets
 test('no more than 32 calls are open at once', async (t) => {
   let open = 0;
   let most = 0;
-  const full = Promise.withResolvers<void>();
+  const full = Promise.withResolvers();
   const hook = await startAuthority(t, async () => {
     most = Math.max(most, ++open);
     if (open === 32) setTimeout(full.resolve, 50);

@@ -91,6 +91,8 @@ function identityOf({ name, admin, grants }: ApiKey): Identity {
     sessions: [],
     sharedSessions: [],
     agents: [],
+    spaces: [],
+    rooms: [],
     grants,
   };
 }

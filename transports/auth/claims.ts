@@ -12,6 +12,8 @@ const CLAIMS = [
   'sessions',
   'shared_sessions',
   'agents',
+  'spaces',
+  'rooms',
   'scope',
   'pubsub',
 ] as const;
@@ -67,6 +69,8 @@ export function readIdentity(payload: JWTPayload, map: ClaimMap): Identity {
     sessions: read('sessions', parseIds),
     sharedSessions: read('shared_sessions', parseIds),
     agents: read('agents', parseIds),
+    spaces: read('spaces', parseIds),
+    rooms: read('rooms', parseIds),
     grants: read('pubsub', (value) => (value === undefined ? undefined : parseGrants(value))),
   };
 }

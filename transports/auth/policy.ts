@@ -48,7 +48,8 @@ export class Policy implements AccessPolicy {
   allows(identity: Identity, action: Action, topic: string): boolean | Promise<boolean> {
     const { grants } = identity;
     if (identity.kind === 'service') return grants === undefined || grantsAllow(grants, action, topic);
-    if (grants && grantsAllow(grants, action, topic)) return true;
+    // A run spends the operator's model budget, which a user's right to publish does not imply.
+    if (grants && action !== 'run' && grantsAllow(grants, action, topic)) return true;
     const segments = topic.split('.');
     const requirement = findRule(this.#rules, segments)?.[action] ?? false;
     if (typeof requirement === 'boolean') return requirement;
