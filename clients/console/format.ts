@@ -9,7 +9,7 @@ const CLOCK = new Intl.DateTimeFormat('en', {
 const BYTE_UNITS = ['B', 'KiB', 'MiB', 'GiB'];
 
 export const formatCount = (count: number): string => (count < 100_000 ? WHOLE : COMPACT).format(count);
-export const formatCompact = (count: number): string => COMPACT.format(count);
+export const formatCompact = (count: number): string => COMPACT.format(Math.round(count));
 export const formatPercent = (share: number): string =>
   `${COMPACT.format(share < 0.1 ? share * 100 : Math.round(share * 100))}%`;
 export const formatClock = (timestamp: number): string => CLOCK.format(timestamp);
