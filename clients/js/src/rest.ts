@@ -18,6 +18,8 @@ export class Rest {
   readonly url: string;
   readonly credentials: Credentials;
   readonly timing: Timing;
+  /** For a timeout to name as its cause. */
+  lastError?: RingcastError;
   #fetch: typeof fetch;
   /** The latest call for each topic. The next one waits for it, which keeps a publisher's order. */
   #latest = new Map<string, Promise<unknown>>();
@@ -51,22 +53,24 @@ export class Rest {
 
   /** Retries temporary failures until the timeout, and a refused token once. */
   request(method: string, path: string, options: RequestOptions = {}): Promise<Untyped> {
-    let lastError: RingcastError | undefined;
     const attempts = async (signal: AbortSignal) => {
       const headers = { 'content-type': 'application/json', ...options.headers };
       const init = { method, headers, body: JSON.stringify(options.body), signal };
       for (let attempt = 0, renewed = false; !signal.aborted; attempt++) {
         try {
-          return await (await this.open(path, init, options.query)).json();
+          const response = await this.open(path, init, options.query);
+          this.lastError = undefined;
+          return response.status === 204 ? undefined : await response.json();
         } catch (cause) {
-          lastError = wrapError(cause);
-          if (needsNewToken(lastError) && !renewed && this.credentials.expire()) renewed = true;
-          else if (!isTemporary(lastError) || options.retry === false) throw lastError;
-          else await pause(backoffMs(this.timing, attempt, lastError), signal);
+          if (signal.aborted) return;
+          const error = (this.lastError = wrapError(cause));
+          if (needsNewToken(error) && !renewed && this.credentials.expire()) renewed = true;
+          else if (!isTemporary(error) || options.retry === false) throw error;
+          else await pause(backoffMs(this.timing, attempt, error), signal);
         }
       }
     };
-    return withDeadline(this.timing.timeoutMs, options.signal, attempts, () => lastError);
+    return withDeadline(this.timing.timeoutMs, options.signal, attempts, () => this.lastError);
   }
 
   /** Does over REST what a `publish` or `cancel` frame does. */

@@ -15,7 +15,7 @@ export interface WatchStatus {
   error?: RingcastError;
 }
 
-type Handlers = Pick<SubscribeOptions, 'onMessage' | 'onPresence' | 'onStream' | 'onGap'>;
+type Handlers = Pick<SubscribeOptions, 'onMessage' | 'onPresence' | 'onStream' | 'onGap' | 'onEnd'>;
 type Update<Value> = (change: (value: Value) => Value) => void;
 
 /**
@@ -40,7 +40,10 @@ export function useWatch<Value>(
     const commit = (change: Partial<typeof blank>) =>
       active && setState((current = { ...current, ...change }));
     const report = (change: Partial<WatchStatus>) => commit({ status: { ...current.status, ...change } });
-    const handlers = makeHandlers((change) => commit({ value: change(current.value) }));
+    const handlers = makeHandlers((change) => {
+      const value = change(current.value);
+      if (value !== current.value) commit({ value });
+    });
     const subscription = client.watch(topic, {
       since,
       filter,
@@ -48,7 +51,7 @@ export function useWatch<Value>(
       throttleMs,
       ...handlers,
       onGap: (lost) => (report({ gap: true }), handlers.onGap?.(lost)),
-      onEnd: (error) => report({ ready: false, error }),
+      onEnd: (error) => (report({ ready: false, error }), handlers.onEnd?.(error)),
     });
     subscription.ready.then(
       () => report({ ready: true }),

@@ -73,10 +73,11 @@ export class Connection {
 
   /** Goes over REST unless a connection is wanted anyway, so a backend that only publishes holds nothing open. */
   call(frame: Frame, signal?: AbortSignal): Promise<Untyped> {
-    if (!this.#running) return this.#rest.send(frame, signal);
-    const queue = (deadline: AbortSignal) =>
-      this.#outbox.add(frame, deadline, (sent) => this.link?.send(sent));
-    return withDeadline(this.#rest.timing.timeoutMs, signal, queue, () => this.error);
+    const send = (deadline: AbortSignal) =>
+      this.#running
+        ? this.#outbox.add(frame, deadline, (sent) => this.link?.send(sent))
+        : this.#rest.send(frame, deadline);
+    return withDeadline(this.#rest.timing.timeoutMs, signal, send, () => this.error ?? this.#rest.lastError);
   }
 
   #sync(topic: string): void {
@@ -134,7 +135,11 @@ export class Connection {
           link = opened;
           if (link.transport === 'sse') events.receive({ type: 'auth.ok' });
         },
-        (error) => events.fail(wrapError(error)),
+        (error) => {
+          // A token function that hangs must be called afresh.
+          if (error.code === 'timeout') this.#rest.credentials.expire();
+          events.fail(wrapError(error));
+        },
       );
     });
   }
@@ -148,7 +153,7 @@ export class Connection {
     signal.throwIfAborted();
     this.#token = token;
     const trySocket = () =>
-      transport !== 'sse' && WebSocket ? openSocket(WebSocket, url, signal) : undefined;
+      transport !== 'sse' && WebSocket ? openSocket(WebSocket, url, signal).catch(() => {}) : undefined;
     let socket = await trySocket();
     if (!socket && transport !== 'websocket') {
       await (await rest.open('/healthz', { signal })).text();

@@ -34,8 +34,8 @@ export function sseLink(rest: Rest, events: LinkEvents): Link {
   onAbort(events.signal, () => responses.forEach(({ stop }) => stop.abort()));
 
   async function follow(subscription: Subscription, joins: boolean, signal: AbortSignal): Promise<void> {
-    const { topic, options, cursor } = subscription;
-    const { filter, throttleMs = 0 } = options;
+    const { topic, options, cursor, serverFilter: filter } = subscription;
+    const { throttleMs = 0 } = options;
     const request = { topics: [topic], presence: joins && undefined, filter, throttle_ms: throttleMs };
     const body = JSON.stringify({ ...request, ...cursor.request() });
     let silence: ReturnType<typeof setTimeout> | undefined;
@@ -84,7 +84,7 @@ export function sseLink(rest: Rest, events: LinkEvents): Link {
 
   function send(frame: Frame): void {
     const { ref } = frame;
-    rest.send(frame).then(
+    rest.send(frame, events.signal).then(
       (reply) => events.receive({ ...reply, type: 'reply', ref }),
       ({ code, message, retryAfterMs }) =>
         events.receive({ type: 'error', ref, code, message, retry_after_ms: retryAfterMs }),

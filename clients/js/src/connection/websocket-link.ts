@@ -34,10 +34,10 @@ export function openSocket(
 /** The server keeps one set of options for a name, so it gets the widest that any subscription needs. */
 function sharedOptions(group: Subscription[]): object {
   const all = group.map(({ options }) => options);
-  const filters = new Set(all.map(({ filter }) => JSON.stringify(filter)));
+  const filters = new Set(group.map(({ serverFilter }) => JSON.stringify(serverFilter)));
   return {
     presence: all.some(({ presence }) => presence !== false) && undefined,
-    filter: filters.size === 1 ? all[0]!.filter : undefined,
+    filter: filters.size === 1 ? group[0]!.serverFilter : undefined,
     throttle_ms: Math.min(...all.map(({ throttleMs }) => throttleMs ?? 0)),
   };
 }

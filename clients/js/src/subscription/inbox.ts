@@ -2,13 +2,15 @@ const MAX_UNREAD = 10_000;
 
 /** Holds items until a `for await` loop takes them. */
 export class Inbox<Item> {
+  /** The room needed for a replay, which comes all at once. */
+  allowance = 0;
   #items: Item[] = [];
   #ending?: { error?: unknown };
   #waiting: (() => void)[] = [];
 
   /** Says whether there was room. */
   push(item: Item): boolean {
-    if (this.#items.length >= MAX_UNREAD) return false;
+    if (this.#items.length >= MAX_UNREAD + this.allowance) return false;
     this.#items.push(item);
     this.#wake();
     return true;

@@ -54,11 +54,13 @@ export class Subscription<Data = Untyped> {
   readonly topic: string;
   /** Resolves once the server has confirmed and the replay is delivered. */
   readonly ready: Promise<void>;
-  presence: Presence = { members: [], count: 0 };
+  #presence: Presence = { members: [], count: 0 };
   /** @internal */
   readonly options: SubscribeOptions<Data>;
   /** @internal */
   readonly cursor: Cursor;
+  /** @internal The server's filter would hide presence changes, so a subscription that wants them filters here. */
+  readonly serverFilter?: Filter;
   /** @internal Until the server confirms it, frames on a shared link belong to other subscriptions. */
   live = false;
   /** @internal What this client last said of itself here, to say again on a new link. */
@@ -77,6 +79,7 @@ export class Subscription<Data = Untyped> {
     this.topic = topic;
     this.options = options;
     this.cursor = new Cursor(options.since, options.resume);
+    if (!options.onPresence) this.serverFilter = options.filter;
     this.#owner = owner;
     this.#buffers = !(options.onMessage ?? options.onPresence ?? options.onStream);
     this.ready = new Promise((resolve, reject) => ((this.#resolve = resolve), (this.#reject = reject)));
@@ -115,6 +118,7 @@ export class Subscription<Data = Untyped> {
     if (this.#ended) return;
     const { cursor } = this;
     this.live = true;
+    this.#inbox.allowance = history.length;
     for (const topic of gaps) this.#reportGap(topic);
     for (const message of history) this.#deliver(message);
     for (const [topic, position] of Object.entries<Position>(positions)) cursor.advance(topic, position);
@@ -143,7 +147,7 @@ export class Subscription<Data = Untyped> {
     const { options, cursor } = this;
     if (this.#ended || cursor.hasSeen(message)) return;
     if (isPresence(message)) {
-      this.#setPresence(message.topic, reducePresence(this.presence, message));
+      this.#setPresence(message.topic, reducePresence(this.#presence, message));
       if (!options.presenceMessages) return;
     }
     const wanted = passesFilter(message, options.filter);
@@ -167,7 +171,7 @@ export class Subscription<Data = Untyped> {
 
   #setPresence(topic: string, presence: Presence): void {
     if (topic !== this.topic) return;
-    this.presence = presence;
+    this.#presence = presence;
     notify(this.options.onPresence, presence.members, presence.count);
   }
 

@@ -4,7 +4,9 @@ from .batch import Batch, BatchError
 from .client import PubSubClient
 from .connection import ConnectionState
 from .errors import AuthError, ForbiddenError, LimitError, RingcastError, UnavailableError
-from .protocol import Checkpoint, Filter, Member, Message, OutgoingMessage, Receipt, StreamOutcome
+from .protocol import Checkpoint, Filter, Marker, Member, Message, OutgoingMessage, Receipt, StreamOutcome
+from .run import Run
+from .spaces import SpaceEntry, SpaceTimeline
 from .subscription.stream import Stream, ToolCall
 from .subscription.subscription import Subscription
 from .topic import topic_segment
@@ -18,12 +20,16 @@ __all__ = [
     "Filter",
     "ForbiddenError",
     "LimitError",
+    "Marker",
     "Member",
     "Message",
     "OutgoingMessage",
     "PubSubClient",
     "Receipt",
     "RingcastError",
+    "Run",
+    "SpaceEntry",
+    "SpaceTimeline",
     "Stream",
     "StreamOutcome",
     "Subscription",

@@ -1,10 +1,12 @@
 import json
 import secrets
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from .errors import RingcastError, error_for, error_from
-from .protocol import Frame, OutgoingMessage, Receipt, to_json
+from .protocol import Frame, OutgoingMessage, Receipt, present, to_json
 from .rest import Rest
+from .topic import topic_segment
 
 
 class BatchError(RingcastError):
@@ -33,6 +35,26 @@ class Batch:
         if not self._open:
             raise error_for("closed", "The batch has been committed or rolled back")
         self._messages.append(wire_message(topic, message))
+
+    def user_event(
+        self,
+        user_id: str,
+        event: str,
+        body: Any,
+        *,
+        channels: Sequence[str] = (),
+        headers: Mapping[str, str] | None = None,
+    ) -> None:
+        """An event of the event-bus dialect. It is one message, however many channels it names."""
+        data = {"channels": channels, **present(headers=headers and dict(headers)), "body": body}
+        self.publish(f"user.{topic_segment(user_id)}.events", {"type": event, "data": data})
+
+    def resource_event(
+        self, user_id: str, resource: str, action: str, data: Any, *, channels: Sequence[str] = ()
+    ) -> None:
+        """The user event `resource:action`, in the dialect's usual body."""
+        body = {"resource": resource, "action": action, "data": data, "metadata": {"channels": channels}}
+        self.user_event(user_id, f"{resource}:{action}", body, channels=channels)
 
     def rollback(self) -> None:
         self._open = False

@@ -2,7 +2,7 @@ import asyncio
 import inspect
 import re
 import ssl
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, cast
 from weakref import WeakValueDictionary
 
@@ -14,6 +14,7 @@ from .pipe.relay import relay
 from .protocol import (
     Frame,
     HistoryPage,
+    Marker,
     Message,
     OutgoingMessage,
     Presence,
@@ -23,6 +24,7 @@ from .protocol import (
     to_json,
 )
 from .rest import Rest
+from .run import Run
 from .subscription.owner import ConnectionOwner
 from .subscription.stream import Stream
 from .subscription.subscription import SubscribeOptions, Subscription
@@ -186,6 +188,37 @@ class PubSubClient:
         found = await self.request("GET", f"{topic_path(topic)}/presence")
         return {"members": found.get("members", []), "count": found["count"]}
 
+    async def start_run(
+        self, topic: str, input: Any, *, agent_id: str | None = None, context: dict[str, Any] | None = None
+    ) -> Run:
+        """Asks the server's agent backend for an answer. It is never retried, since it could run twice."""
+        body = {"input": input, **present(agent_id=agent_id, context=context)}
+        accepted = await self.request("POST", f"{topic_path(topic)}/runs", body=body, retry=False)
+        return Run(accepted["run_id"], topic, self)
+
+    async def mark_read(
+        self,
+        topic: str,
+        message_id: str | None = None,
+        *,
+        types: Sequence[str] = (),
+        reader: str | None = None,
+    ) -> Marker:
+        """Moves the reader's marker forward to `message_id`, or to the newest message."""
+        query = {"types": ",".join(types) or None, "reader": reader}
+        marker: Marker = await self.request(
+            "PUT", f"{topic_path(topic)}/marker", query=query, body=present(message_id=message_id)
+        )
+        return marker
+
+    async def read_markers(
+        self, *topics: str, types: Sequence[str] = (), reader: str | None = None
+    ) -> list[Marker]:
+        """The markers and unread counts of these topics or wildcards."""
+        query = {"topics": ",".join(topics), "types": ",".join(types) or None, "reader": reader}
+        markers: list[Marker] = (await self.request("GET", "/v1/markers", query=query))["markers"]
+        return markers
+
     async def request(
         self,
         method: str,
@@ -203,6 +236,9 @@ class PubSubClient:
             return await self._connection.call(
                 {**wire, **present(message_type=wire.get("type")), "type": "publish"}
             )
+        return await self._rest.timing.limit(self._post(wire), lambda: self._rest.last_error)
+
+    async def _post(self, wire: Frame) -> Frame:
         # Requests to one topic take turns, which keeps a publisher's order.
         async with self._turns.setdefault(wire["topic"], asyncio.Lock()):
             result: Frame = (await self.request("POST", "/v1/messages", body={"messages": [wire]}))[

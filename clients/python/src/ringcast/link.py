@@ -86,9 +86,9 @@ class Link:
 def _shared_options(group: list[Subscription]) -> Frame:
     """The server keeps one set of options for a name, so it gets the widest that any subscription needs."""
     every = [subscription.options for subscription in group]
-    filters = {to_json(options.get("filter")) for options in every}
+    filters = {to_json(subscription.server_filter) for subscription in group}
     return present(
         presence=None if any(options.get("presence", True) for options in every) else False,
-        filter=every[0].get("filter") if len(filters) == 1 else None,
+        filter=group[0].server_filter if len(filters) == 1 else None,
         throttle_ms=min(options.get("throttle_ms", 0) for options in every),
     )

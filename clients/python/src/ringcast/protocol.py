@@ -81,6 +81,15 @@ class StreamOutcome(TypedDict, total=False):
     message: str
 
 
+class Marker(TypedDict):
+    topic: str
+    reader: str
+    message_id: str | None
+    unread: int
+    #: Unread messages have left history, so `unread` is a lower bound.
+    gap: bool
+
+
 def present(**fields: Any) -> Frame:
     """The fields that have a value."""
     return {name: value for name, value in fields.items() if value is not None}

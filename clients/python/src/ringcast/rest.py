@@ -20,6 +20,8 @@ class Rest:
         self.url = url
         self.credentials = credentials
         self.timing = timing
+        # For a timeout to name as its cause.
+        self.last_error: RingcastError | None = None
         self._tls = tls
         self._held: tuple[aiohttp.ClientSession, asyncio.Task[None]] | None = None
 
@@ -47,6 +49,7 @@ class Rest:
             async with self.session.request(
                 method, self.url + path, params=params, data=body, headers=headers
             ) as response:
+                self.last_error = None
                 return self._result(response.status, await response.read())
         except (aiohttp.ClientError, OSError) as cause:
             raise link_error(cause) from None
@@ -62,10 +65,8 @@ class Rest:
     ) -> Any:
         """Retries temporary failures until the timeout, and a refused token once."""
         encoded = None if body is None else to_json(body).encode()
-        last_error: RingcastError | None = None
 
         async def attempts() -> Any:
-            nonlocal last_error
             renewed = False
             for attempt in itertools.count():
                 try:
@@ -77,17 +78,17 @@ class Rest:
                 except UnavailableError as error:
                     if not retry:
                         raise
-                    last_error = error
+                    self.last_error = error
                     await self.timing.back_off(attempt, error)
 
-        return await self.timing.limit(attempts(), lambda: last_error)
+        return await self.timing.limit(attempts(), lambda: self.last_error)
 
     def _result(self, status: int, raw: bytes) -> Any:
         try:
             body = json.loads(raw)
         except ValueError:
             body = None
-        if status < 300 and body is not None:
+        if status == 204 or (status < 300 and body is not None):
             return body
         if isinstance(body, dict) and "code" in body:
             raise error_from(body)

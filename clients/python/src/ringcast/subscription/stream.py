@@ -40,9 +40,9 @@ def reduce_stream(stream: Stream, message: Message) -> Stream | None:
         case "stream.start" | "stream.reset":
             return Stream(stream.id, stream.topic, metadata=data.get("metadata", stream.metadata))
         case "token":
-            return replace(stream, text=_join(stream.text, data["content"]))
+            return replace(stream, text=join_delta(stream.text, data["content"]))
         case "reasoning":
-            return replace(stream, reasoning=_join(stream.reasoning, data["content"]))
+            return replace(stream, reasoning=join_delta(stream.reasoning, data["content"]))
         case "tool.start" | "tool.input" | "tool.call" | "tool.result":
             return replace(stream, tool_calls=_reduce_tool_calls(stream.tool_calls, message))
         case "message.complete":
@@ -60,7 +60,7 @@ def _reduce_tool_calls(earlier: tuple[ToolCall, ...], message: Message) -> tuple
     calls = {call.id: call for call in earlier}
     call = calls.get(data["call_id"]) or ToolCall(data["call_id"], data.get("name", ""))
     if message.type == "tool.input":
-        call = replace(call, input=_join(call.input, data["content"]))
+        call = replace(call, input=join_delta(call.input, data["content"]))
     elif message.type == "tool.call":
         call = replace(call, arguments=data.get("arguments"))
     elif message.type == "tool.result":
@@ -68,7 +68,7 @@ def _reduce_tool_calls(earlier: tuple[ToolCall, ...], message: Message) -> tuple
     return tuple({**calls, call.id: call}.values())
 
 
-def _join(text: str, piece: str) -> str:
+def join_delta(text: str, piece: str) -> str:
     """Two deltas can split a surrogate pair, which Python would keep as two broken characters."""
     if "\ud800" <= text[-1:] <= "\udbff" and "\udc00" <= piece[:1] <= "\udfff":
         return (

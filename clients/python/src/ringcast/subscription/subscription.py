@@ -47,16 +47,19 @@ class Subscription:
     def __init__(self, topic: str, options: SubscribeOptions, owner: Owner) -> None:
         self.topic = topic
         self.options = options
-        self.presence: Presence = {"members": [], "count": 0}
+        self._presence: Presence = {"members": [], "count": 0}
         self.cursor = Cursor(options.get("since"), options.get("resume"))
         # Until the server confirms it, frames on the shared link belong to other subscriptions.
         self.live = False
         # What this client last said of itself here, to say again on a new link.
         self.own_presence: Frame = {}
+        # The server's filter would hide presence changes, so a subscription that wants them filters here.
+        self.server_filter = None if "on_presence" in options else options.get("filter")
         self._owner = owner
         self._open_streams: dict[tuple[str, str], Stream] = {}
         self._buffers = not options.keys() & {"on_message", "on_presence", "on_stream"}
         self._unread: deque[Message] = deque()
+        self._max_unread = _MAX_UNREAD
         self._answered = asyncio.Event()
         self._changed = asyncio.Event()
         self._ended = False
@@ -114,6 +117,8 @@ class Subscription:
         if self._ended:
             return
         self.live = True
+        # A replay comes all at once, before any loop can take from it.
+        self._max_unread = _MAX_UNREAD + len(reply.get("history", ()))
         for topic in reply.get("gaps", ()):
             self._report_gap(topic)
         for envelope in reply.get("history", ()):
@@ -150,10 +155,10 @@ class Subscription:
         if self._ended or self.cursor.has_seen(message):
             return
         if is_presence(message):
-            self._set_presence(message.topic, reduce_presence(self.presence, message))
+            self._set_presence(message.topic, reduce_presence(self._presence, message))
             if not self.options.get("presence_messages"):
                 return
-        if len(self._unread) >= _MAX_UNREAD:
+        if len(self._unread) >= self._max_unread:
             return self.end(error_for("slow_consumer", f"Too many unread messages of {self.topic}"))
         self.cursor.advance(message.topic, message)
         if not passes_filter(message, self.options.get("filter", {})):
@@ -180,7 +185,7 @@ class Subscription:
 
     def _set_presence(self, topic: str, presence: Presence) -> None:
         if topic == self.topic:
-            self.presence = presence
+            self._presence = presence
             notify(self.options.get("on_presence"), presence["members"], presence["count"])
 
     def _report_gap(self, topic: str) -> None:

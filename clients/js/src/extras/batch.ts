@@ -1,7 +1,13 @@
-import { RingcastError, errorFrom } from './error.ts';
-import { idempotencyKey } from './idempotency.ts';
-import type { OutgoingMessage, Receipt, Untyped } from './protocol.ts';
-import type { PubSub } from './pubsub.ts';
+import { RingcastError, errorFrom } from '../error.ts';
+import { idempotencyKey } from '../idempotency.ts';
+import type { OutgoingMessage, Receipt, Untyped } from '../protocol.ts';
+import type { PubSub } from '../pubsub.ts';
+import { topicSegment } from '../topic.ts';
+
+export interface UserEventOptions {
+  channels?: string[];
+  headers?: Record<string, string>;
+}
 
 /** Some messages of a commit were refused. The others were published. */
 export class BatchError extends RingcastError {
@@ -26,6 +32,28 @@ export class Batch {
   publish(topic: string, { idempotencyKey: key = idempotencyKey(), ...message }: OutgoingMessage): void {
     if (!this.#open) throw new RingcastError('closed', 'The batch has been committed or rolled back');
     this.#messages.push(JSON.parse(JSON.stringify({ ...message, topic, idempotency_key: key })));
+  }
+
+  /** An event of the event-bus dialect. It is one message, however many channels it names. */
+  userEvent(
+    userId: string,
+    event: string,
+    body: unknown,
+    { channels = [], headers }: UserEventOptions = {},
+  ): void {
+    this.publish(`user.${topicSegment(userId)}.events`, { type: event, data: { channels, headers, body } });
+  }
+
+  /** The user event `resource:action`, in the dialect's usual body. */
+  resourceEvent(
+    userId: string,
+    resource: string,
+    action: string,
+    data: unknown,
+    options: UserEventOptions = {},
+  ): void {
+    const metadata = { channels: options.channels ?? [] };
+    this.userEvent(userId, `${resource}:${action}`, { resource, action, data, metadata }, options);
   }
 
   rollback(): void {
