@@ -75,12 +75,13 @@ test('one Ctrl-C that arrives twice stops cleanly, and takes the development key
 
 test('a later signal does not wait for an open stream', async (t) => {
   const terminal = openTerminal(t);
-  const server = await terminal.serve('--workers', '0');
+  const server = await terminal.serve('--workers', '0', '--drain-timeout', '120');
   const reader = terminal.ringcast('subscribe', 'a', '--text');
   terminal.ringcast('pipe', 'a', '--format', 'text').child.stdin.write('unfinished');
   await reader.prints(/unfinished/);
   server.child.kill('SIGINT');
-  await sleep(900);
+  await server.prints(/Draining/);
+  await sleep(600); // Sooner than this, it would count as the same key press.
   server.child.kill('SIGINT');
   assert.equal((await server.done).status, 130);
 });
