@@ -28,7 +28,11 @@ function readRun(path: string): Run {
   }
 }
 
-const run = (program.processedArgs[0] as string[]).map(readRun).reduce(mergeRuns);
+const runs = (program.processedArgs[0] as string[]).map(readRun);
+// The page states one machine and one method for all its figures.
+if (new Set(runs.map(({ machine, method }) => JSON.stringify([machine, method]))).size > 1)
+  program.error('error: these runs differ in machine, or in flags other than --workloads and --servers');
+const run = runs.reduce(mergeRuns);
 const charts = writeCharts(run, CHARTS);
 const figures = new Map([
   ['conditions', conditions(run)],

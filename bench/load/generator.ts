@@ -9,7 +9,9 @@ import type { StepPlan, StepResult } from './step.ts';
 import { SubscriberCheck } from './subscriber-check.ts';
 
 const CONNECTING_AT_ONCE = 50;
-const SILENCE_MEANS_LOSS_MS = 1500;
+const SILENCE_MEANS_LOSS_MS = 3000;
+// Collecting a heap that holds a million messages can silence a server for seconds.
+const FILL_PATIENCE_MS = 15_000;
 const MAX_BACKLOG_MS = 3000;
 const FILL_BATCH = 5000;
 
@@ -67,7 +69,7 @@ export class Generator {
     ledger.begin(1000 / messageRate);
     await this.keepSchedule(plan);
     const generatorLoad = (ownCpuMs() - before.ownMs) / (performance.now() - ledger.startMs);
-    await this.drain();
+    await this.drain(SILENCE_MEANS_LOSS_MS);
     const serverMs = this.serverCpuMs() - before.serverMs;
     const { delivered, repeated, reordered, misrouted, broken } = ledger;
     return {
@@ -89,8 +91,11 @@ export class Generator {
     for (let left = messages; left > 0; left -= FILL_BATCH) {
       this.ledger.begin(1);
       this.send(Math.min(left, FILL_BATCH));
-      await this.drain();
-      if (this.outstanding() > 0) throw new Error(this.ledger.broken ?? 'messages were lost');
+      await this.drain(FILL_PATIENCE_MS);
+      if (this.outstanding() > 0)
+        throw new Error(
+          this.ledger.broken ?? `${this.outstanding()} deliveries were lost while filling history`,
+        );
     }
   }
 
@@ -152,13 +157,13 @@ export class Generator {
     this.ledger.nextNumber += count;
   }
 
-  private async drain(): Promise<void> {
+  private async drain(patienceMs: number): Promise<void> {
     let progress = { delivered: -1, atMs: 0 };
     while (this.outstanding() > 0 && !this.ledger.broken) {
       const nowMs = performance.now();
       if (this.ledger.delivered > progress.delivered)
         progress = { delivered: this.ledger.delivered, atMs: nowMs };
-      else if (nowMs - progress.atMs > SILENCE_MEANS_LOSS_MS) return;
+      else if (nowMs - progress.atMs > patienceMs) return;
       await setTimeout(1);
     }
   }

@@ -1,5 +1,5 @@
 // A program: sends batches of records from its main thread to a worker, and prints what each record cost.
-import { isMainThread, parentPort, Worker, workerData, type MessagePort } from 'node:worker_threads';
+import { isMainThread, parentPort, Worker, workerData } from 'node:worker_threads';
 import { Board } from '../../actors/ring/board.ts';
 import { allocatePairs, Mesh, type RingPair } from '../../actors/ring/mesh.ts';
 import { ringCapacityFor } from '../../actors/ring/layout.ts';
@@ -14,6 +14,11 @@ interface Channel {
 }
 
 type Receive = (bytes: Uint8Array, start: number, end: number) => void;
+
+interface Port {
+  on(event: 'message', listener: (record: Uint8Array) => void): unknown;
+  postMessage(record: Uint8Array): void;
+}
 
 interface Setup {
   kind: string;
@@ -44,12 +49,12 @@ function overRing({ board, pair }: Setup, receive: Receive): Channel {
   };
 }
 
-function overPort(port: MessagePort | Worker, receive: Receive): Channel {
+function overPort(port: Port, receive: Receive): Channel {
   port.on('message', (record: Uint8Array) => receive(record, 0, record.length));
   return { send: (record) => port.postMessage(record), flush() {} };
 }
 
-function open(setup: Setup, port: MessagePort | Worker, receive: Receive): Channel {
+function open(setup: Setup, port: Port, receive: Receive): Channel {
   return setup.kind === 'Ring' ? overRing(setup, receive) : overPort(port, receive);
 }
 
