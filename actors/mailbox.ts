@@ -1,5 +1,7 @@
 import { RingcastError } from '../core/errors.ts';
 import { hashText } from '../core/hash.ts';
+import type { Draft } from '../core/message.ts';
+import { Bundle } from './bundle.ts';
 import type { ActorMessage, Answer, Query, ShardQuery, ToTopic, TopicQuery } from './messages.ts';
 import { decodeRecord, encodeRecord } from './ring/codec.ts';
 import type { Mesh } from './ring/mesh.ts';
@@ -33,6 +35,8 @@ export class Mailbox {
   readonly #owner: MailboxOwner;
   readonly #local: ActorMessage[] = [];
   #handling = false;
+  /** At most one per topic. Anything else for that topic sends it on first, which keeps the order. */
+  readonly #bundles = new Map<string, Bundle>();
   readonly #replies = new Map<number, { to: number; reply: Reply<never> }>();
   #lastReplyId: number;
   readonly #waitingForRoom = new Map<number, { room: Promise<void>; resolve: () => void }>();
@@ -61,7 +65,33 @@ export class Mailbox {
     }
   }
 
+  /** Sends a message to its topic: at once if it wants an answer, and otherwise in a bundle. */
+  publish(home: number, draft: Draft, replyTo: number): void {
+    const { topic, data } = draft;
+    const suits = Bundle.suits(draft, replyTo);
+    const open = this.#bundles.get(topic);
+    if (suits && open?.takes(replyTo, draft.type, draft.ttl, draft.stream?.id, data.length))
+      return open.add(data, 0, data.length);
+    if (open !== undefined) this.#sendBundle(topic);
+    if (!suits) return this.send(home, { kind: 'publish', topic, draft, replyTo });
+    this.#bundles.set(topic, new Bundle(draft, home, replyTo));
+    this.#owner.scheduleFlush();
+  }
+
+  bundleFor(topic: string): Bundle | undefined {
+    return this.#bundles.get(topic);
+  }
+
+  get hasBundles(): boolean {
+    return this.#bundles.size > 0;
+  }
+
+  sendBundles(): void {
+    for (const topic of this.#bundles.keys()) this.#sendBundle(topic);
+  }
+
   tell(message: ToTopic): void {
+    this.#sendBundle(message.topic);
     this.send(this.homeOf(message.topic), message);
   }
 
@@ -96,6 +126,7 @@ export class Mailbox {
   }
 
   request<Asked extends Query>(to: number, query: Asked, reply: Reply<Answer<Asked>>): void {
+    if ('topic' in query) this.#sendBundle(query.topic);
     this.send(to, { kind: 'query', replyTo: this.expect(to, reply), query });
   }
 
@@ -145,6 +176,13 @@ export class Mailbox {
           new RingcastError('unavailable', 'A shard of the server was replaced; try again'),
         );
     }
+  }
+
+  #sendBundle(topic: string): void {
+    const bundle = this.#bundles.get(topic);
+    if (bundle === undefined) return;
+    this.#bundles.delete(topic);
+    this.send(bundle.home, { kind: 'publish', topic, draft: bundle.toDraft(), replyTo: bundle.replyTo });
   }
 
   /** Each message runs to its end before the next begins, so no actor is ever re-entered by one. */

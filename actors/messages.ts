@@ -2,7 +2,7 @@ import type { Failure } from '../core/errors.ts';
 import type { Replay, ReplayRequest } from '../core/history/replay.ts';
 import type { Unread } from '../core/history/unread.ts';
 import type { Stamp } from '../core/message-id.ts';
-import type { Draft, Message, Position } from '../core/message.ts';
+import type { Draft, Position } from '../core/message.ts';
 import type { Member, PresenceSnapshot, PresenceUpdate } from '../core/presence.ts';
 import type { Bulletin, Discovery, TopicInfo } from './bridge/bridge.ts';
 
@@ -39,7 +39,7 @@ export type ToTopic =
 
 /** From a topic actor to each shard that has readers of it. */
 export type ToFeed =
-  | { kind: 'deliver'; message: Message }
+  | { kind: 'deliver'; draft: Draft; stamp: Stamp }
   /** A topic that matches one of the shard's wildcards has come to be. Its messages follow at once. */
   | { kind: 'appeared'; topic: string }
   | { kind: 'retired'; topic: string }

@@ -1,13 +1,13 @@
 import type { Identity } from '../core/access/identity.ts';
 import type { RingcastError } from '../core/errors.ts';
-import type { Draft, Message } from '../core/message.ts';
+import type { Draft, Entry } from '../core/message.ts';
 import type { ConnectionActor } from './connection/connection-actor.ts';
 import type { StreamOutcome } from './messages.ts';
 
 /** What a shard reports, for audit, webhooks and metrics. A hook that is absent costs nothing. */
 export interface ShardObserver {
   published?(identity: Identity, draft: Draft): void;
-  delivered?(batch: readonly Message[], readers: number): void;
+  delivered?(entries: readonly Entry[], readers: number): void;
   subscribed?(connection: ConnectionActor, names: readonly string[]): void;
   unsubscribed?(connection: ConnectionActor, names: readonly string[]): void;
   /** On one host only, however many there are. */

@@ -1,7 +1,7 @@
 import type { Identity } from '../core/access/identity.ts';
 import { quote, RingcastError } from '../core/errors.ts';
 import type { Stamp } from '../core/message-id.ts';
-import { type Draft, senderOf } from '../core/message.ts';
+import { type Draft, NO_TTL, senderOf } from '../core/message.ts';
 import { checkStreamId, streamIdOf } from '../core/streams/stream-data.ts';
 import { checkTopic } from '../core/topic.ts';
 import type { ConnectionActor } from './connection/connection-actor.ts';
@@ -10,7 +10,7 @@ import type { StreamOutcome } from './messages.ts';
 import { forbidden, requireAccess } from './readable-topics.ts';
 import type { Shard } from './shard.ts';
 
-export type PublishRequest = Omit<Draft, 'sender' | 'stream'>;
+export type PublishRequest = Omit<Draft, 'sender' | 'stream' | 'ends'>;
 
 const RESERVED_TYPES = new Set(['presence.join', 'presence.leave', 'presence.update', 'presence.count']);
 /** Streams in further topics of one connection end by their idle timeout, not by its disconnect. */
@@ -67,6 +67,22 @@ export class Publisher {
     return undefined;
   }
 
+  /**
+   * The short way for a message with no options that is like one published since the last flush: the
+   * topic and the rules have been checked, and no object is made. False if it must go the long way.
+   */
+  publishAgain(topic: string, type: string, bytes: Buffer, start: number, end: number): boolean {
+    const { mailbox, limits, observer } = this.#shard;
+    const bundle = mailbox.bundleFor(topic);
+    if (bundle === undefined || observer.published !== undefined || end - start > limits.maxMessageBytes)
+      return false;
+    if (!bundle.takes(this.#refusalsTo, type, NO_TTL, streamIdOf(type, bytes, start, end), end - start))
+      return false;
+    this.spend('publish');
+    bundle.add(bytes, start, end);
+    return true;
+  }
+
   /** Resolves to how the stream has ended, which is `cancelled` unless it had ended before. */
   async cancel(topic: string, streamId: string, reason = 'user'): Promise<StreamOutcome['status']> {
     checkTopic(topic, this.#shard.limits.maxTopicLength);
@@ -107,7 +123,17 @@ export class Publisher {
     if (id !== undefined && transient)
       throw new RingcastError('invalid_message', "A stream's messages cannot be transient");
     const stream = id === undefined ? undefined : { id, producer: this.#producer, cancelUnwatchedMs: 0 };
-    return { topic, type, data, sender: this.#sender, ttl, transient, idempotencyKey, stream };
+    return {
+      topic,
+      type,
+      data,
+      sender: this.#sender,
+      ttl,
+      transient,
+      idempotencyKey,
+      stream,
+      ends: undefined,
+    };
   }
 
   async #sendLater(
@@ -127,12 +153,7 @@ export class Publisher {
     this.spend('publish');
     if (stream !== undefined) this.#remember(topic, stream.id);
     observer.published?.(this.identity, draft);
-    mailbox.send(home, {
-      kind: 'publish',
-      topic,
-      draft,
-      replyTo: reply ? mailbox.expect(home, reply) : this.#refusalsTo,
-    });
+    mailbox.publish(home, draft, reply ? mailbox.expect(home, reply) : this.#refusalsTo);
   }
 
   #remember(topic: string, streamId: string): void {

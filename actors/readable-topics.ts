@@ -7,7 +7,12 @@ import type { Shard } from './shard.ts';
 const CONCURRENCY = 128;
 
 export function forbidden(action: Action, topic: string): RingcastError {
-  const verb = { subscribe: 'read', publish: 'publish to', cancel: 'cancel streams in' }[action];
+  const verb = {
+    subscribe: 'read',
+    publish: 'publish to',
+    cancel: 'cancel streams in',
+    run: 'start runs in',
+  }[action];
   return new RingcastError('forbidden', `This token may not ${verb} ${quote(topic)}`);
 }
 

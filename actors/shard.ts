@@ -130,9 +130,11 @@ export class Shard implements MailboxOwner {
   }
 
   readonly #flush = (): void => {
+    this.mailbox.sendBundles();
     this.#mesh.flush();
     this.feeds.flush();
     this.#flushScheduled = false;
+    if (this.mailbox.hasBundles) this.scheduleFlush();
     this.connections.flush();
     this.#mesh.flush();
     this.board.setCongested(this.index, this.#mesh.isBackedUp || this.bridge.isBusy);

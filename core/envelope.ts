@@ -2,7 +2,16 @@ import { encodeTime } from 'ulid';
 import { ByteWriter } from './bytes/byte-writer.ts';
 import { ANY_DEPTH, FieldReader } from './json/field-reader.ts';
 import { BASE32, OFFSET_LENGTH, type Stamp } from './message-id.ts';
-import { type Draft, type Message, NO_TTL, type Position } from './message.ts';
+import {
+  countOf,
+  type Draft,
+  draftOf,
+  type Entry,
+  type Message,
+  NO_TTL,
+  type Position,
+  unbundle,
+} from './message.ts';
 
 /** What an envelope says, less its stamp. */
 export type Content = Pick<Draft, 'topic' | 'type' | 'data' | 'sender' | 'ttl'>;
@@ -19,63 +28,126 @@ export interface Envelope {
   readonly offset?: number;
 }
 
-/** Room for the keys, the id and the numbers. */
-const FIXED_BYTES = 256;
-const out = new ByteWriter(64 * 1024);
+/** What a transport puts around each envelope. */
+export interface Wrapper {
+  /** Stands in place of the envelope's `{"`. The first key is `type`, so this can rename it. */
+  readonly opening: Uint8Array;
+  /** Finishes the envelope that began at `start` and lacks its `}`. It may write up to 64 bytes. */
+  close(out: ByteWriter, start: number, epoch: string, offset: number): void;
+}
 
-// Messages in a row mostly share their type and their millisecond, so the text for both is kept.
-let lastType = '';
-let lastTimestamp = -1;
-let head = '';
-let timestampMember = '';
+/** Room for the keys, the id, the numbers and a wrapper's ending. */
+const FIXED_BYTES = 256;
+const BARE: Wrapper = { opening: Buffer.from('{"'), close() {} };
+const scratch = new ByteWriter(64 * 1024);
+
+// Messages in a row mostly share their type, sender and millisecond, so the bytes for those are kept.
+let last = { type: '', sender: '', ttl: NO_TTL, timestamp: -1, head: Buffer.alloc(0), tail: Buffer.alloc(0) };
+const TOPIC_KEY = Buffer.from('","topic":"');
+const DATA_KEY = Buffer.from('","data":');
+const EPOCH_KEY = Buffer.from(',"epoch":"');
+const OFFSET_KEY = Buffer.from('","offset":');
 
 /**
- * Encodes a message. `type` comes first, so that a transport can rename it without looking further.
+ * Writes the envelope of a message, or of each message in a bundle, straight into a transport's output.
  * A stamp with offset 0 makes a transient message, and its epoch only serves to make the id unique.
  */
+export function writeEnvelopes(
+  out: ByteWriter,
+  content: Content & Pick<Draft, 'ends'>,
+  stamp: Stamp,
+  wrapper: Wrapper,
+): void {
+  const { topic, data, ends } = content;
+  const { epoch, offset } = stamp;
+  const { head, tail } = textFor(content, stamp.timestamp);
+  const count = countOf(content);
+  out.reserve(
+    (FIXED_BYTES + wrapper.opening.length + head.length + topic.length + tail.length) * count + data.length,
+  );
+
+  const start = out.end;
+  out.bytes(wrapper.opening);
+  out.bytes(head);
+  out.ascii(epoch);
+  const digitsAt = out.end - start;
+  writeOffsetDigits(out.buffer, out.end, offset);
+  out.end += OFFSET_LENGTH;
+  out.bytes(TOPIC_KEY);
+  out.ascii(topic);
+  out.bytes(DATA_KEY);
+  const dataStart = out.end;
+  out.range(data, 0, ends?.[0] ?? data.length);
+  const dataEnd = out.end;
+  out.bytes(tail);
+  if (offset > 0) {
+    out.bytes(EPOCH_KEY);
+    out.ascii(epoch);
+    out.bytes(OFFSET_KEY);
+  }
+  const tailEnd = out.end;
+  if (offset > 0) out.decimal(offset);
+  wrapper.close(out, start, epoch, offset);
+
+  // The others are copies of the first, around their own data and with their own offsets.
+  for (let index = 1; index < count; index++) {
+    const next = out.end;
+    out.repeat(start, dataStart);
+    writeOffsetDigits(out.buffer, next + digitsAt, offset + index);
+    out.range(data, ends![index - 1]!, ends![index]!);
+    out.repeat(dataEnd, tailEnd);
+    out.decimal(offset + index);
+    wrapper.close(out, next, epoch, offset + index);
+  }
+}
+
 export function encodeMessage(
   content: Content,
   stamp: Stamp,
   streamId?: string,
   partial?: Position['partial'],
 ): Message {
-  const { topic, type, data, sender, ttl } = content;
   const { epoch, offset, timestamp } = stamp;
-  if (type !== lastType || timestamp !== lastTimestamp) {
-    lastType = type;
-    lastTimestamp = timestamp;
-    head = `{"type":${JSON.stringify(type)},"id":"msg_${encodeTime(timestamp, 10)}`;
-    timestampMember = `,"timestamp":${timestamp}`;
-  }
-  out.reserve(FIXED_BYTES + (head.length + sender.length) * 3 + topic.length + data.length);
-  out.utf8(head);
-  out.ascii(epoch);
-  writeOffsetDigits(offset);
-  out.ascii('","topic":"');
-  out.ascii(topic);
-  out.ascii('","data":');
-  out.bytes(data);
-  out.ascii(',"sender":');
-  out.utf8(sender);
-  if (ttl !== NO_TTL) out.ascii(`,"ttl":${ttl}`);
-  out.ascii(timestampMember);
-  if (offset > 0) {
-    out.ascii(',"epoch":"');
-    out.ascii(epoch);
-    out.ascii('","offset":');
-    out.ascii(String(offset));
-  }
-  if (partial !== undefined) out.ascii(`,"partial":[${partial[0]},${partial[1]}]`);
-  out.ascii('}');
-  return { topic, type, epoch, offset, timestamp, partial, streamId, bytes: out.take() };
+  writeEnvelopes(scratch, content, stamp, BARE);
+  scratch.ascii(partial === undefined ? '}' : `,"partial":[${partial[0]},${partial[1]}]}`);
+  return {
+    topic: content.topic,
+    type: content.type,
+    epoch,
+    offset,
+    timestamp,
+    partial,
+    streamId,
+    bytes: scratch.take(),
+  };
 }
 
-function writeOffsetDigits(offset: number): void {
-  for (let place = OFFSET_LENGTH - 1; place >= 0; place--) {
-    out.buffer[out.end + place] = BASE32.charCodeAt(offset & 31);
-    offset = Math.floor(offset / 32);
+export function messagesOf({ draft, stamp }: Entry): Message[] {
+  return unbundle(draft).map((one, index) =>
+    encodeMessage(one, { ...stamp, offset: stamp.offset + index }, draft.stream?.id),
+  );
+}
+
+function textFor({ type, sender, ttl }: Content, timestamp: number): typeof last {
+  if (type === last.type && sender === last.sender && ttl === last.ttl && timestamp === last.timestamp)
+    return last;
+  const head = Buffer.from(`type":${JSON.stringify(type)},"id":"msg_${encodeTime(timestamp, 10)}`);
+  const tail = Buffer.from(
+    `,"sender":${sender}${ttl === NO_TTL ? '' : `,"ttl":${ttl}`},"timestamp":${timestamp}`,
+  );
+  return (last = { type, sender, ttl, timestamp, head, tail });
+}
+
+const DIGITS = Buffer.from(BASE32);
+
+/** In two halves of 20 bits, which keeps the arithmetic in 32-bit integers. */
+function writeOffsetDigits(buffer: Buffer, at: number, offset: number): void {
+  const high = Math.floor(offset / 2 ** 20);
+  for (let place = 0; place < OFFSET_LENGTH / 2; place++) {
+    const shift = 15 - place * 5;
+    buffer[at + place] = DIGITS[(high >> shift) & 31]!;
+    buffer[at + place + OFFSET_LENGTH / 2] = DIGITS[(offset >> shift) & 31]!;
   }
-  out.end += OFFSET_LENGTH;
 }
 
 const reader = new FieldReader('type', 'data', 'sender', 'ttl');
@@ -91,6 +163,14 @@ export function contentOf(message: Pick<Message, 'topic' | 'bytes'>): Content {
     sender: message.bytes.toString('utf8', sender.start, sender.end),
     ttl: ttl.present ? ttl.count() : NO_TTL,
   };
+}
+
+/** The entry that would encode to this message. */
+export function entryOf(message: Message): Entry {
+  const { topic, type, data, sender, ttl } = contentOf(message);
+  const stream =
+    message.streamId === undefined ? undefined : { id: message.streamId, producer: '', cancelUnwatchedMs: 0 };
+  return { draft: draftOf(topic, type, data, sender, { ttl, stream }), stamp: message };
 }
 
 const parsed = new WeakMap<Message, Envelope>();

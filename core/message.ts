@@ -28,6 +28,18 @@ export interface Draft {
   readonly transient: boolean;
   readonly idempotencyKey: string | undefined;
   readonly stream: StreamTag | undefined;
+  /**
+   * Makes this a bundle: several messages that differ only in `data`, which is then all of theirs in a
+   * row, with these as the ends. They share a timestamp and take consecutive offsets. Most of what a
+   * message costs is the same for one or for many, so a busy publisher's messages travel this way.
+   */
+  readonly ends?: readonly number[] | undefined;
+}
+
+/** A draft with its place. A bundle's stamp is that of its first message. */
+export interface Entry {
+  readonly draft: Draft;
+  readonly stamp: Stamp;
 }
 
 /** A place in a topic's order. See `inOrder` for `partial`. */
@@ -66,8 +78,24 @@ export function draftOf(
     transient: false,
     idempotencyKey: undefined,
     stream: undefined,
+    ends: undefined,
     ...extras,
   };
+}
+
+export function countOf(draft: Pick<Draft, 'ends'>): number {
+  return draft.ends?.length ?? 1;
+}
+
+export function unbundle(draft: Draft): Draft[] {
+  const { data, ends } = draft;
+  return (
+    ends?.map((end, index) => ({
+      ...draft,
+      data: data.subarray(ends[index - 1] ?? 0, end),
+      ends: undefined,
+    })) ?? [draft]
+  );
 }
 
 export function jsonBytes(value: unknown): Buffer {

@@ -23,7 +23,13 @@ export async function developmentTokens(settings: Settings): Promise<Development
     signToken(jwtSecret, mapClaims(claims, settings.jwtClaims), options);
   return {
     jwtSecret,
-    userToken: await sign({ sub: 'dev', org_id: 'dev', sessions: ['demo'] }),
+    userToken: await sign({
+      sub: 'dev',
+      org_id: 'dev',
+      sessions: ['demo'],
+      spaces: ['demo'],
+      rooms: ['general'],
+    }),
     serviceToken: await sign({ sub: 'dev-service', scope: 'pubsub:service' }),
     adminToken: await sign({ sub: 'dev-admin', scope: 'pubsub:admin' }),
   };

@@ -13,6 +13,8 @@ export interface Bridge {
   readonly isReady: boolean;
   /** Whether so many appends are in flight that publishers should wait. */
   readonly isBusy: boolean;
+  /** Whether `append` may be given a bundle. */
+  readonly takesBundles?: boolean;
   link(topic: string, listener: TopicListener): TopicLink;
   /**
    * Lists this shard's topics that match and have no link here. With `since`, also says what has been

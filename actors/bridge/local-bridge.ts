@@ -1,7 +1,7 @@
 import { LRUCache } from 'lru-cache';
 import { RingcastError } from '../../core/errors.ts';
 import { newEpoch, type Stamp } from '../../core/message-id.ts';
-import type { Draft, StreamTag } from '../../core/message.ts';
+import { countOf, type Draft, type StreamTag } from '../../core/message.ts';
 import { admit, type Gate } from '../../core/streams/gate.ts';
 import { matchesPattern } from '../../core/topic.ts';
 import type { Reply } from '../mailbox.ts';
@@ -18,6 +18,7 @@ const MAX_RETIRED = 4096;
 export class LocalBridge implements Bridge {
   readonly isReady = true;
   readonly isBusy = false;
+  readonly takesBundles = true;
   readonly runtime: Runtime;
   readonly idempotencyWindowMs: number;
   // `maxSize` rather than `max`, which would allocate every slot up front.
@@ -105,7 +106,8 @@ class LocalLink implements TopicLink {
     const timestamp = Math.max(this.#timestamp, now);
     const stamp = draft.transient
       ? { epoch: newEpoch(runtime.random), offset: 0, timestamp }
-      : { epoch: this.#epoch, offset: ++this.#offset, timestamp: (this.#timestamp = timestamp) };
+      : { epoch: this.#epoch, offset: this.#offset + 1, timestamp: (this.#timestamp = timestamp) };
+    if (!draft.transient) this.#offset += countOf(draft);
     if (key) receipts.set(key, stamp);
     this.#listener.entry(admitted, stamp);
     done(stamp);

@@ -1,6 +1,7 @@
-import type { Message, Position } from '../../core/message.ts';
+import { countOf, type Entry, type Position } from '../../core/message.ts';
 import { statusAfter } from '../../core/streams/events.ts';
 import type { TopicView } from '../messages.ts';
+import { Batch } from './batch.ts';
 import type { Notice } from './outlet.ts';
 import type { Subscription } from './subscription.ts';
 
@@ -15,7 +16,7 @@ export class Feed {
   #epoch = '';
   #offset = 0;
   #openStreams: Set<string> | undefined;
-  #batch: Message[] | undefined;
+  #batch: Batch | undefined;
 
   constructor(topic: string, home: number) {
     this.topic = topic;
@@ -32,19 +33,23 @@ export class Feed {
   }
 
   /** Returns whether this begins a batch. */
-  push(message: Message): boolean {
-    if (message.offset > 0) this.moveTo(message);
-    if (message.streamId !== undefined) {
-      if (statusAfter(message.type) === 'streaming') (this.#openStreams ??= new Set()).add(message.streamId);
-      else this.#openStreams?.delete(message.streamId);
+  push(entry: Entry): boolean {
+    const { draft, stamp } = entry;
+    if (stamp.offset > 0) {
+      this.#epoch = stamp.epoch;
+      this.#offset = stamp.offset + countOf(draft) - 1;
     }
-    if (this.#batch === undefined) this.#batch = [message];
-    else this.#batch.push(message);
-    return this.#batch.length === 1;
+    if (draft.stream !== undefined) {
+      if (statusAfter(draft.type) === 'streaming') (this.#openStreams ??= new Set()).add(draft.stream.id);
+      else this.#openStreams?.delete(draft.stream.id);
+    }
+    if (this.#batch === undefined) this.#batch = new Batch(entry);
+    else this.#batch.entries.push(entry);
+    return this.#batch.entries.length === 1;
   }
 
   /** Returns the batch that it handed out. */
-  distribute(): readonly Message[] | undefined {
+  distribute(): Batch | undefined {
     const batch = this.#batch;
     if (batch === undefined) return undefined;
     this.#batch = undefined;

@@ -1,6 +1,7 @@
+import { entryOf } from '../../core/envelope.ts';
 import { RingcastError } from '../../core/errors.ts';
 import type { ReplayRequest } from '../../core/history/replay.ts';
-import type { Message } from '../../core/message.ts';
+import { countOf, type Entry } from '../../core/message.ts';
 import { PatternTrie } from '../../core/pattern-trie.ts';
 import type { Reply } from '../mailbox.ts';
 import type { ToFeed, TopicView } from '../messages.ts';
@@ -37,8 +38,8 @@ export class Feeds {
   receive(message: ToFeed): void {
     switch (message.kind) {
       case 'deliver': {
-        const feed = this.#feeds.get(message.message.topic);
-        if (feed !== undefined && !feed.recovering) this.#push(feed, message.message);
+        const feed = this.#feeds.get(message.draft.topic);
+        if (feed !== undefined && !feed.recovering) this.#push(feed, message);
         return;
       }
       case 'appeared':
@@ -171,7 +172,7 @@ export class Feeds {
       this.#recoveries--;
       if (failed) return;
       if (view.gap || view.hasMore) feed.notify({ kind: 'gap', topic });
-      for (const message of view.messages) feed.push(message);
+      for (const message of view.messages) feed.push(entryOf(message));
       this.#distribute(feed);
       feed.adopt(view);
       if (access.hasPresence(topic)) feed.notify({ kind: 'presence', snapshot: view.presence });
@@ -180,8 +181,8 @@ export class Feeds {
     });
   }
 
-  #push(feed: Feed, message: Message): void {
-    if (!feed.push(message)) return;
+  #push(feed: Feed, entry: Entry): void {
+    if (!feed.push(entry)) return;
     this.#gathering.push(feed);
     this.#shard.scheduleFlush();
   }
@@ -197,8 +198,9 @@ export class Feeds {
   #distribute(feed: Feed): void {
     const batch = feed.distribute();
     if (batch === undefined) return;
-    this.#shard.counters.delivered += batch.length * feed.subscriptions.size;
-    this.#shard.observer.delivered?.(batch, feed.subscriptions.size);
+    for (const { draft } of batch.entries)
+      this.#shard.counters.delivered += countOf(draft) * feed.subscriptions.size;
+    this.#shard.observer.delivered?.(batch.entries, feed.subscriptions.size);
   }
 
   #report(topic: string, answer: boolean): void {

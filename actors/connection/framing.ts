@@ -1,17 +1,27 @@
 import { ByteWriter } from '../../core/bytes/byte-writer.ts';
-import type { Message } from '../../core/message.ts';
+import { messagesOf } from '../../core/envelope.ts';
+import type { Entry, Message } from '../../core/message.ts';
+import type { Batch } from './batch.ts';
 
-const out = new ByteWriter(64 * 1024);
+const out = new ByteWriter(256 * 1024);
 
 /** How a transport writes a message when the bytes are the same for every reader. */
 export class Framing {
   readonly #frame: (message: Message, out: ByteWriter) => void;
-  #batch: readonly Message[] | undefined;
+  readonly #frameInPlace: ((entry: Entry, out: ByteWriter) => boolean) | undefined;
+  #batch: Batch | undefined;
   #chunk: Buffer = out.take();
 
-  /** `frame` reserves its own room. It may write nothing. */
-  constructor(frame: (message: Message, out: ByteWriter) => void) {
+  /**
+   * Both reserve their own room, and may write nothing. `frameInPlace` writes the same as `frame` would
+   * for an entry's messages, without their being encoded first; or else it returns false.
+   */
+  constructor(
+    frame: (message: Message, out: ByteWriter) => void,
+    frameInPlace?: (entry: Entry, out: ByteWriter) => boolean,
+  ) {
     this.#frame = frame;
+    this.#frameInPlace = frameInPlace;
   }
 
   one(message: Message): Buffer {
@@ -20,9 +30,12 @@ export class Framing {
   }
 
   /** Frames a batch for its first reader. The others get the same bytes. */
-  all(batch: readonly Message[]): Buffer {
+  all(batch: Batch): Buffer {
     if (batch === this.#batch) return this.#chunk;
-    for (let index = 0; index < batch.length; index++) this.#frame(batch[index]!, out);
+    for (const entry of batch.entries) {
+      if (!this.#frameInPlace?.(entry, out))
+        for (const message of messagesOf(entry)) this.#frame(message, out);
+    }
     this.#batch = batch;
     return (this.#chunk = out.take());
   }

@@ -4,6 +4,7 @@ import type { Span } from '../../core/history/piece.ts';
 import type { Message } from '../../core/message.ts';
 import type { Member } from '../../core/presence.ts';
 import type { Shard } from '../shard.ts';
+import type { Batch } from './batch.ts';
 import type { Feed } from './feed.ts';
 import type { Notice, Outlet } from './outlet.ts';
 
@@ -65,13 +66,13 @@ export class Subscription {
     return this.#filters?.some((filter) => passes(filter, message)) ?? true;
   }
 
-  take(batch: readonly Message[]): void {
+  take(batch: Batch): void {
     if (!this.live) return;
     const { framing, outbox } = this.owner.outlet;
     const plain =
       this.#filters === undefined && this.#throttleMs === 0 && this.#holds === 0 && this.#held === undefined;
     if (plain && framing !== undefined && !outbox.isBehind) return outbox.write(framing.all(batch));
-    for (const message of batch) this.#offer(message);
+    for (const message of batch.messages) this.#offer(message);
     this.#releaseWhenDue();
   }
 

@@ -1,34 +1,39 @@
 import { deserialize, serialize } from 'node:v8';
 import { ByteReader } from '../../core/bytes/byte-reader.ts';
 import type { ByteWriter } from '../../core/bytes/byte-writer.ts';
-import { internText } from '../../core/bytes/intern.ts';
 import type { Stamp } from '../../core/message-id.ts';
-import type { Draft, Message } from '../../core/message.ts';
+import type { Draft } from '../../core/message.ts';
 import type { ActorMessage } from '../messages.ts';
 import type { RingWriter } from './ring-writer.ts';
 
 /*
- * A record's first byte says what it is. The three that are sent per message are laid out by hand:
+ * A record's first byte says what it is. Those that are sent per message are laid out by hand:
  * numbers as varints, text as a u16 length and UTF-8, and the payload as the rest of the record.
  * All others are rare, and V8's serializer writes them.
  */
 const PUBLISH = 1;
 const DELIVER = 2;
 const RECEIPT = 3;
-const SERIALIZED = 4;
+const QUIET_PUBLISH = 4;
+const SERIALIZED = 5;
 
 const TRANSIENT = 1;
 const KEYED = 2;
 const STREAMED = 4;
-const QUIET = 8;
 /** Room for a record's tag, numbers and lengths. */
 const FIXED_BYTES = 96;
 
 export function encodeRecord(message: ActorMessage, ring: RingWriter): void {
   if (message.kind === 'deliver') {
-    encodeDelivery(message.message, ring);
+    const out = ring.begin(sizeOf(message.draft));
+    out.byte(DELIVER);
+    writeStamp(out, message.stamp);
+    writeDraft(out, message.draft);
   } else if (message.kind === 'publish') {
-    encodePublish(message.draft, message.replyTo, ring);
+    const out = ring.begin(sizeOf(message.draft));
+    out.byte(message.replyTo < 0 ? QUIET_PUBLISH : PUBLISH);
+    out.varint(Math.abs(message.replyTo));
+    writeDraft(out, message.draft);
   } else if (message.kind === 'receipt') {
     const out = ring.begin(FIXED_BYTES);
     out.byte(RECEIPT);
@@ -46,10 +51,16 @@ export function encodeRecord(message: ActorMessage, ring: RingWriter): void {
 export function decodeRecord(bytes: Buffer, start: number, end: number): ActorMessage {
   const input = new ByteReader(bytes, start + 1);
   switch (bytes[start]) {
-    case DELIVER:
-      return decodeDelivery(input, end);
+    case DELIVER: {
+      const stamp = readStamp(input);
+      return { kind: 'deliver', draft: readDraft(input, end), stamp };
+    }
     case PUBLISH:
-      return decodePublish(input, end);
+    case QUIET_PUBLISH: {
+      const replyTo = bytes[start] === PUBLISH ? input.varint() : -input.varint();
+      const draft = readDraft(input, end);
+      return { kind: 'publish', topic: draft.topic, draft, replyTo };
+    }
     case RECEIPT:
       return { kind: 'receipt', replyTo: input.varint(), stamp: readStamp(input) };
     default:
@@ -57,70 +68,47 @@ export function decodeRecord(bytes: Buffer, start: number, end: number): ActorMe
   }
 }
 
-function encodeDelivery(message: Message, ring: RingWriter): void {
-  const { topic, type, streamId = '', bytes } = message;
-  const out = ring.begin(FIXED_BYTES + (topic.length + type.length + streamId.length) * 3 + bytes.length);
-  out.byte(DELIVER);
-  writeStamp(out, message);
-  writeText(out, topic);
-  writeText(out, type);
-  writeText(out, streamId);
-  out.bytes(bytes);
-}
-
-function decodeDelivery(input: ByteReader, end: number): ActorMessage {
-  const { epoch, offset, timestamp } = readStamp(input);
-  const topic = readText(input);
-  const type = readText(input);
-  const streamId = readText(input) || undefined;
-  const bytes = input.buffer.subarray(input.index, end);
-  return {
-    kind: 'deliver',
-    message: { topic, type, epoch, offset, timestamp, partial: undefined, streamId, bytes },
-  };
-}
-
-function encodePublish(draft: Draft, replyTo: number, ring: RingWriter): void {
-  const { topic, type, sender, data, idempotencyKey: key, stream } = draft;
+function sizeOf({ topic, type, sender, data, idempotencyKey: key, stream, ends }: Draft): number {
   const optionalLength = (key?.length ?? 0) + (stream ? stream.id.length + stream.producer.length : 0);
-  const out = ring.begin(
-    FIXED_BYTES + (topic.length + type.length + sender.length + optionalLength) * 3 + data.length,
+  return (
+    FIXED_BYTES +
+    (topic.length + type.length + sender.length + optionalLength) * 3 +
+    (ends?.length ?? 0) * 4 +
+    data.length
   );
-  out.byte(PUBLISH);
-  out.byte(
-    (draft.transient ? TRANSIENT : 0) |
-      (key === undefined ? 0 : KEYED) |
-      (stream ? STREAMED : 0) |
-      (replyTo < 0 ? QUIET : 0),
-  );
-  out.varint(Math.abs(replyTo));
+}
+
+function writeDraft(out: ByteWriter, draft: Draft): void {
+  const { idempotencyKey: key, stream } = draft;
+  out.byte((draft.transient ? TRANSIENT : 0) | (key === undefined ? 0 : KEYED) | (stream ? STREAMED : 0));
   out.varint(draft.ttl + 1);
-  writeText(out, topic);
-  writeText(out, type);
-  writeText(out, sender);
-  if (key !== undefined) writeText(out, key);
+  out.text(draft.topic);
+  out.text(draft.type);
+  out.text(draft.sender);
+  if (key !== undefined) out.text(key);
   if (stream) {
-    writeText(out, stream.id);
-    writeText(out, stream.producer);
+    out.text(stream.id);
+    out.text(stream.producer);
     out.varint(stream.cancelUnwatchedMs);
   }
-  out.bytes(data);
+  out.ends(draft.ends);
+  out.bytes(draft.data);
 }
 
-function decodePublish(input: ByteReader, end: number): ActorMessage {
+function readDraft(input: ByteReader, end: number): Draft {
   const flags = input.byte();
-  const replyTo = flags & QUIET ? -input.varint() : input.varint();
   const ttl = input.varint() - 1;
-  const topic = readText(input);
-  const type = readText(input);
-  const sender = readText(input);
-  const idempotencyKey = flags & KEYED ? readText(input) : undefined;
+  const topic = input.text();
+  const type = input.text();
+  const sender = input.text();
+  const idempotencyKey = flags & KEYED ? input.text() : undefined;
   const stream =
     flags & STREAMED
-      ? { id: readText(input), producer: readText(input), cancelUnwatchedMs: input.varint() }
+      ? { id: input.text(), producer: input.text(), cancelUnwatchedMs: input.varint() }
       : undefined;
+  const ends = input.ends();
   const data = input.buffer.subarray(input.index, end);
-  const draft = {
+  return {
     topic,
     type,
     data,
@@ -129,27 +117,16 @@ function decodePublish(input: ByteReader, end: number): ActorMessage {
     transient: (flags & TRANSIENT) !== 0,
     idempotencyKey,
     stream,
+    ends,
   };
-  return { kind: 'publish', topic, draft, replyTo };
 }
 
 function writeStamp(out: ByteWriter, stamp: Stamp): void {
-  writeText(out, stamp.epoch);
+  out.text(stamp.epoch);
   out.varint(stamp.offset);
   out.varint(stamp.timestamp);
 }
 
 function readStamp(input: ByteReader): Stamp {
-  return { epoch: readText(input), offset: input.varint(), timestamp: input.varint() };
-}
-
-function writeText(out: ByteWriter, text: string): void {
-  const start = (out.end += 2);
-  out.utf8(text);
-  out.buffer.writeUInt16LE(out.end - start, start - 2);
-}
-
-function readText(input: ByteReader): string {
-  const length = input.byte() | (input.byte() << 8);
-  return internText(input.buffer, input.index, (input.index += length));
+  return { epoch: input.text(), offset: input.varint(), timestamp: input.varint() };
 }

@@ -1,8 +1,15 @@
-import { encodeMessage } from '../../core/envelope.ts';
 import { RingcastError } from '../../core/errors.ts';
 import { History } from '../../core/history/history.ts';
 import { newEpoch, type Stamp } from '../../core/message-id.ts';
-import { type Draft, draftOf, jsonBytes, type Position, SYSTEM_SENDER } from '../../core/message.ts';
+import {
+  countOf,
+  type Draft,
+  draftOf,
+  jsonBytes,
+  type Position,
+  SYSTEM_SENDER,
+  unbundle,
+} from '../../core/message.ts';
 import type { Member } from '../../core/presence.ts';
 import type { Signal, TopicInfo, TopicLink, TopicListener } from '../bridge/bridge.ts';
 import type { Reply } from '../mailbox.ts';
@@ -63,7 +70,7 @@ export class TopicActor implements TopicListener {
   receive(from: number, message: ToTopic): void {
     switch (message.kind) {
       case 'publish':
-        return this.append(message.draft, this.#acknowledger(from, message.replyTo));
+        return this.#publish(message.draft, from, message.replyTo);
       case 'interest':
         return this.#changeAudience(() => this.audience.set(from, message));
       case 'join':
@@ -128,13 +135,12 @@ export class TopicActor implements TopicListener {
   }
 
   entry(draft: Draft, stamp: Stamp): void {
-    const message = encodeMessage(draft, stamp, draft.stream?.id);
     if (stamp.offset > 0) {
-      this.history!.append(message, draft);
+      this.history!.append(draft, stamp);
       this.recentlyUsed = true;
       this.account();
     }
-    this.audience.send(this.#shard.mailbox, { kind: 'deliver', message });
+    this.audience.send(this.#shard.mailbox, { kind: 'deliver', draft, stamp });
     if (draft.stream !== undefined) this.#streams().observe(draft, draft.stream);
   }
 
@@ -190,13 +196,20 @@ export class TopicActor implements TopicListener {
     this.#accountedBytes = sizeBytes;
   }
 
-  #acknowledger(from: number, replyTo: number): Reply<Stamp> {
-    const { mailbox, counters } = this.#shard;
-    return (result) => {
-      if (result instanceof RingcastError) return mailbox.refuse(from, replyTo, result);
-      counters.published++;
+  #publish(draft: Draft, from: number, replyTo: number): void {
+    const { mailbox, counters, bridge } = this.#shard;
+    if (draft.ends !== undefined && !bridge.takesBundles) {
+      for (const one of unbundle(draft)) this.#publish(one, from, replyTo);
+      return;
+    }
+    this.append(draft, (result) => {
+      if (result instanceof RingcastError) {
+        for (let left = countOf(draft); left > 0; left--) mailbox.refuse(from, replyTo, result);
+        return;
+      }
+      counters.published += countOf(draft);
       if (replyTo > 0) mailbox.send(from, { kind: 'receipt', replyTo, stamp: result });
-    };
+    });
   }
 
   #changeAudience(change: () => void): void {

@@ -15,11 +15,13 @@ export interface Identity {
   readonly sessions: readonly string[];
   readonly sharedSessions: readonly string[];
   readonly agents: readonly string[];
+  readonly spaces: readonly string[];
+  readonly rooms: readonly string[];
   /** Direct grants, as topic patterns. They bound a service and extend a user. */
   readonly grants: { readonly subscribe: readonly string[]; readonly publish: readonly string[] } | undefined;
 }
 
-export type Action = 'subscribe' | 'publish' | 'cancel';
+export type Action = 'subscribe' | 'publish' | 'cancel' | 'run';
 
 /** Decides what an identity may do with a concrete topic. */
 export interface AccessPolicy {

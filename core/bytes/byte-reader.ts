@@ -1,3 +1,5 @@
+import { internText } from './intern.ts';
+
 /** Reads what a `ByteWriter` wrote. */
 export class ByteReader {
   readonly buffer: Buffer;
@@ -10,6 +12,19 @@ export class ByteReader {
 
   byte(): number {
     return this.buffer[this.index++]!;
+  }
+
+  text(): string {
+    const length = this.byte() | (this.byte() << 8);
+    return internText(this.buffer, this.index, (this.index += length));
+  }
+
+  ends(): number[] | undefined {
+    const count = this.varint();
+    if (count === 0) return undefined;
+    const ends: number[] = [];
+    while (ends.length < count) ends.push(this.varint());
+    return ends;
   }
 
   varint(): number {

@@ -1,6 +1,6 @@
 const EMPTY = Buffer.alloc(0);
-/** Below this length a loop beats the call into Node's native string writer. */
-const SHORT_TEXT_LENGTH = 16;
+/** Below this length a loop beats the call into Node's native code. */
+const SHORT_LENGTH = 32;
 
 /**
  * Appends bytes to a slab and hands them out as views. Bytes are never overwritten, so a view stays
@@ -16,6 +16,14 @@ export class ByteWriter {
 
   constructor(slabBytes: number) {
     this.#slabBytes = slabBytes;
+  }
+
+  /** A writer that holds these bytes already, without a copy. */
+  static over(bytes: Buffer): ByteWriter {
+    const writer = new ByteWriter(0);
+    writer.buffer = bytes;
+    writer.end = bytes.length;
+    return writer;
   }
 
   get length(): number {
@@ -49,12 +57,35 @@ export class ByteWriter {
   }
 
   range(source: Buffer, start: number, end: number): void {
-    this.end += source.copy(this.buffer, this.end, start, end);
+    if (end - start > SHORT_LENGTH) {
+      this.end += source.copy(this.buffer, this.end, start, end);
+      return;
+    }
+    const { buffer } = this;
+    let at = this.end;
+    for (let index = start; index < end; index++) buffer[at++] = source[index]!;
+    this.end = at;
+  }
+
+  /** Writes again what this slab holds from `start` to `end`. */
+  repeat(start: number, end: number): void {
+    this.buffer.copyWithin(this.end, start, end);
+    this.end += end - start;
+  }
+
+  /** A non-negative safe integer, in up to 16 digits. */
+  decimal(value: number): void {
+    if (value > 0x7fffffff) return this.ascii(String(value));
+    let at = this.end;
+    for (let rest = value; rest > 9; rest = (rest / 10) | 0) at++;
+    this.end = at + 1;
+    do this.buffer[at--] = 0x30 + (value % 10);
+    while ((value = (value / 10) | 0) > 0);
   }
 
   ascii(text: string): void {
     const { buffer } = this;
-    if (text.length > SHORT_TEXT_LENGTH) {
+    if (text.length > SHORT_LENGTH) {
       this.end += buffer.write(text, this.end, 'latin1');
       return;
     }
@@ -68,9 +99,22 @@ export class ByteWriter {
     this.end += this.buffer.write(text, this.end);
   }
 
+  /** UTF-8 after its length in two bytes. */
+  text(text: string): void {
+    const start = (this.end += 2);
+    this.utf8(text);
+    this.buffer.writeUInt16LE(this.end - start, start - 2);
+  }
+
+  /** A bundle's ends, or their absence. Needs up to four bytes for each, and four more. */
+  ends(ends: readonly number[] | undefined): void {
+    this.varint(ends?.length ?? 0);
+    if (ends !== undefined) for (let index = 0; index < ends.length; index++) this.varint(ends[index]!);
+  }
+
   /** A non-negative safe integer, seven bits a byte. Needs up to eight bytes. */
   varint(value: number): void {
-    for (; value > 0x7f; value = Math.floor(value / 0x80)) this.buffer[this.end++] = (value % 0x80) | 0x80;
+    for (; value > 0x7f; value = Math.floor(value / 0x80)) this.buffer[this.end++] = value | 0x80;
     this.buffer[this.end++] = value;
   }
 

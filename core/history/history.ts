@@ -1,5 +1,5 @@
-import type { Content } from '../envelope.ts';
-import { type Message, NO_TTL } from '../message.ts';
+import type { Stamp } from '../message-id.ts';
+import { countOf, type Draft, NO_TTL } from '../message.ts';
 import { StreamLog } from '../streams/stream-log.ts';
 import { MessageLog } from './message-log.ts';
 import { inOrder, type Piece, type Span } from './piece.ts';
@@ -55,15 +55,15 @@ export class History {
     return [...(this.#streams?.values() ?? [])];
   }
 
-  append(message: Message, content: Content): void {
+  append(draft: Draft, stamp: Stamp): void {
     const { historyMaxAgeMs, historyMaxMessages } = this.#retention;
-    const lifeMs = content.ttl === NO_TTL ? historyMaxAgeMs : Math.min(historyMaxAgeMs, content.ttl * 1000);
-    const expiresAt = message.timestamp + lifeMs;
-    this.offset = message.offset;
-    this.timestamp = message.timestamp;
-    if (message.streamId === undefined) this.#plain.append(message, expiresAt);
-    else this.#appendToStream(message.streamId, message, content, expiresAt);
-    while (this.#plain.count + (this.#ended?.length ?? 0) > historyMaxMessages) this.#dropOldest();
+    const lifeMs = draft.ttl === NO_TTL ? historyMaxAgeMs : Math.min(historyMaxAgeMs, draft.ttl * 1000);
+    const expiresAt = stamp.timestamp + lifeMs;
+    this.offset = stamp.offset + countOf(draft) - 1;
+    this.timestamp = stamp.timestamp;
+    if (draft.stream === undefined) this.#plain.append(draft, stamp, expiresAt);
+    else this.#appendToStream(draft.stream.id, draft, stamp, expiresAt);
+    this.#keepNewest(historyMaxMessages);
   }
 
   /** Records that messages up to this one exist, some of which will never be appended. */
@@ -74,7 +74,7 @@ export class History {
   }
 
   expire(now: number): void {
-    while (this.#plain.oldestExpiresAt <= now) this.#dropOldestPlain();
+    while (this.#plain.oldestExpiresAt <= now) this.#dropOldestPlain(Infinity);
     for (const stream of this.#ended?.filter(({ expiresAt }) => expiresAt <= now) ?? [])
       this.dropStream(stream);
     this.#plain.shrink();
@@ -82,8 +82,7 @@ export class History {
 
   /** Drops the older half of what may be dropped, to free memory. */
   shed(): void {
-    const droppable = this.#plain.count + (this.#ended?.length ?? 0);
-    for (let count = Math.ceil(droppable / 2); count > 0; count--) this.#dropOldest();
+    this.#keepNewest(Math.floor(this.#droppableCount / 2));
     this.#plain.shrink();
   }
 
@@ -110,12 +109,12 @@ export class History {
     return { pieces, lostOffset };
   }
 
-  #appendToStream(id: string, message: Message, content: Content, expiresAt: number): void {
+  #appendToStream(id: string, draft: Draft, stamp: Stamp, expiresAt: number): void {
     let stream = (this.#streams ??= new Map<string, StreamLog>()).get(id);
     if (stream === undefined) this.#streams.set(id, (stream = new StreamLog(this.topic, this.epoch, id)));
     else this.#streamBytes -= stream.sizeBytes;
     this.#unlistEnded(stream);
-    stream.append(content, message);
+    stream.append(draft, stamp);
     this.#streamBytes += stream.sizeBytes;
     if (stream.status === 'streaming') return;
     stream.expiresAt = expiresAt;
@@ -126,15 +125,21 @@ export class History {
     if (stream.status !== 'streaming') this.#ended!.splice(this.#ended!.indexOf(stream), 1);
   }
 
-  #dropOldest(): void {
-    const stream = this.#ended?.[0];
-    if (stream !== undefined && stream.lastOffset < this.#plain.oldestOffset) this.dropStream(stream);
-    else this.#dropOldestPlain();
+  get #droppableCount(): number {
+    return this.#plain.count + (this.#ended?.length ?? 0);
   }
 
-  #dropOldestPlain(): void {
-    this.#noteDropped(this.#plain.oldestOffset, this.#plain.oldestTimestamp);
-    this.#plain.dropOldest();
+  #keepNewest(count: number): void {
+    while (this.#droppableCount > count) {
+      const stream = this.#ended?.[0];
+      if (stream !== undefined && stream.lastOffset < this.#plain.oldestOffset) this.dropStream(stream);
+      else this.#dropOldestPlain(this.#droppableCount - count);
+    }
+  }
+
+  #dropOldestPlain(most: number): void {
+    const { oldestOffset, oldestTimestamp } = this.#plain;
+    this.#noteDropped(oldestOffset + this.#plain.dropOldest(most) - 1, oldestTimestamp);
   }
 
   #noteDropped(offset: number, timestamp: number): void {

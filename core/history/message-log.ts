@@ -1,19 +1,28 @@
-import { contentOf, encodeMessage } from '../envelope.ts';
-import type { Message } from '../message.ts';
+import { ByteReader } from '../bytes/byte-reader.ts';
+import { ByteWriter } from '../bytes/byte-writer.ts';
+import { encodeMessage } from '../envelope.ts';
+import type { Stamp } from '../message-id.ts';
+import { countOf, type Draft } from '../message.ts';
 import type { Piece, Span } from './piece.ts';
 
 /*
- * Records lie end to end in one buffer, each padded to a multiple of 8 bytes:
+ * A record holds a message or a bundle. Records lie end to end in one buffer, padded to 8 bytes:
  *
- *   | length f64 | offset f64 | timestamp f64 | expiresAt f64 | envelope … |
+ *   | length | count | offset | timestamp | expiresAt | ttl, type, sender, ends | data … |
+ *     f64 each
  *
- * No object exists per message, so keeping history gives the garbage collector nothing to trace.
+ * No object exists per message, so history gives the garbage collector nothing to trace. Envelopes
+ * are not kept either: they are several times the size of a token, and can be encoded again.
  */
 const LENGTH = 0;
-const OFFSET = 1;
-const TIMESTAMP = 2;
-const EXPIRES_AT = 3;
-const HEADER_WORDS = 4;
+const COUNT = 1;
+const OFFSET = 2;
+const TIMESTAMP = 3;
+const EXPIRES_AT = 4;
+const HEADER_WORDS = 5;
+/** About what an envelope adds to the fields that it is made from. */
+const ENVELOPE_BYTES = 140;
+const fields = new ByteWriter(4096);
 const NO_BYTES = Buffer.alloc(0);
 const NO_WORDS = new Float64Array(0);
 
@@ -24,13 +33,15 @@ export class MessageLog {
   #words: Float64Array = NO_WORDS;
   #head = 0;
   #tail = 0;
+  /** How many messages of the first record are gone. */
+  #dropped = 0;
 
   get sizeBytes(): number {
     return this.#bytes.length;
   }
 
   get oldestOffset(): number {
-    return this.count > 0 ? this.#words[this.#head + OFFSET]! : Infinity;
+    return this.count > 0 ? this.#words[this.#head + OFFSET]! + this.#dropped : Infinity;
   }
 
   get oldestTimestamp(): number {
@@ -41,23 +52,43 @@ export class MessageLog {
     return this.count > 0 ? this.#words[this.#head + EXPIRES_AT]! : Infinity;
   }
 
-  append(message: Message, expiresAt: number): void {
-    const size = recordWords(message.bytes.length);
+  append(draft: Draft, stamp: Stamp, expiresAt: number): void {
+    const { type, sender, data } = draft;
+    const count = countOf(draft);
+    fields.end = 0;
+    fields.reserve(32 + (type.length + sender.length) * 3 + count * 4);
+    fields.varint(draft.ttl + 1);
+    fields.text(type);
+    fields.text(sender);
+    fields.ends(draft.ends);
+
+    const length = fields.end + data.length;
+    const size = recordWords(length);
     if (this.#tail + size > this.#words.length) this.#makeRoom(size);
     const words = this.#words;
     const at = this.#tail;
-    words[at + LENGTH] = message.bytes.length;
-    words[at + OFFSET] = message.offset;
-    words[at + TIMESTAMP] = message.timestamp;
+    words[at + LENGTH] = length;
+    words[at + COUNT] = count;
+    words[at + OFFSET] = stamp.offset;
+    words[at + TIMESTAMP] = stamp.timestamp;
     words[at + EXPIRES_AT] = expiresAt;
-    this.#bytes.set(message.bytes, (at + HEADER_WORDS) * 8);
+    const start = (at + HEADER_WORDS) * 8;
+    this.#bytes.set(data, start + fields.buffer.copy(this.#bytes, start, 0, fields.end));
     this.#tail = at + size;
-    this.count++;
+    this.count += count;
   }
 
-  dropOldest(): void {
-    this.#head += recordWords(this.#words[this.#head + LENGTH]!);
-    this.count--;
+  /** Drops up to `most` messages, but none past the first record. Returns how many. */
+  dropOldest(most: number): number {
+    const left = this.#words[this.#head + COUNT]! - this.#dropped;
+    const count = Math.min(most, left);
+    this.count -= count;
+    this.#dropped += count;
+    if (count === left) {
+      this.#head += recordWords(this.#words[this.#head + LENGTH]!);
+      this.#dropped = 0;
+    }
+    return count;
   }
 
   /** Gives back the memory of what was dropped, once that is most of it. */
@@ -76,20 +107,29 @@ export class MessageLog {
   ): Generator<Piece> {
     const words = this.#words;
     for (let at = this.#head; at < this.#tail; at += recordWords(words[at + LENGTH]!)) {
-      const offset = words[at + OFFSET]!;
+      const first = words[at + OFFSET]!;
       const timestamp = words[at + TIMESTAMP]!;
-      if (offset > span.upToOffset) return;
-      if (offset <= span.afterOffset || timestamp <= span.afterTimestamp) continue;
+      const from = Math.max(first, this.oldestOffset, span.afterOffset + 1);
+      const to = Math.min(first + words[at + COUNT]! - 1, span.upToOffset);
+      if (from > to || timestamp <= span.afterTimestamp) continue;
       if (words[at + EXPIRES_AT]! <= now) {
-        onExpired(offset);
+        onExpired(to);
         continue;
       }
       const start = (at + HEADER_WORDS) * 8;
-      const bytes = this.#bytes.subarray(start, start + words[at + LENGTH]!);
-      const stamp = { epoch, offset, timestamp };
-      const build: Piece['build'] = (partial) =>
-        encodeMessage(contentOf({ topic, bytes }), stamp, undefined, partial);
-      yield { ...stamp, firstOffset: offset, sizeBytes: bytes.length, build };
+      const input = new ByteReader(this.#bytes, start);
+      const [ttl, type, sender] = [input.varint() - 1, input.text(), input.text()];
+      const ends = input.ends() ?? [start + words[at + LENGTH]! - input.index];
+      for (let offset = from; offset <= to; offset++) {
+        const data = this.#bytes.subarray(
+          input.index + (ends[offset - first - 1] ?? 0),
+          input.index + ends[offset - first]!,
+        );
+        const sizeBytes = ENVELOPE_BYTES + topic.length + type.length + sender.length + data.length;
+        const build: Piece['build'] = (partial) =>
+          encodeMessage({ topic, type, data, sender, ttl }, { epoch, offset, timestamp }, undefined, partial);
+        yield { epoch, offset, timestamp, firstOffset: offset, sizeBytes, build };
+      }
     }
   }
 

@@ -3,7 +3,6 @@ import { ByteWriter } from '../bytes/byte-writer.ts';
 import type { Content } from '../envelope.ts';
 import type { Span } from '../history/piece.ts';
 import { ANY_DEPTH, FieldReader } from '../json/field-reader.ts';
-import type { Stamp } from '../message-id.ts';
 
 /** What deltas must share to be merged. */
 export interface Channel extends Pick<Content, 'type' | 'sender' | 'ttl'> {
@@ -56,31 +55,31 @@ export class DeltaLog {
     return this.#text.length;
   }
 
-  /** False if the delta has more to it than merging would keep, and so must be stored whole. */
-  append(content: Content, stamp: Stamp): boolean {
+  /** Takes the delta at `start` of `content.data`. False if it has more to it than merging would keep, and so must be stored whole. */
+  append(content: Content, start: number, end: number, offset: number, timestamp: number): boolean {
     const { content: text, index: indexField, call_id: callId } = reader.fields;
-    if (!reader.read(content.data, ANY_DEPTH) || reader.hasOthers || !text.isString) return false;
+    if (!reader.read(content.data, ANY_DEPTH, start, end) || reader.hasOthers || !text.isString) return false;
     const index = indexField.count();
     if ((indexField.present && index < 0) || (callId.present && !callId.isString)) return false;
     const channel = this.#channelFor(content, callId.text());
 
     const length = text.end - text.start - 2;
     const regular =
-      channel === this.#channel && stamp.offset === this.#offset + 1 && index === nextIndex(this.#index);
-    const elapsedMs = Math.max(0, stamp.timestamp - this.#timestamp);
+      channel === this.#channel && offset === this.#offset + 1 && index === nextIndex(this.#index);
+    const elapsedMs = Math.max(0, timestamp - this.#timestamp);
     const marks = this.#marks;
     marks.reserve(MAX_MARK_BYTES);
     marks.varint(length * 2 + (regular ? 0 : 1));
     marks.varint(elapsedMs);
     if (!regular) {
       marks.varint(channel);
-      marks.varint(stamp.offset - this.#offset);
+      marks.varint(offset - this.#offset);
       marks.varint(index + 1);
     }
     this.#text.reserve(length);
     this.#text.range(text.bytes, text.start + 1, text.end - 1);
     this.#channel = channel;
-    this.#offset = stamp.offset;
+    this.#offset = offset;
     this.#timestamp += elapsedMs;
     this.#index = index;
     return true;

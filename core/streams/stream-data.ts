@@ -11,10 +11,10 @@ export function checkStreamId(id: string): void {
 }
 
 /** The stream that a published message belongs to, if any. Throws if it lacks what its type needs. */
-export function streamIdOf(type: string, data: Buffer): string | undefined {
-  if (!isStreamType(type) || !mayNameStream(data)) return undefined;
+export function streamIdOf(type: string, data: Buffer, start = 0, end = data.length): string | undefined {
+  if (!isStreamType(type) || !mayNameStream(data, start, end)) return undefined;
   const { stream_id: idField, content, call_id: callId, name } = reader.fields;
-  if (!reader.read(data, ANY_DEPTH) || !idField.present) return undefined;
+  if (!reader.read(data, ANY_DEPTH, start, end) || !idField.present) return undefined;
   const id = idField.text();
   if (id === undefined && idField.value() === null) return undefined;
   if (id === undefined) throw lacks(type, 'stream_id');
@@ -26,9 +26,8 @@ export function streamIdOf(type: string, data: Buffer): string | undefined {
 }
 
 /** Spares most plain tokens a second scan: the key has an underscore, or else an escape for one. */
-function mayNameStream(data: Buffer): boolean {
-  for (let index = 0; index < data.length; index++)
-    if (data[index] === 0x5f || data[index] === 0x5c) return true;
+function mayNameStream(data: Buffer, start: number, end: number): boolean {
+  for (let index = start; index < end; index++) if (data[index] === 0x5f || data[index] === 0x5c) return true;
   return false;
 }
 

@@ -3,6 +3,7 @@ import { type Content, encodeMessage } from '../envelope.ts';
 import type { Piece, Span } from '../history/piece.ts';
 import { ANY_DEPTH, FieldReader } from '../json/field-reader.ts';
 import type { Stamp } from '../message-id.ts';
+import type { Draft } from '../message.ts';
 import { DeltaLog, type Run } from './delta-log.ts';
 import { isDeltaType, isOpeningType, statusAfter, type StreamStatus } from './events.ts';
 
@@ -54,13 +55,23 @@ export class StreamLog {
     return this.#deltas.textBytes + this.#wholeBytes;
   }
 
-  append(content: Content, stamp: Stamp): void {
-    const { type } = content;
-    if (this.lastOffset === 0) this.openedOffset = stamp.offset;
-    this.lastOffset = stamp.offset;
-    this.lastTimestamp = stamp.timestamp;
-    if (isDeltaType(type) && this.#deltas.append(content, stamp)) return;
+  append(content: Content & Pick<Draft, 'ends'>, { epoch, offset, timestamp }: Stamp): void {
+    const { data, ends = [data.length] } = content;
+    const isDelta = isDeltaType(content.type);
+    if (this.lastOffset === 0) this.openedOffset = offset;
+    this.lastOffset = offset + ends.length - 1;
+    this.lastTimestamp = timestamp;
+    for (let index = 0, start = 0; index < ends.length; start = ends[index++]!) {
+      if (isDelta && this.#deltas.append(content, start, ends[index]!, offset + index, timestamp)) continue;
+      this.#appendWhole(
+        { ...content, data: data.subarray(start, ends[index]) },
+        { epoch, offset: offset + index, timestamp },
+      );
+    }
+  }
 
+  #appendWhole(content: Content, stamp: Stamp): void {
+    const { type } = content;
     if (isOpeningType(type)) this.#withdraw(stamp.offset);
     this.status = statusAfter(type);
     const { data, textAt } =

@@ -1,6 +1,6 @@
 import { existsSync, readFileSync, statSync } from 'node:fs';
 import { parse } from 'dotenv';
-import { decodeText } from '../../core/text.ts';
+import { toUtf8 } from '../../core/text.ts';
 import { SettingError } from './setting.ts';
 
 export type Environment = Readonly<Record<string, string | undefined>>;
@@ -10,9 +10,12 @@ export function loadEnvironment(path = '.env'): Environment {
   // Python projects often have a virtual environment of this name.
   if (!existsSync(path) || statSync(path).isDirectory()) return process.env;
   try {
-    const text = decodeText(readFileSync(path));
+    const text = toUtf8(readFileSync(path)).toString();
     const values = parse(text);
     checkLines(text, values);
+    const garbled = Object.keys(values).find((name) => values[name]!.includes('\uFFFD'));
+    if (garbled !== undefined)
+      throw new Error(`the value of ${garbled} is not valid UTF-8; save the file as UTF-8`);
     return { ...values, ...process.env };
   } catch (error) {
     throw new SettingError(`${path}: ${(error as Error).message}`);

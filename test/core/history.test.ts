@@ -14,7 +14,10 @@ function log(historyMaxMessages: number) {
   const history = new History('t', EPOCH, { historyMaxMessages, historyMaxAgeMs: 60_000 });
   const live: Message[] = [];
   const add = (type: string, data: any, ttl = NO_TTL) => {
-    const draft = draftOf('t', type, jsonBytes(data), '{"type":"service","id":"s"}', { ttl });
+    const draft = draftOf('t', type, jsonBytes(data), '{"type":"service","id":"s"}', {
+      ttl,
+      stream: data.stream_id && { id: data.stream_id, producer: '', cancelUnwatchedMs: 0 },
+    });
     live.push(
       encodeMessage(
         draft,
@@ -22,7 +25,7 @@ function log(historyMaxMessages: number) {
         data.stream_id,
       ),
     );
-    history.append(live.at(-1)!, draft);
+    history.append(draft, live.at(-1)!);
   };
   const from = (position: Position, now = 2000) =>
     replay(history, { start: { kind: 'position', position }, merge: 'fully', maxBytes: Infinity }, now);

@@ -1,6 +1,7 @@
 import { Framing } from '../../actors/connection/framing.ts';
 import type { Notice } from '../../actors/connection/outlet.ts';
 import type { Subscribed } from '../../actors/connection/subscriptions.ts';
+import { type Wrapper, writeEnvelopes } from '../../core/envelope.ts';
 import type { RingcastError } from '../../core/errors.ts';
 import type { Message } from '../../core/message.ts';
 import { serializer } from '../schema/compile.ts';
@@ -22,14 +23,34 @@ const writeNotice = serializer(
   }),
 );
 
-const SINGLE_TOPIC = new Framing((message, out) => {
-  const head =
-    message.offset > 0 ? `event: message\nid: ${positionId(message)}\ndata: ` : 'event: message\ndata: ';
-  out.reserve(head.length + message.bytes.length + 2);
-  out.ascii(head);
-  out.bytes(message.bytes);
-  out.ascii('\n\n');
-});
+const EVENT_START = 'event: message\ndata: ';
+
+/** The id follows the data, so that every event of a bundle starts alike. */
+const EVENT: Wrapper = {
+  opening: Buffer.from(`${EVENT_START}{"`),
+  close(out, _start, epoch, offset) {
+    if (offset === 0) return out.ascii('}\n\n');
+    out.ascii('}\nid: ');
+    out.ascii(epoch);
+    out.ascii('-');
+    out.decimal(offset);
+    out.ascii('\n\n');
+  },
+};
+
+const SINGLE_TOPIC = new Framing(
+  (message, out) => {
+    const end = message.offset > 0 ? `\nid: ${positionId(message)}\n\n` : '\n\n';
+    out.reserve(EVENT_START.length + message.bytes.length + end.length);
+    out.ascii(EVENT_START);
+    out.bytes(message.bytes);
+    out.ascii(end);
+  },
+  ({ draft, stamp }, out) => {
+    writeEnvelopes(out, draft, stamp, EVENT);
+    return true;
+  },
+);
 
 /** The events of `/v1/subscribe`. */
 export class NativeView extends ResumableView {

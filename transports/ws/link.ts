@@ -1,56 +1,140 @@
 import type { Duplex } from 'node:stream';
-import type { WebSocket } from 'ws';
+import { RingcastError } from '../../core/errors.ts';
+import { type FrameListener, FrameReader, PROTOCOL_ERROR, TOO_BIG } from './frame-reader.ts';
+import { frameOf, OPCODE } from './frame-writer.ts';
+
+/** How long a client has to answer our close frame; longer if it has yet to read what came before that. */
+const CLOSE_GRACE_MS = 2000;
+const BACKED_UP_CLOSE_GRACE_MS = 30_000;
+const NORMAL_CLOSURE = 1000;
 
 export interface LinkListener {
-  /** A whole message. Its bytes are valid only during the call. */
+  readonly maxMessageBytes: number;
+  /** A whole message. */
   frame(bytes: Buffer, start: number, end: number): void;
   /** Anything at all has arrived. */
   heard(): void;
+  /** Sends a frame after all that has been sent before. */
+  write(frame: Buffer): void;
+  /** Tells the client of input that never became a message. */
+  refuse(error: RingcastError): void;
+  /** Called before the link writes its close frame, and perhaps again. */
   closed(): void;
 }
 
-/** A WebSocket's input and its closing handshake. Output goes to `socket`, already framed. */
-export class Link {
-  readonly socket: Duplex;
-  readonly #webSocket: WebSocket;
-  readonly #listener: LinkListener;
-  #waiting: Buffer[] | undefined;
+const LINK = Symbol('link');
+type LinkedSocket = Duplex & { [LINK]: Link };
 
-  constructor(webSocket: WebSocket, socket: Duplex, listener: LinkListener) {
+// All sockets share these listeners, which saves each connection four closures.
+function onData(this: LinkedSocket, chunk: Buffer): void {
+  this[LINK].receive(chunk);
+}
+function onEnd(this: LinkedSocket): void {
+  this[LINK].ended();
+}
+function onClose(this: LinkedSocket): void {
+  this[LINK].closed();
+}
+function onError(this: LinkedSocket): void {
+  this.destroy();
+}
+
+/** A WebSocket below its messages: reading, pausing, pings and the closing handshake. */
+export class Link implements FrameListener {
+  readonly socket: Duplex;
+  readonly #listener: LinkListener;
+  readonly #reader = new FrameReader(this);
+  /** Set once we have sent a close frame. */
+  #closeTimer: NodeJS.Timeout | undefined;
+  #inputEnded = false;
+
+  /** `head` is what was read along with the handshake. */
+  constructor(socket: Duplex, head: Buffer, listener: LinkListener) {
     this.socket = socket;
-    this.#webSocket = webSocket;
     this.#listener = listener;
-    webSocket.on('message', (data: Buffer) => this.#receive(data));
-    webSocket.on('pong', () => listener.heard());
-    webSocket.on('ping', () => listener.heard());
-    webSocket.on('error', () => listener.closed());
-    webSocket.on('close', () => listener.closed());
+    (socket as LinkedSocket)[LINK] = this;
+    if (head.length > 0) socket.unshift(head);
+    socket.on('data', onData).on('end', onEnd).on('close', onClose).on('error', onError);
   }
 
   get isPaused(): boolean {
-    return this.#waiting !== undefined;
+    return this.#reader.isPaused;
   }
 
+  get maxMessageBytes(): number {
+    return this.#listener.maxMessageBytes;
+  }
+
+  /** Holds back the next frame. The socket is paused only if more arrives, which is seldom. */
   pause(): void {
-    this.#waiting ??= [];
-    this.#webSocket.pause();
+    this.#reader.isPaused = this.#closeTimer === undefined;
   }
 
   resume(): void {
-    const waiting = this.#waiting ?? [];
-    this.#waiting = undefined;
-    for (const data of waiting) this.#receive(data);
-    if (!this.isPaused) this.#webSocket.resume();
+    this.#reader.isPaused = false;
+    this.#reader.read();
+    if (this.isPaused) return;
+    if (this.#inputEnded) this.ended();
+    else this.socket.resume();
   }
 
   close(code: number, reason: string): void {
-    this.#webSocket.resume();
-    this.#webSocket.close(code, reason);
+    const { socket } = this;
+    if (this.#closeTimer !== undefined || socket.destroyed) return;
+    this.#listener.closed();
+    const payload = Buffer.concat([Buffer.from([code >> 8, code & 0xff]), Buffer.from(reason)]);
+    if (socket.writable) socket.write(frameOf(OPCODE.close, payload));
+    const graceMs = socket.writableLength > 1024 ? BACKED_UP_CLOSE_GRACE_MS : CLOSE_GRACE_MS;
+    this.#closeTimer = setTimeout(() => socket.destroy(), graceMs).unref();
+    if (this.isPaused) queueMicrotask(() => this.resume());
   }
 
-  #receive(data: Buffer): void {
+  receive(chunk: Buffer): void {
     this.#listener.heard();
-    if (this.#waiting) this.#waiting.push(data);
-    else this.#listener.frame(data, 0, data.length);
+    if (this.isPaused) this.socket.pause();
+    this.#reader.push(chunk);
   }
+
+  /** Frames that came before the end are still handled, as a publisher may leave right after its last. */
+  ended(): void {
+    this.#inputEnded = true;
+    if (this.isPaused) return;
+    this.close(NORMAL_CLOSURE, '');
+    this.socket.end();
+  }
+
+  closed(): void {
+    clearTimeout(this.#closeTimer);
+    this.#listener.closed();
+  }
+
+  message(bytes: Buffer, start: number, end: number): void {
+    this.#listener.frame(bytes, start, end);
+  }
+
+  control(opcode: number, payload: Buffer): void {
+    if (opcode === OPCODE.ping) return this.#listener.write(frameOf(OPCODE.pong, payload));
+    if (opcode !== OPCODE.close) return;
+    const code = payload.length >= 2 ? payload.readUInt16BE() : NORMAL_CLOSURE;
+    this.close(payload.length !== 1 && maySend(code) ? code : PROTOCOL_ERROR, '');
+    this.socket.end();
+  }
+
+  tooLarge(): void {
+    this.#listener.refuse(
+      new RingcastError('message_too_large', `A frame may have ${this.maxMessageBytes} bytes`),
+    );
+  }
+
+  violation(closeCode: number, cause: string): void {
+    const code = closeCode === TOO_BIG ? 'message_too_large' : 'invalid_message';
+    this.#listener.refuse(new RingcastError(code, `Invalid WebSocket frame: ${cause}`));
+    this.close(closeCode, code);
+    this.socket.end();
+  }
+}
+
+/** The close codes that RFC 6455 and its registry allow on the wire. */
+function maySend(code: number): boolean {
+  return (code >= 1000 && code <= 1014 && (code < 1004 || code > 1006)) || (code >= 3000 && code <= 4999);
 }

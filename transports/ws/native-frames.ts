@@ -1,4 +1,6 @@
 import { Framing } from '../../actors/connection/framing.ts';
+import { type Wrapper, writeEnvelopes } from '../../core/envelope.ts';
+import { CLOSE_OBJECT } from '../../core/json/scanner.ts';
 import { type Schema, serializer, validator } from '../schema/compile.ts';
 import {
   array,
@@ -17,14 +19,32 @@ import { beginFrame, OPCODE } from './frame-writer.ts';
 /** Takes the place of an envelope's `{"`, which turns its `type` into `message_type`. */
 const MESSAGE_PREFIX = Buffer.from('{"type":"message","message_');
 
-export const MESSAGE_FRAMING = new Framing(({ bytes }, out) => {
-  beginFrame(out, OPCODE.text, MESSAGE_PREFIX.length + bytes.length - 2);
-  const start = out.end;
-  // Copying the whole envelope and overwriting its first two bytes is cheaper than copying a part.
-  out.end += MESSAGE_PREFIX.length - 2;
-  out.bytes(bytes);
-  out.buffer.set(MESSAGE_PREFIX, start);
-});
+/** An envelope is never under 126 bytes, and one within this size is sure to have a 16-bit length. */
+const MAX_IN_PLACE_BYTES = 32 * 1024;
+const MEDIUM_HEADER = Buffer.from([0x80 | OPCODE.text, 126, 0, 0]);
+
+const MEDIUM_FRAME: Wrapper = {
+  opening: Buffer.concat([MEDIUM_HEADER, MESSAGE_PREFIX]),
+  close(out, start) {
+    out.byte(CLOSE_OBJECT);
+    const length = out.end - start - MEDIUM_HEADER.length;
+    out.buffer[start + 2] = length >> 8;
+    out.buffer[start + 3] = length;
+  },
+};
+
+export const MESSAGE_FRAMING = new Framing(
+  ({ bytes }, out) => {
+    beginFrame(out, OPCODE.text, MESSAGE_PREFIX.length + bytes.length - 2);
+    out.bytes(MESSAGE_PREFIX);
+    out.range(bytes, 2, bytes.length);
+  },
+  ({ draft, stamp }, out) => {
+    if (draft.data.length + draft.sender.length * 3 > MAX_IN_PLACE_BYTES) return false;
+    writeEnvelopes(out, draft, stamp, MEDIUM_FRAME);
+    return true;
+  },
+);
 
 /** Returns a writer of one kind of control frame. `ref` is the client's own JSON text. */
 function frame(

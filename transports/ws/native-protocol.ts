@@ -1,6 +1,7 @@
 import type { ConnectionActor } from '../../actors/connection/connection-actor.ts';
 import type { Notice } from '../../actors/connection/outlet.ts';
 import type { Reply } from '../../actors/mailbox.ts';
+import type { Publisher } from '../../actors/publisher.ts';
 import { quote, RingcastError } from '../../core/errors.ts';
 import { type Field, FieldReader } from '../../core/json/field-reader.ts';
 import { newEpoch, type Stamp } from '../../core/message-id.ts';
@@ -128,6 +129,7 @@ export class NativeProtocol implements Protocol {
 
   #publish(connection: ConnectionActor, ref: Ref): Promise<void> | undefined {
     const { fields } = reader;
+    if (ref === undefined && publishAgain(connection.publisher)) return undefined;
     const request = publishRequestOf(fields.topic.text(), fields.message_type, fields);
     const reply = ref === undefined ? undefined : this.#acknowledger(ref);
     if (request.type !== 'presence.update') return connection.publisher.publish(request, reply);
@@ -147,6 +149,17 @@ export class NativeProtocol implements Protocol {
   #fail(thrown: unknown, ref: Ref): void {
     this.#session.send(SERVER_FRAMES.error(refusalOf(this.#session.context, thrown).toJSON(), ref));
   }
+}
+
+function publishAgain(publisher: Publisher): boolean {
+  const { topic, data, message_type: typeField, ttl, transient, idempotency_key: key } = reader.fields;
+  if (!data.present || data.hasLineBreak || ttl.present || transient.present || key.present) return false;
+  const type = typeField.present ? typeField.text() : 'message';
+  return (
+    topic.isString &&
+    type !== undefined &&
+    publisher.publishAgain(topic.text()!, type, data.bytes, data.start, data.end)
+  );
 }
 
 function isRef({ present, bytes, start, end }: Field): boolean {

@@ -1,5 +1,4 @@
 import type { Duplex } from 'node:stream';
-import type { WebSocket } from 'ws';
 import type { ConnectionActor } from '../../actors/connection/connection-actor.ts';
 import type { ConnectionLimits } from '../../actors/connection/connections.ts';
 import type { Framing } from '../../actors/connection/framing.ts';
@@ -8,12 +7,14 @@ import type { Notice, Outlet } from '../../actors/connection/outlet.ts';
 import { type ErrorCode, RingcastError } from '../../core/errors.ts';
 import type { Message } from '../../core/message.ts';
 import { type Context, refusalOf } from '../context.ts';
+import { maxRequestBytes } from '../http/body.ts';
 import { frameOf, OPCODE } from './frame-writer.ts';
 import { Link, type LinkListener } from './link.ts';
 
 const PING = Buffer.from(frameOf(OPCODE.ping, ''));
 /** The part of the heartbeat timeout after which a silent client is pinged. */
 const PING_AFTER = 2 / 3;
+const MAX_UNAUTHENTICATED_FRAME_BYTES = 64 * 1024;
 const CLOSE_CODES: Partial<Record<ErrorCode, number>> = {
   invalid_token: 4001,
   token_expired: 4001,
@@ -33,7 +34,7 @@ export interface Protocol {
   readonly framing: Framing | undefined;
   readonly limits?: ConnectionLimits;
   /**
-   * Handles a frame, and answers for its errors. The bytes are valid only during the call. If it
+   * Handles a frame, and answers for its errors. If it
    * returns a promise, the client's next frame waits for that.
    */
   handle(bytes: Buffer, start: number, end: number): Promise<void> | undefined;
@@ -43,7 +44,7 @@ export interface Protocol {
   /** Tells the client that a token was accepted. */
   greet(connection: ConnectionActor): void;
   refuseToken(error: RingcastError): void;
-  /** Tells the client why the connection is about to close. */
+  /** Tells the client of an error that answers no frame, such as why the connection is about to close. */
   refuse(error: RingcastError): void;
   /** The connection has closed. */
   closed?(): void;
@@ -75,20 +76,24 @@ export class Session implements Outlet, LinkListener {
 
   constructor(
     { context, createProtocol, recognizers }: SessionOptions,
-    webSocket: WebSocket,
     socket: Duplex,
+    head: Buffer,
     token: string | undefined,
   ) {
     const { shard, settings } = context;
     this.context = context;
     this.outbox = new Outbox(shard.connections, socket);
     this.outbox.listener = { overflowed: () => socket.destroy(), drained() {} };
-    this.#link = new Link(webSocket, socket, this);
+    this.#link = new Link(socket, head, this);
     this.#protocol = createProtocol(this);
     this.framing = this.#protocol.framing;
     this.#recognizers = recognizers;
     this.#cancelDeadline = shard.runtime.after(settings.authTimeoutMs, () => this.#missDeadline());
     if (token !== undefined) this.#wait(this.authenticate(token));
+  }
+
+  get maxMessageBytes(): number {
+    return this.connection ? maxRequestBytes(this.context.shard.limits) : MAX_UNAUTHENTICATED_FRAME_BYTES;
   }
 
   /** Sends JSON text as a frame. */
@@ -128,6 +133,14 @@ export class Session implements Outlet, LinkListener {
 
   heard(): void {
     this.#heard = true;
+  }
+
+  write(frame: Buffer): void {
+    this.outbox.write(frame);
+  }
+
+  refuse(error: RingcastError): void {
+    this.#protocol.refuse(refusalOf(this.context, error));
   }
 
   closed(): void {
@@ -170,8 +183,7 @@ export class Session implements Outlet, LinkListener {
 
   close(error: RingcastError): void {
     if (this.#closed) return;
-    this.context.shard.observer.refused?.(error);
-    this.#protocol.refuse(error);
+    this.refuse(error);
     this.#hangUp(error);
   }
 

@@ -1,12 +1,10 @@
 import type { IncomingMessage } from 'node:http';
 import type { Duplex } from 'node:stream';
-import { WebSocketServer } from 'ws';
 import { quote, RingcastError } from '../../core/errors.ts';
 import type { Context } from '../context.ts';
-import { maxRequestBytes } from '../http/body.ts';
 import { splitTarget } from '../http/exchange.ts';
-import { refuseSocket } from '../http/raw-refusal.ts';
 import type { Route } from '../http/route.ts';
+import { shakeHands } from './handshake.ts';
 import { NativeProtocol } from './native-protocol.ts';
 import { type Recognizer, Session, type SessionOptions } from './session.ts';
 
@@ -34,15 +32,6 @@ export function createUpgrader(
     recognizers,
     createProtocol: (session) => new NativeProtocol(session),
   };
-  const server = new WebSocketServer({
-    noServer: true,
-    clientTracking: false,
-    skipUTF8Validation: true,
-    maxPayload: maxRequestBytes(context.shard.limits),
-  });
-  server.on('wsClientError', (error, socket) =>
-    refuseSocket(socket, new RingcastError('invalid_request', error.message)),
-  );
   return (request, socket, head) => {
     const { path, query } = splitTarget(request.url);
     if (path !== PATH && path !== `${PATH}/`)
@@ -50,11 +39,6 @@ export function createUpgrader(
     // Refused in the handshake, where a proxy can still try another host.
     context.shard.connections.gate?.connecting();
     const token = request.headers.authorization || query.get('token') || undefined;
-    server.handleUpgrade(
-      request,
-      socket,
-      head,
-      (webSocket) => new Session(options, webSocket, socket, token),
-    );
+    shakeHands(request, socket, head, () => new Session(options, socket, head, token));
   };
 }

@@ -1,0 +1,157 @@
+import { ByteWriter } from '../../core/bytes/byte-writer.ts';
+import { OPCODE } from './frame-writer.ts';
+
+export const PROTOCOL_ERROR = 1002;
+export const TOO_BIG = 1009;
+/** A message that is too large is skipped, unless a frame of it is larger than this many times the limit. */
+const MAX_SKIP_FACTOR = 16;
+const MAX_CONTROL_BYTES = 125;
+
+export interface FrameListener {
+  /** Asked for each frame, so it may change between two. */
+  readonly maxMessageBytes: number;
+  /** A whole text or binary message. Its bytes are never overwritten. */
+  message(bytes: Buffer, start: number, end: number): void;
+  control(opcode: number, payload: Buffer): void;
+  /** A message is over the limit. It is skipped, and reading goes on. */
+  tooLarge(): void;
+  /** The client has broken RFC 6455, and nothing more will be read. */
+  violation(closeCode: number, cause: string): void;
+}
+
+/**
+ * Reads a client's frames (RFC 6455, 5.2), unmasking them where they lie. It stands in for `ws`'s
+ * receiver, which makes several views and an event for each frame, and holds a stream per connection.
+ */
+export class FrameReader {
+  /** While paused, input is kept unread. */
+  isPaused = false;
+  readonly #listener: FrameListener;
+  #unread: ByteWriter | undefined;
+  /** What a fragmented message has so far, or that the rest of it is being skipped. */
+  #fragments: ByteWriter | 'skipping' | undefined;
+  #skipBytes = 0;
+
+  constructor(listener: FrameListener) {
+    this.#listener = listener;
+  }
+
+  push(chunk: Buffer): void {
+    if (this.#unread === undefined) {
+      this.#unread = ByteWriter.over(chunk);
+    } else {
+      this.#unread.reserve(chunk.length);
+      this.#unread.bytes(chunk);
+    }
+    this.read();
+  }
+
+  /** Hands over each whole frame, until the listener pauses. */
+  read(): void {
+    const unread = this.#unread;
+    if (unread === undefined) return;
+    const { buffer } = unread;
+    const view = new DataView(buffer.buffer, buffer.byteOffset, buffer.length);
+    while (!this.isPaused && unread.length > 0) {
+      if (this.#skipBytes > 0) this.#skip(unread);
+      else if (!this.#readFrame(unread, view)) break;
+    }
+    if (unread.length === 0) this.#unread = undefined;
+  }
+
+  /** False if the frame has not all arrived. */
+  #readFrame(unread: ByteWriter, view: DataView): boolean {
+    const { buffer, start } = unread;
+    if (unread.length < 2) return false;
+    const first = buffer[start]!;
+    const shortLength = buffer[start + 1]! & 0x7f;
+    const opcode = first & 0x0f;
+    const isFinal = first >= 0x80;
+    const fault = this.#faultIn(first, buffer[start + 1]!);
+    if (fault !== undefined) return this.#fail(PROTOCOL_ERROR, fault);
+
+    const payloadStart = start + (shortLength < 126 ? 6 : shortLength === 126 ? 8 : 14);
+    if (payloadStart > unread.end) return false;
+    let length = shortLength;
+    if (shortLength === 126) length = view.getUint16(start + 2);
+    else if (shortLength === 127) length = view.getUint32(start + 2) * 2 ** 32 + view.getUint32(start + 6);
+    if (opcode < OPCODE.close && this.#isOverLimit(length)) {
+      unread.start = payloadStart;
+      return this.#beginSkip(length, isFinal);
+    }
+
+    const end = payloadStart + length;
+    if (end > unread.end) return false;
+    unread.start = end;
+    unmask(view, payloadStart, end);
+    if (opcode >= OPCODE.close) this.#listener.control(opcode, buffer.subarray(payloadStart, end));
+    else if (isFinal && opcode !== OPCODE.continuation) this.#listener.message(buffer, payloadStart, end);
+    else this.#addFragment(buffer.subarray(payloadStart, end), isFinal);
+    return true;
+  }
+
+  #faultIn(first: number, second: number): string | undefined {
+    if ((first & 0x70) !== 0) return 'a reserved bit is set';
+    if (second < 0x80) return "a client's frames must be masked";
+    switch (first & 0x0f) {
+      case OPCODE.text:
+      case OPCODE.binary:
+        return this.#fragments === undefined ? undefined : 'a message began inside another';
+      case OPCODE.continuation:
+        return this.#fragments === undefined ? 'a continuation has nothing to continue' : undefined;
+      case OPCODE.close:
+      case OPCODE.ping:
+      case OPCODE.pong:
+        return first >= 0x80 && (second & 0x7f) <= MAX_CONTROL_BYTES
+          ? undefined
+          : 'a control frame is fragmented or too long';
+      default:
+        return 'the opcode is unknown';
+    }
+  }
+
+  #isOverLimit(length: number): boolean {
+    const fragments = this.#fragments;
+    return fragments === 'skipping' || length + (fragments?.length ?? 0) > this.#listener.maxMessageBytes;
+  }
+
+  #beginSkip(length: number, isFinal: boolean): boolean {
+    const limit = this.#listener.maxMessageBytes;
+    if (length > limit * MAX_SKIP_FACTOR) return this.#fail(TOO_BIG, `a frame may have ${limit} bytes`);
+    const isNews = this.#fragments !== 'skipping';
+    this.#fragments = isFinal ? undefined : 'skipping';
+    this.#skipBytes = length;
+    if (isNews) this.#listener.tooLarge();
+    return true;
+  }
+
+  #skip(unread: ByteWriter): void {
+    const length = Math.min(this.#skipBytes, unread.length);
+    unread.start += length;
+    this.#skipBytes -= length;
+  }
+
+  #addFragment(payload: Buffer, isFinal: boolean): void {
+    const fragments = (this.#fragments ??= new ByteWriter(0)) as ByteWriter;
+    fragments.reserve(payload.length);
+    fragments.bytes(payload);
+    if (!isFinal) return;
+    this.#fragments = undefined;
+    this.#listener.message(fragments.buffer, fragments.start, fragments.end);
+  }
+
+  /** There is no finding the next frame after this, so all further input is skipped. */
+  #fail(closeCode: number, cause: string): true {
+    this.#skipBytes = Infinity;
+    this.#listener.violation(closeCode, cause);
+    return true;
+  }
+}
+
+/** Four bytes at a time. The mask is the four bytes before `start`. */
+function unmask(view: DataView, start: number, end: number): void {
+  let mask = view.getInt32(start - 4, true);
+  let index = start;
+  for (; index + 4 <= end; index += 4) view.setInt32(index, view.getInt32(index, true) ^ mask, true);
+  for (; index < end; index++, mask >>= 8) view.setUint8(index, view.getUint8(index) ^ mask);
+}
