@@ -3,7 +3,9 @@ import { isIPv4 } from 'node:net';
 import { DEFAULT_RULES, type Rule } from '../core/access/rules.ts';
 import type { Limits } from '../core/limits/limits.ts';
 import { loadRulesFile } from '../transports/auth/rules-file.ts';
+import { dialectRules } from '../transports/dialects/rules.ts';
 import { type Capacity, capacityOf } from './capacity.ts';
+import { withDialectDefaults } from './settings/dialects.ts';
 import { type Environment, SettingError, type Settings } from './settings/index.ts';
 import type { DrainTimes } from './shard/drain.ts';
 
@@ -30,7 +32,7 @@ export function configureHost(given: Settings, environment: Environment): HostCo
     throw new SettingError('NODE_ENV=production needs JWT_SECRET, IAM_JWKS_URL or API_KEYS');
   if (given.historyStorage === 'redis' && given.redisUrl === undefined)
     throw new SettingError('HISTORY_STORAGE=redis needs REDIS_URL');
-  const settings = hasKeys ? given : forDevelopment(given);
+  const settings = withDialectDefaults(hasKeys ? given : forDevelopment(given), !hasKeys);
   const capacity = capacityOf(settings);
   const drain = hasKeys ? DEFAULT_DRAIN : { periodMs: 0, timeoutMs: 0 };
   return {
@@ -47,9 +49,12 @@ export function configureHost(given: Settings, environment: Environment): HostCo
   };
 }
 
-export function rulesOf({ rulesFile }: Settings): readonly Rule[] {
+export function rulesOf({ rulesFile, dialects }: Settings): readonly Rule[] {
   try {
-    return rulesFile === undefined ? DEFAULT_RULES : loadRulesFile(rulesFile);
+    return [
+      ...(rulesFile === undefined ? DEFAULT_RULES : loadRulesFile(rulesFile)),
+      ...dialectRules(dialects),
+    ];
   } catch (error) {
     throw new SettingError(`RULES_FILE: ${(error as Error).message}`);
   }

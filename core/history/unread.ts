@@ -1,5 +1,6 @@
 import { contentOf } from '../envelope.ts';
 import { messageId, parseMessageId } from '../message-id.ts';
+import type { Message } from '../message.ts';
 import type { History } from './history.ts';
 import { replay } from './replay.ts';
 
@@ -9,25 +10,27 @@ export interface Unread {
   readonly gap: boolean;
 }
 
-/** Counts the entries after a read marker that others sent. A stream counts once. */
+/** Counts the entries after a read marker that others than `readerId` sent. A stream counts once. */
 export function countUnread(
   history: History,
   markerId: string | undefined,
-  reader: string,
+  readerId: string,
   types: readonly string[] | undefined,
   now: number,
 ): Unread {
   const marker = markerId === undefined ? undefined : parseMessageId(markerId);
+  const isInEpoch = marker?.epoch === history.epoch;
   const start = { kind: 'watermark', timestamp: (marker?.timestamp ?? 0) - 1 } as const;
   const unread = replay(history, { start, merge: 'fully', maxBytes: Infinity }, now).messages.filter(
     (message) =>
-      messageId(message) > (markerId ?? '') &&
+      (isInEpoch ? message.offset > marker.offset : messageId(message) > (markerId ?? '')) &&
       (types?.includes(message.type) ?? true) &&
-      contentOf(message).sender !== reader,
+      senderIdOf(message) !== readerId,
   );
-  const gap =
-    marker?.epoch === history.epoch
-      ? history.droppedOffset > marker.offset
-      : history.droppedTimestamp > start.timestamp;
+  const gap = isInEpoch ? history.droppedOffset > marker.offset : history.droppedOffset > 0;
   return { count: new Set(unread.map((message) => message.streamId ?? message.offset)).size, gap };
+}
+
+function senderIdOf(message: Message): string {
+  return (JSON.parse(contentOf(message).sender) as { id: string }).id;
 }

@@ -1,6 +1,7 @@
 import { DIALECT_CHANNELS } from '../../transports/dialects/channels.ts';
 import { DIALECT_NAMES, type DialectName } from '../../transports/dialects/names.ts';
 import { type Mapping, parseMapping } from '../../transports/ingress/mapping.ts';
+import { REDIS_SETTINGS } from './redis.ts';
 import {
   duration,
   httpUrl,
@@ -49,7 +50,7 @@ export const DIALECT_SETTINGS = {
   ),
   redisIngressUrl: secret(
     'REDIS_INGRESS_URL',
-    optional(redisUrl),
+    REDIS_SETTINGS.redisUrl.parse,
     'The Redis of those channels. Default: REDIS_URL.',
   ),
   spacesVisibleTools: setting(
@@ -91,7 +92,7 @@ interface Interdependent {
   readonly jwtSecret: string | undefined;
   readonly redisIngress: Mapping[];
   readonly redisIngressUrl: string | undefined;
-  readonly redisUrl?: string | undefined;
+  readonly redisUrl: string | undefined;
 }
 
 /** Fills in the defaults that depend on other settings. */
@@ -103,10 +104,8 @@ export function withDialectDefaults<Settings extends Interdependent>(
   const { redisIngressUrl = settings.redisUrl } = settings;
   if (settings.agentUrl !== undefined && agentSecret === undefined)
     throw new SettingError('AGENT_URL needs AGENT_SECRET or JWT_SECRET, to sign its requests with');
-  if (settings.redisIngress.length > 0 && !/^rediss?:\/\/[^,]*$/.test(redisIngressUrl ?? ''))
-    throw new SettingError(
-      'REDIS_INGRESS needs the redis:// URL of one server, in REDIS_INGRESS_URL or REDIS_URL',
-    );
+  if (settings.redisIngress.length > 0 && redisIngressUrl === undefined)
+    throw new SettingError('REDIS_INGRESS needs REDIS_URL or REDIS_INGRESS_URL');
   return { ...settings, dialects, agentSecret, redisIngressUrl };
 }
 
@@ -118,9 +117,4 @@ function parseIngress(value: string): Mapping[] {
   const parse = (item: string): readonly Mapping[] =>
     Object.hasOwn(DIALECT_CHANNELS, item) ? DIALECT_CHANNELS[item as DialectName] : [parseMapping(item)];
   return list(parse)(value.replace(/[\r\n]/g, ',')).flat();
-}
-
-function redisUrl(value: string): string {
-  if (URL.canParse(value) && /^rediss?:$/.test(new URL(value).protocol)) return value;
-  throw new Error('expected a redis:// or rediss:// URL');
 }

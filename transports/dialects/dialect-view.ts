@@ -1,0 +1,87 @@
+import type { Notice } from '../../actors/connection/outlet.ts';
+import type { Subscribed } from '../../actors/connection/subscriptions.ts';
+import type { Identity } from '../../core/access/identity.ts';
+import { isRecord } from '../../core/access/shape.ts';
+import { envelopeOf } from '../../core/envelope.ts';
+import type { Failure, RingcastError } from '../../core/errors.ts';
+import type { Message } from '../../core/message.ts';
+import type { Exchange } from '../http/exchange.ts';
+import { EventStream } from '../sse/event-stream.ts';
+import { ResumableView } from '../sse/resumable-view.ts';
+
+export interface DialectEvent {
+  /** Absent for an event that `onmessage` gets. */
+  readonly name?: string;
+  readonly json: string;
+}
+
+/** A message's `data` as fields, of which any may be missing or of any type. */
+export function fieldsOf(message: Message): Record<string, unknown> {
+  const { data } = envelopeOf(message);
+  return isRecord(data) ? data : {};
+}
+
+/** Translates each message once, however many readers it has. */
+export function shared<Result>(translate: (message: Message) => Result): (message: Message) => Result {
+  const known = new WeakMap<Message, Result>();
+  return (message) => {
+    if (!known.has(message)) known.set(message, translate(message));
+    return known.get(message)!;
+  };
+}
+
+/** What the dialects' SSE routes have in common: they resume by `Last-Event-ID`, and tell of every loss. */
+export abstract class DialectView extends ResumableView {
+  #writtenId: string | undefined;
+
+  protected abstract eventsOf(message: Message): readonly DialectEvent[];
+  protected abstract gapEvent(topic: string): DialectEvent;
+  protected abstract errorEvent(failure: Failure): DialectEvent;
+
+  async serve(exchange: Exchange, identity: Identity): Promise<void> {
+    await EventStream.serve(exchange, identity, this.request, this);
+  }
+
+  subscribed(subscribed: Subscribed, stream: EventStream): void {
+    // Spread out, so that the readers of a host that stops do not all come back in the same instant.
+    stream.write(`retry: ${500 + Math.floor(stream.connection.shard.runtime.random() * 1000)}\n`);
+    for (const topic of subscribed.gaps) this.write([this.gapEvent(topic)], undefined, stream);
+    if (this.isResumed) {
+      this.replay(subscribed, stream);
+    } else {
+      for (const message of subscribed.history) this.event(message, undefined, stream);
+      this.settle(subscribed);
+    }
+    this.#writtenId = undefined;
+    this.keepalive(stream);
+  }
+
+  notify(notice: Notice, stream: EventStream): void {
+    if (notice.kind === 'gap') this.write([this.gapEvent(notice.topic)], undefined, stream);
+    if (notice.kind !== 'unsubscribed') return;
+    this.write([this.errorEvent(notice.failure)], undefined, stream);
+    stream.end();
+  }
+
+  /** An id with no data moves the client's place and is no event, so a quiet stream resumes exactly too. */
+  keepalive(stream: EventStream): void {
+    this.refreshWatermark(stream);
+    if (this.cursor.id !== this.#writtenId) stream.write(`id: ${(this.#writtenId = this.cursor.id)}\n\n`);
+  }
+
+  error(error: RingcastError, stream: EventStream): void {
+    this.write([this.errorEvent(error.toJSON())], undefined, stream);
+  }
+
+  protected event(message: Message, id: string | undefined, stream: EventStream): void {
+    this.write(this.eventsOf(message), id, stream);
+  }
+
+  /** Only the last event moves the client's place. The others repeat it, since some clients expect an id. */
+  protected write(events: readonly DialectEvent[], id: string | undefined, stream: EventStream): void {
+    for (const [index, { name, json }] of events.entries()) {
+      if (index === events.length - 1) this.#writtenId = id ?? this.#writtenId;
+      stream.event(name, json, this.#writtenId);
+    }
+  }
+}

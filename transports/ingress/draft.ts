@@ -1,0 +1,51 @@
+import { isRecord } from '../../core/access/shape.ts';
+import { quote, RingcastError } from '../../core/errors.ts';
+import { checkedJson, FieldReader } from '../../core/json/field-reader.ts';
+import type { Limits } from '../../core/limits/limits.ts';
+import { type Draft, draftOf } from '../../core/message.ts';
+import { streamIdOf } from '../../core/streams/stream-data.ts';
+import { toUtf8 } from '../../core/text.ts';
+import { checkTopic } from '../../core/topic.ts';
+import { maxRequestBytes } from '../http/body.ts';
+import { validator } from '../schema/compile.ts';
+import { LABEL, object } from '../schema/shapes.ts';
+import type { Arrival } from './listener.ts';
+
+const SENDER = '{"type":"service","id":"redis-ingress"}';
+const reader = new FieldReader('type', 'event', 'headers');
+const checkType = validator<{ type: string }>(object({ type: LABEL }));
+
+/** The whole payload is the message's `data`. Throws what a publish of it would be refused with. */
+export function draftOfArrival(
+  { payload, key }: Arrival,
+  topic: string,
+  transientTypes: readonly string[],
+  limits: Limits,
+): Draft {
+  checkTopic(topic, limits.maxTopicLength);
+  const data =
+    payload.length > maxRequestBytes(limits) ? payload : checkedJson(toUtf8(payload), limits.maxJsonDepth);
+  if (data.length > limits.maxMessageBytes)
+    throw new RingcastError(
+      'message_too_large',
+      `The payload is ${data.length} bytes, and the limit is ${limits.maxMessageBytes}`,
+    );
+  const { type } = checkType({ type: typeOf(data, limits) });
+  if (type.startsWith('presence.'))
+    throw new RingcastError('invalid_message', `Only the server sends ${quote(type)}`);
+  const id = streamIdOf(type, data);
+  const stream = id === undefined ? undefined : { id, producer: `rest:${SENDER}`, cancelUnwatchedMs: 0 };
+  return draftOf(topic, type, data, SENDER, {
+    idempotencyKey: key,
+    transient: transientTypes.includes(type),
+    stream,
+  });
+}
+
+function typeOf(data: Buffer, { maxJsonDepth }: Limits): string {
+  const { type, event, headers } = reader.fields;
+  if (!reader.read(data, maxJsonDepth)) return 'message';
+  const given = headers.value();
+  const names = [type.text(), isRecord(given) ? given.event : undefined, event.text()];
+  return names.find((name): name is string => typeof name === 'string' && name !== '') ?? 'message';
+}

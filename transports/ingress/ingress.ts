@@ -1,0 +1,140 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { RingcastError } from '../../core/errors.ts';
+import type { Draft } from '../../core/message.ts';
+import type { Context } from '../context.ts';
+import type { RedisAccess } from '../redis/connect.ts';
+import { announce } from '../runs/announce.ts';
+import { draftOfArrival } from './draft.ts';
+import { type Arrival, Listener } from './listener.ts';
+import { globOf, type Mapping, translatorOf } from './mapping.ts';
+
+const BATCH_SIZE = 256;
+const MAX_QUEUED_BYTES = 16 * 1024 * 1024;
+const DRAFT_OVERHEAD_BYTES = 400;
+const RETRY_MS = 250;
+const WARNING_INTERVAL_MS = 1000;
+const CLOSE_WAIT_MS = 1000;
+
+export interface IngressOptions {
+  readonly mappings: readonly Mapping[];
+  readonly access: RedisAccess;
+  readonly prefix: string;
+}
+
+/** Publishes what backends send to their own Redis channels. Every host does, and idempotency keys keep one. */
+export class Ingress {
+  readonly #context: Context;
+  readonly #routes: {
+    glob: string;
+    topicOf(channel: string): string | undefined;
+    transient: readonly string[];
+  }[];
+  readonly #listener: Listener;
+  readonly #queue: Draft[] = [];
+  #queuedBytes = 0;
+  #hold: Promise<unknown> | undefined;
+  #draining: Promise<void> | undefined;
+  #isClosed = false;
+  #dropped = 0;
+  #warnedAt = 0;
+
+  /** Waits a while for Redis, so that a server that has started is listening. It starts without it too. */
+  static async start(context: Context, options: IngressOptions): Promise<Ingress> {
+    const ingress = new Ingress(context, options);
+    await Promise.race([
+      ingress.#listener.listening,
+      sleep(options.access.redisTimeout, undefined, { ref: false }),
+    ]);
+    return ingress;
+  }
+
+  private constructor(context: Context, { mappings, access, prefix }: IngressOptions) {
+    this.#context = context;
+    this.#routes = mappings.map((mapping) => ({
+      glob: globOf(mapping),
+      topicOf: translatorOf(mapping),
+      transient: mapping.transient ?? [],
+    }));
+    this.#listener = new Listener({
+      access,
+      globs: [...new Set(this.#routes.map(({ glob }) => glob))],
+      markChannel: `${prefix}:ingress`,
+      log: context.log,
+      receive: (arrival) => this.#receive(arrival),
+      hold: (until) => (this.#hold = until),
+    });
+  }
+
+  async close(): Promise<void> {
+    this.#listener.close();
+    await Promise.race([this.#draining, sleep(CLOSE_WAIT_MS, undefined, { ref: false })]);
+    this.#isClosed = true;
+  }
+
+  #receive(arrival: Arrival): void {
+    const { channel, glob } = arrival;
+    const route = this.#routes.find(({ topicOf }) => topicOf(channel) !== undefined);
+    if (route === undefined)
+      return this.#drop(channel, 'No pattern matches the channel; an id cannot hold ":"');
+    // Redis sends a message once for each glob that matches.
+    if (route.glob !== glob) return;
+    try {
+      const draft = draftOfArrival(
+        arrival,
+        route.topicOf(channel)!,
+        route.transient,
+        this.#context.shard.limits,
+      );
+      this.#queue.push(draft);
+      this.#charge(draft, 1);
+      this.#draining ??= this.#drain();
+    } catch (error) {
+      this.#drop(channel, (error as Error).message);
+    }
+  }
+
+  async #drain(): Promise<void> {
+    do {
+      await this.#hold;
+      const batch = this.#queue.splice(0, BATCH_SIZE);
+      for (
+        let left = await this.#enter(batch);
+        left.length > 0 && !this.#isClosed;
+        left = await this.#enter(left)
+      )
+        await sleep(RETRY_MS);
+      for (const draft of batch) this.#charge(draft, -1);
+    } while (this.#queue.length > 0 && !this.#isClosed);
+    this.#draining = undefined;
+  }
+
+  /** Resolves to the drafts that should be tried again. */
+  async #enter(drafts: readonly Draft[]): Promise<Draft[]> {
+    const results = await Promise.all(
+      drafts.map((draft) => announce(this.#context.shard, draft).catch((error: RingcastError) => error)),
+    );
+    return drafts.filter(({ topic }, index) => {
+      const result = results[index];
+      if (!(result instanceof RingcastError)) return false;
+      if (result.code !== 'unavailable') this.#drop(topic, result.message);
+      return result.code === 'unavailable';
+    });
+  }
+
+  #charge(draft: Draft, sign: 1 | -1): void {
+    this.#queuedBytes += sign * (draft.data.length + DRAFT_OVERHEAD_BYTES);
+    this.#listener.setPaused(this.#queuedBytes > MAX_QUEUED_BYTES);
+  }
+
+  /** PUBLISH has no way to be refused, so the log is the only place to say it. */
+  #drop(target: string, cause: string): void {
+    const now = this.#context.shard.runtime.now();
+    this.#dropped++;
+    if (now - this.#warnedAt < WARNING_INTERVAL_MS) return;
+    this.#warnedAt = now;
+    this.#context.log.warn(
+      { target: target.slice(0, 256), cause, droppedInAll: this.#dropped },
+      'Redis ingress dropped a message',
+    );
+  }
+}

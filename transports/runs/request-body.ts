@@ -1,0 +1,29 @@
+import { RingcastError } from '../../core/errors.ts';
+import { FieldReader } from '../../core/json/field-reader.ts';
+import { readBody } from '../http/body.ts';
+import type { Exchange } from '../http/exchange.ts';
+
+const reader = new FieldReader('input');
+
+export interface RunBody {
+  /** The members that are not `null`, which many serializers write for one that was not set. */
+  readonly fields: Record<string, unknown>;
+  /** `input` as it was spelled, so that a large number survives. */
+  readonly inputJson: string;
+}
+
+/** Reads a JSON object that has an `input`. */
+export function parseRunBody(what: string, bytes: Buffer, maxDepth: number): RunBody {
+  reader.readObject(what, bytes, maxDepth);
+  const { input } = reader.fields;
+  if (!input.present) throw new RingcastError('invalid_message', `${what} needs an "input"`);
+  const members = Object.entries(JSON.parse(bytes.toString()) as object);
+  return {
+    fields: Object.fromEntries(members.filter(([, value]) => value !== null)),
+    inputJson: input.raw().toString(),
+  };
+}
+
+export async function readRunBody(exchange: Exchange): Promise<RunBody> {
+  return parseRunBody('The body', await readBody(exchange), exchange.context.shard.limits.maxJsonDepth);
+}

@@ -1,0 +1,132 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { StreamOutcome } from '../../actors/messages.ts';
+import { Publisher } from '../../actors/publisher.ts';
+import { requireAccess } from '../../actors/readable-topics.ts';
+import { StreamProducer } from '../../actors/stream-producer.ts';
+import type { Identity } from '../../core/access/identity.ts';
+import { quote, RingcastError } from '../../core/errors.ts';
+import { jsonBytes, senderOf } from '../../core/message.ts';
+import { checkTopic } from '../../core/topic.ts';
+import type { Context } from '../context.ts';
+import { Run, type RunSettings } from './run.ts';
+
+/** What the run is, a ULID, and whatever a dialect needs to find it again. */
+const RUN_ID = /^(?:run|exec|job|upload|chat)_([0-7][0-9A-HJKMNP-TV-Z]{25})(?:_[\w-]{1,64})?$/;
+const STOP_WAIT_MS = 500;
+
+export interface RunRequest {
+  readonly id: string;
+  readonly kind: 'run' | 'execution' | 'space' | 'job' | 'chat';
+  readonly topic: string;
+  readonly agentId?: string | undefined;
+  /** JSON text, which reaches the backend as it is. */
+  readonly inputJson: string;
+  readonly context?: object | undefined;
+  readonly cancelUnwatchedMs?: number | undefined;
+}
+
+/** The ULID in a run's id, if it is one. */
+export function ulidOfRun(id: string): string | undefined {
+  return RUN_ID.exec(id)?.[1];
+}
+
+/** The runs that were started on one shard. */
+export class Runs {
+  readonly #context: Context;
+  readonly #settings: RunSettings | undefined;
+  readonly #active = new Set<Run>();
+  #isClosed = false;
+
+  /** Without settings there is no backend, and every run is refused. */
+  constructor(context: Context, settings: RunSettings | undefined) {
+    this.#context = context;
+    this.#settings = settings;
+  }
+
+  get hasBackend(): boolean {
+    return this.#settings !== undefined;
+  }
+
+  /** Checks the rules and the limits, and opens the run's stream. The caller must dispatch or end the run. */
+  async open(identity: Identity, request: RunRequest): Promise<Run> {
+    const { shard } = this.#context;
+    const { id, kind, topic, agentId, cancelUnwatchedMs } = request;
+    const settings = await this.#admit(identity, request);
+    const release = await this.#claimSlot(identity, settings.maxPerUser);
+    try {
+      const metadata = jsonBytes({ kind, agent_id: agentId ?? null, user_id: identity.id });
+      // The caller asks, and the backend speaks: its words must not count as the user's own.
+      const author = { ...identity, kind: 'service', id: 'agent' } as const;
+      const producer = await StreamProducer.open(shard, {
+        topic,
+        streamId: id,
+        identity: author,
+        metadata,
+        cancelUnwatchedMs,
+      });
+      const run = new Run(this.#context, settings, producer, topic, bodyOf(identity, request));
+      this.#active.add(run);
+      void run.ended.then(() => this.#active.delete(run) && release());
+      return run;
+    } catch (error) {
+      release();
+      throw error;
+    }
+  }
+
+  /** Whoever may start a run in a topic may stop one there, on any host. */
+  async cancel(identity: Identity, topic: string, runId: string): Promise<StreamOutcome['status']> {
+    const { shard } = this.#context;
+    checkTopic(topic, shard.limits.maxTopicLength);
+    await requireAccess(shard, identity, 'run', topic);
+    if (ulidOfRun(runId) === undefined)
+      throw new RingcastError('not_found', `${quote(runId)} is not the id of a run`);
+    return shard.mailbox.askTopic({
+      ask: 'cancel',
+      topic,
+      streamId: runId,
+      reason: 'user',
+      sender: senderOf(identity),
+    });
+  }
+
+  /** Ends the runs that cannot outlive this shard. */
+  async close(): Promise<void> {
+    this.#isClosed = true;
+    const runs = [...this.#active];
+    for (const run of runs) run.shutDown();
+    if (runs.length > 0) await Promise.race([Promise.all(runs.map((run) => run.ended)), sleep(STOP_WAIT_MS)]);
+  }
+
+  async #admit(identity: Identity, { topic, inputJson, context }: RunRequest): Promise<RunSettings> {
+    const { shard } = this.#context;
+    const { maxTopicLength, maxMessageBytes } = shard.limits;
+    checkTopic(topic, maxTopicLength);
+    await requireAccess(shard, identity, 'run', topic);
+    if (this.#settings === undefined)
+      throw new RingcastError('not_found', 'This server starts no runs: AGENT_URL is not set');
+    if (this.#isClosed) throw new RingcastError('unavailable', 'The server is stopping');
+    if (Buffer.byteLength(inputJson + (JSON.stringify(context) ?? '')) > maxMessageBytes)
+      throw new RingcastError('message_too_large', `A run's input may have ${maxMessageBytes} bytes`);
+    new Publisher(shard, identity).spend('publish');
+    return this.#settings;
+  }
+
+  async #claimSlot(identity: Identity, limit: number): Promise<() => void> {
+    if (identity.kind === 'service' || limit === 0) return () => {};
+    const { admissions } = this.#context.shard;
+    const key = `runs:${identity.id}`;
+    if (await admissions.claim(key, limit)) return () => admissions.release(key);
+    throw new RingcastError('stream_limit', `A user may have ${limit} runs under way`, 1000);
+  }
+}
+
+function bodyOf(
+  identity: Identity,
+  { id, kind, topic, agentId, inputJson, context = {} }: RunRequest,
+): string {
+  const { orgId = null, name, agents } = identity;
+  const caller = { type: identity.kind, id: identity.id, org_id: orgId, name, agents };
+  const head = JSON.stringify({ run_id: id, kind, topic, agent_id: agentId ?? null, caller, context });
+  return `${head.slice(0, -1)},"input":${inputJson}}`;
+}
