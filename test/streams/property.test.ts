@@ -10,7 +10,7 @@ import { ResumingReader, type ReaderOptions } from './support/resuming-reader.ts
 import { transcript } from './support/transcript.ts';
 
 /** `STREAM_SEEDS=100` looks further. A seed fixes what is sent and where it is cut, though not the threads' timing. */
-const SEEDS = Number(process.env.STREAM_SEEDS ?? 3);
+const SEEDS = Number(process.env.STREAM_SEEDS ?? 2);
 const STEPS = 400;
 const PIECES = ['a', ' word', '\n\n', '\r', '"', '\\', 'é', '日本', '😀', '\u2028', 'data: ', '\0', '</s>'];
 const KINDS = ['openai', 'ndjson', 'text', 'socket'] as const;

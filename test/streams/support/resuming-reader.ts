@@ -50,6 +50,7 @@ export class ResumingReader {
           type: 'subscribe',
           topics,
           since: 0,
+          presence: false,
           resume: this.#positions,
           throttle_ms: throttleMs,
         }),
@@ -63,7 +64,7 @@ export class ResumingReader {
 
   #openEvents(): void {
     const { port, topics, throttleMs = 0 } = this.#options;
-    const path = `/v1/subscribe?topics=${topics}&since=0&throttle_ms=${throttleMs}&token=${serviceToken}`;
+    const path = `/v1/subscribe?topics=${topics}&since=0&presence=false&throttle_ms=${throttleMs}&token=${serviceToken}`;
     const headers = this.#lastEventId ? { 'last-event-id': this.#lastEventId } : {};
     const request = get({ host: '127.0.0.1', port, path, headers, agent: false });
     const parser = createParser({

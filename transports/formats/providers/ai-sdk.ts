@@ -4,7 +4,7 @@ import type { Output } from '../output.ts';
 import { spelledInput, ToolCalls } from '../tool-calls.ts';
 
 const CHUNK_TYPE =
-  /^((start|finish)-step|(text|reasoning)-(start|delta|end)|tool-(input|output)-[a-z]+|message-metadata|data-.+)$/;
+  /^((start|finish)-step|(text|reasoning)-(start|delta|end)|tool-(input|output)-[a-z]+|message-metadata)$/;
 /** These types are everyday words, which a model's own JSON answer may use too. */
 const PLAIN_TYPE = /^(start|finish|abort)$/;
 const PLAIN_FIELDS = new Set(['type', 'messageId', 'messageMetadata', 'finishReason', 'reason']);
@@ -14,6 +14,7 @@ export const aiSdk: Format = {
   name: 'ai-sdk',
   recognizes: (event) =>
     CHUNK_TYPE.test(textOf(event.type)) ||
+    (textOf(event.type).startsWith('data-') && 'data' in event) ||
     (PLAIN_TYPE.test(textOf(event.type)) && Object.keys(event).every((field) => PLAIN_FIELDS.has(field))),
   open: (output) => new UiMessageReader(output),
 };
