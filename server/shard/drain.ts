@@ -40,6 +40,9 @@ export async function drain(shard: Shard, { periodMs, timeoutMs }: DrainTimes): 
     const isPiping = board.total('pipes') > 0 && elapsedMs < timeoutMs + ENDING_GRACE_MS;
     // A single host's readers have nowhere else to get the rest, nor the ending that is still on its way.
     const holdsReaders = isPiping || wasPiping;
+    // What has been published by now goes out before the close.
+    shard.poll();
+    shard.feeds.flush();
     const movable = connections.all().filter((connection) => !(holdsReaders && readsOpenStream(connection)));
     for (const connection of movable.slice(0, perStep)) connection.close(stopping());
     if (!isPiping && connections.count === 0) return producers.refusePipes(stopping());

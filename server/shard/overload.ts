@@ -16,7 +16,7 @@ const INPUT_MEMORY_SHARE = 1 / 16;
 const SOCKET_SHARE = 0.95;
 const WARNING_INTERVAL_MS = 10_000;
 const IDLE_SWEEP_INTERVAL_MS = 1000;
-const FULL_RETRY_MS = 5000;
+const FULL_RETRY_MS = 2000;
 /** A connection's next frame waits for this answer, so a flood of subscribes costs little even to refuse. */
 const REFUSAL_DELAY_MS = 50;
 

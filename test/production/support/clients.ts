@@ -36,8 +36,11 @@ export function get(url: string, headers?: object) {
 }
 
 /** A piped stream of plain text. */
-export function openPipe(url: string, topic: string) {
-  const { request, answer } = openRequest(`${url}/v1/topics/${topic}/streams?format=text`, 'POST');
+export function openPipe(url: string, topic: string, query = '', headers: object = {}) {
+  const { request, answer } = openRequest(`${url}/v1/topics/${topic}/streams?format=text${query}`, 'POST', {
+    ...AS_SERVICE,
+    ...headers,
+  });
   return { request, outcome: async () => JSON.parse((await answer()).text) };
 }
 
