@@ -1,3 +1,4 @@
+import { addCount } from '../core/counts.ts';
 import { RingcastError } from '../core/errors.ts';
 import { promised } from './mailbox.ts';
 import type { Shard } from './shard.ts';
@@ -18,7 +19,7 @@ export class Admissions {
     const { mailbox } = this.#shard;
     return promised((done) =>
       mailbox.request(mailbox.homeOf(key), { ask: 'admit', key, limit }, (admitted) => {
-        if (!(admitted instanceof RingcastError) && admitted) add(this.#held, key, 1);
+        if (!(admitted instanceof RingcastError) && admitted) addCount(this.#held, key, 1);
         done(admitted);
       }),
     );
@@ -41,7 +42,7 @@ export class Admissions {
 
   count(from: number, key: string, change: number): void {
     const byShard = this.#counts.get(key) ?? new Map<number, number>();
-    add(byShard, from, change);
+    addCount(byShard, from, change);
     if (byShard.size > 0) this.#counts.set(key, byShard);
     else this.#counts.delete(key);
     this.#shard.bridge.shareConnections(key, this.#total(key));
@@ -57,7 +58,7 @@ export class Admissions {
 
   #change(key: string, change: number): void {
     const { mailbox } = this.#shard;
-    add(this.#held, key, change);
+    addCount(this.#held, key, change);
     mailbox.send(mailbox.homeOf(key), { kind: 'count', key, change });
   }
 
@@ -66,10 +67,4 @@ export class Admissions {
     for (const count of this.#counts.get(key)?.values() ?? []) total += count;
     return total;
   }
-}
-
-function add<Key>(counts: Map<Key, number>, key: Key, change: number): void {
-  const count = (counts.get(key) ?? 0) + change;
-  if (count > 0) counts.set(key, count);
-  else counts.delete(key);
 }

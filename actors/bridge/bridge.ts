@@ -1,6 +1,6 @@
 import type { RingcastError } from '../../core/errors.ts';
 import type { Stamp } from '../../core/message-id.ts';
-import type { Draft } from '../../core/message.ts';
+import type { Draft, Position } from '../../core/message.ts';
 import type { Member } from '../../core/presence.ts';
 import type { Reply } from '../mailbox.ts';
 
@@ -15,6 +15,8 @@ export interface Bridge {
   readonly isBusy: boolean;
   /** Whether `append` may be given a bundle. */
   readonly takesBundles?: boolean;
+  /** Whether a topic's history lasts only on the hosts that follow it, although there are others. */
+  readonly forgetsHistory?: boolean;
   link(topic: string, listener: TopicListener): TopicLink;
   /**
    * Lists this shard's topics that match and have no link here. With `since`, also says what has been
@@ -45,12 +47,18 @@ export interface BridgeHost {
   rediscover(): void;
   /** May repeat. One that is still kept also reaches a shard that starts later. */
   bulletin(bulletin: Bulletin): void;
+  /** A host has gone that had the topic's last named readers. One shard of one host is told. */
+  vacated?(topic: string): void;
   /** `isBusy` has changed. */
   scheduleFlush(): void;
 }
 
 /** One topic's side of the bridge. Callbacks may run before the call returns. */
 export interface TopicLink {
+  /** Whether the listener is hearing all that happens in the topic, on any host. */
+  readonly isCurrent: boolean;
+  /** Whether, if this link closed now, the topic's next message would bring its actor back for a wildcard. */
+  readonly willBeAnnounced: boolean;
   /**
    * Gives the draft its place, after those appended before it. A repeated idempotency key gets the first
    * stamp, and a stream's gate may refuse. A transient draft gets offset 0.
@@ -67,6 +75,8 @@ export interface TopicLink {
   setReaders(count: number): void;
   /** Tells other hosts of a member here. It lasts until `withdrawMember`, or until this shard dies. */
   shareMember(member: Member): void;
+  /** Only `last_seen` has changed, which other hosts need not learn at once. */
+  memberSeen(member: Member): void;
   withdrawMember(clientId: string): void;
   /** Best effort, to the followers on other hosts. */
   signal(signal: Signal): void;
@@ -78,11 +88,19 @@ export interface TopicLink {
 }
 
 export interface TopicListener {
-  /** The log starts over. This precedes the first entry. */
-  restart(epoch: string): void;
-  /** Messages up to this offset exist that the listener will not get. */
-  skip(offset: number, timestamp: number): void;
+  /**
+   * The log starts over. This precedes the first entry. Each of `formers` is an earlier epoch that has the
+   * same messages as this one, up to its offset.
+   */
+  restart(epoch: string, formers?: readonly Position[]): void;
+  /** Messages up to this offset exist that the listener will not get. With `isNews`, its readers were owed them. */
+  skip(offset: number, timestamp: number, isNews: boolean): void;
   entry(draft: Draft, stamp: Stamp): void;
+  /** An entry from before the listener's time: history, and no news to any reader or producer. */
+  restore(draft: Draft, stamp: Stamp): void;
+  /** Only these open streams can go on. The `orphaned` among them have lost their producer's host. */
+  openStreams(whole: readonly string[], orphaned: readonly string[]): void;
+  isStreaming(streamId: string): boolean;
   /** A member on another host joined or changed. */
   memberElsewhere(member: Member): void;
   memberLeftElsewhere(clientId: string): void;
@@ -91,7 +109,11 @@ export interface TopicListener {
   occupancy(occupied: boolean): void;
 }
 
-export type Signal = { kind: 'alive'; streamId: string } | { kind: 'watched' };
+export type Signal =
+  | { kind: 'alive'; streamId: string }
+  | { kind: 'watched' }
+  /** To the host that holds the member. */
+  | { kind: 'update'; member: Member };
 
 export interface Discovery {
   readonly topics: string[];

@@ -92,6 +92,14 @@ class LocalLink implements TopicLink {
     this.#listener = listener;
   }
 
+  get isCurrent(): boolean {
+    return true;
+  }
+
+  get willBeAnnounced(): boolean {
+    return true;
+  }
+
   append(draft: Draft, done: Reply<Stamp>): void {
     const { runtime, receipts, idempotencyWindowMs } = this.#bridge;
     if (this.#epoch === '') this.#restart();
@@ -132,6 +140,7 @@ class LocalLink implements TopicLink {
   erase(done: () => void): void {
     this.close();
     this.#restart();
+    this.#listener.openStreams([], []);
     done();
   }
 
@@ -141,6 +150,7 @@ class LocalLink implements TopicLink {
 
   unfollow(): void {}
   shareMember(): void {}
+  memberSeen(): void {}
   withdrawMember(): void {}
   signal(): void {}
 

@@ -10,8 +10,14 @@ const ENDING_RETRY_MS = 2000;
 export type Ending =
   { type: 'stream.error'; code: string; message: string } | { type: 'stream.cancelled'; reason: string };
 
+export const LOG_LOST: Ending = {
+  type: 'stream.error',
+  code: 'unavailable',
+  message: "The stream's log was lost",
+};
+
 export interface OpenStreamsListener {
-  endStream(streamId: string, ending: Ending): void;
+  endAttempt(streamId: string, producer: string, ending: Ending): void;
   tellProducer(producer: string, outcome: StreamOutcome): void;
 }
 
@@ -22,6 +28,8 @@ interface Attempt {
   aliveAt: number;
   watchedAt: number;
   abandonedAt: number;
+  /** Some of its messages are gone, so it can only fail. */
+  isBroken: boolean;
   /** When an ending was last asked for. It may be lost on its way, and is then asked for again. */
   endingAt: number;
 }
@@ -50,22 +58,24 @@ export class OpenStreams {
     return [...this.#attempts.values()].some(({ cancelUnwatchedMs }) => cancelUnwatchedMs > 0);
   }
 
-  observe(draft: Draft, { id, producer, cancelUnwatchedMs }: StreamTag, now: number): void {
+  /** With `pastAt`, the message is from an old log: its producers have been told all that there is to tell. */
+  observe(draft: Draft, { id, producer, cancelUnwatchedMs }: StreamTag, now: number, pastAt?: number): void {
     const attempt = this.#attempts.get(id);
     const status = statusAfter(draft.type);
     if (status !== 'streaming') {
       this.#attempts.delete(id);
-      this.#listener.tellProducer(attempt?.producer ?? producer, outcomeOf(draft, id));
+      if (pastAt === undefined)
+        this.#listener.tellProducer(attempt?.producer ?? producer, outcomeOf(draft, id));
     } else if (attempt === undefined || isOpeningType(draft.type)) {
       const times = {
-        openedAt: now,
+        openedAt: pastAt ?? now,
         aliveAt: now,
         watchedAt: now,
         abandonedAt: Infinity,
         endingAt: -Infinity,
       };
-      this.#attempts.set(id, { producer, cancelUnwatchedMs, ...times });
-      if (attempt === undefined || attempt.producer === producer) return;
+      this.#attempts.set(id, { producer, cancelUnwatchedMs, isBroken: false, ...times });
+      if (attempt === undefined || attempt.producer === producer || pastAt !== undefined) return;
       this.#listener.tellProducer(attempt.producer, {
         topic: draft.topic,
         stream_id: id,
@@ -87,8 +97,25 @@ export class OpenStreams {
     for (const attempt of this.#attempts.values()) attempt.watchedAt = Math.max(attempt.watchedAt, until);
   }
 
-  abandon(isGone: (producer: string) => boolean, now: number): void {
-    for (const attempt of this.#attempts.values()) if (isGone(attempt.producer)) attempt.abandonedAt = now;
+  abandon(isGone: (producer: string, id: string) => boolean, now: number): void {
+    for (const [id, attempt] of this.#attempts)
+      if (isGone(attempt.producer, id)) attempt.abandonedAt = Math.min(attempt.abandonedAt, now);
+  }
+
+  markBroken(isBroken: (producer: string, id: string) => boolean): void {
+    for (const [id, attempt] of this.#attempts) attempt.isBroken ||= isBroken(attempt.producer, id);
+  }
+
+  isBroken(id: string): boolean {
+    return this.#attempts.get(id)?.isBroken ?? false;
+  }
+
+  /** Silence during which nothing could have been heard counts against nobody. */
+  excuse(silenceMs: number): void {
+    for (const attempt of this.#attempts.values()) {
+      attempt.aliveAt += silenceMs;
+      attempt.watchedAt += silenceMs;
+    }
   }
 
   tick(now: number): void {
@@ -96,13 +123,14 @@ export class OpenStreams {
       const ending = now - attempt.endingAt < ENDING_RETRY_MS ? undefined : this.#dueEnding(attempt, now);
       if (ending === undefined) continue;
       attempt.endingAt = now;
-      this.#listener.endStream(id, ending);
+      this.#listener.endAttempt(id, attempt.producer, ending);
     }
   }
 
   #dueEnding(attempt: Attempt, now: number): Ending | undefined {
     const { streamIdleTimeoutMs: idleMs, streamMaxDurationMs: durationMs } = this.#limits;
     const type = 'stream.error';
+    if (attempt.isBroken) return LOG_LOST;
     if (now - attempt.abandonedAt >= RECONNECT_GRACE_MS) {
       return {
         type,

@@ -7,6 +7,7 @@ const COUNT_INTERVAL_MS = 1000;
 export interface RosterListener {
   announce(type: string, data: unknown): void;
   snapshot(snapshot: PresenceSnapshot): void;
+  seen(member: Member): void;
 }
 
 /** A topic's members. In a crowd it reports counts, so that N joins never cost N² messages. */
@@ -43,8 +44,11 @@ export class Roster {
   }
 
   set(member: Member, shard: number): void {
-    const type = this.#members.has(member.client_id) ? 'presence.update' : 'presence.join';
+    const known = this.#members.get(member.client_id);
+    const type = known ? 'presence.update' : 'presence.join';
     this.#members.set(member.client_id, { member, shard });
+    // Other hosts repeat their members now and then.
+    if (known?.shard === ELSEWHERE && stateOf(known.member) === stateOf(member)) return;
     if (this.count > this.#maxMembers) this.#crowded = true;
     if (!this.#crowded) this.#listener.announce(type, member);
   }
@@ -57,7 +61,7 @@ export class Roster {
 
   seen(clientId: string, now: number): void {
     const entry = this.#members.get(clientId);
-    if (entry) entry.member = { ...entry.member, last_seen: now };
+    if (entry) this.#listener.seen((entry.member = { ...entry.member, last_seen: now }));
   }
 
   snapshot(limit = this.#crowded ? 0 : Infinity): PresenceSnapshot {
@@ -77,4 +81,8 @@ export class Roster {
     if (this.#crowded) this.#listener.announce('presence.count', { count: this.count });
     else this.#listener.snapshot(this.snapshot());
   }
+}
+
+function stateOf({ status, metadata }: Member): string {
+  return JSON.stringify([status, metadata]);
 }

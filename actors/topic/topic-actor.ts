@@ -33,6 +33,8 @@ export class TopicActor implements TopicListener {
   readonly audience = new Audience();
   /** Absent until the topic is first followed. */
   history: History | undefined;
+  /** Earlier epochs that have the same messages as this one, each up to its offset. */
+  formers: readonly Position[] | undefined;
   roster: Roster | undefined;
   streams: TopicStreams | undefined;
   /** Set by each message, and cleared by the search for history to drop. */
@@ -89,6 +91,7 @@ export class TopicActor implements TopicListener {
   }
 
   append(draft: Draft, done: Reply<Stamp>): void {
+    if (this.#shard.bridge.forgetsHistory) this.follow();
     if (draft.stream === undefined) this.link.append(draft, done);
     else this.#streams().append(draft, draft.stream, done);
   }
@@ -109,7 +112,8 @@ export class TopicActor implements TopicListener {
 
   setMember(member: Member, shard: number): void {
     this.#roster().set(member, shard);
-    if (shard !== ELSEWHERE) this.link.shareMember(member);
+    if (shard === ELSEWHERE) this.link.signal({ kind: 'update', member });
+    else this.link.shareMember(member);
     this.#shard.topics.keepTicking(this);
   }
 
@@ -121,17 +125,40 @@ export class TopicActor implements TopicListener {
     this.streams?.abandon((producer) => this.#shard.producers.shardOf(producer) === shard);
   }
 
-  restart(epoch: string): void {
-    const hadLog = this.history !== undefined;
-    this.history = new History(this.topic, epoch, this.#shard.limits);
-    this.account();
-    if (hadLog) this.#reportGap();
-    this.streams?.endLost(this.streams.ids);
+  /** The same place in this epoch, for a position in one that it continues. What followed that is lost. */
+  carriedOver({ epoch, offset, partial }: Position): Position | undefined {
+    const former = this.formers?.find((each) => each.epoch === epoch);
+    if (former === undefined) return undefined;
+    const isKept = (partial?.[1] ?? offset) <= former.offset;
+    const place = isKept ? { offset, partial } : { offset: Math.min(partial?.[0] ?? offset, former.offset) };
+    return { epoch: this.history!.epoch, ...place };
   }
 
-  skip(offset: number, timestamp: number): void {
+  restart(epoch: string, formers?: readonly Position[]): void {
+    const before = this.history && this.position;
+    this.history = new History(this.topic, epoch, this.#shard.limits);
+    this.formers = formers?.length ? formers : undefined;
+    this.account();
+    if (before) this.#reportGap(this.carriedOver(before));
+  }
+
+  skip(offset: number, timestamp: number, isNews: boolean): void {
     this.history!.skipTo(offset, timestamp);
-    this.#reportGap();
+    if (isNews) this.#reportGap();
+  }
+
+  restore(draft: Draft, stamp: Stamp): void {
+    this.history!.append(draft, stamp);
+    this.account();
+    if (draft.stream !== undefined) this.#streams().restore(draft, draft.stream, stamp);
+  }
+
+  openStreams(whole: readonly string[], orphaned: readonly string[]): void {
+    this.streams?.reconcile(whole, orphaned);
+  }
+
+  isStreaming(streamId: string): boolean {
+    return this.history?.stream(streamId)?.status === 'streaming';
   }
 
   entry(draft: Draft, stamp: Stamp): void {
@@ -145,16 +172,20 @@ export class TopicActor implements TopicListener {
   }
 
   memberElsewhere(member: Member): void {
-    this.setMember(member, ELSEWHERE);
-  }
-
-  memberLeftElsewhere(clientId: string): void {
-    this.roster?.remove(clientId);
+    // One that is held here too was shared by this shard's predecessor.
+    if (this.#holds(member.client_id)) return;
+    this.#roster().set(member, ELSEWHERE);
     this.#shard.topics.keepTicking(this);
   }
 
+  memberLeftElsewhere(clientId: string): void {
+    if (!this.#holds(clientId)) this.#removeMember(clientId);
+  }
+
   signal(signal: Signal): void {
-    this.streams?.hear(signal);
+    if (signal.kind !== 'update') return this.streams?.hear(signal);
+    const { member } = signal;
+    if (this.#holds(member.client_id)) this.setMember(member, this.roster!.entry(member.client_id)!.shard);
   }
 
   occupancy(occupied: boolean): void {
@@ -165,7 +196,7 @@ export class TopicActor implements TopicListener {
   tick(now: number): boolean {
     this.roster?.tick(now);
     this.streams?.tick(now);
-    return (this.roster?.isStale ?? false) || (this.streams?.count ?? 0) > 0;
+    return (this.roster?.isStale ?? false) || (this.streams?.needsTicks ?? false);
   }
 
   /** Drops what has expired, or under pressure half of what may go. Returns whether nothing is left to live for. */
@@ -175,7 +206,10 @@ export class TopicActor implements TopicListener {
     this.account();
     if (this.#syncs > 0 || this.audience.named > 0 || this.audience.awaitsAnswer || this.streams?.isBusy)
       return false;
-    if (this.#following && this.audience.isEmpty) {
+    // A wildcard reader learns of the topic's next message only through an announcement.
+    if (!this.audience.isEmpty && (!this.link.willBeAnnounced || this.roster?.count)) return false;
+    const keepsHistory = this.#shard.bridge.forgetsHistory && this.history?.entryCount;
+    if (this.#following && this.audience.isEmpty && !keepsHistory) {
       this.#following = false;
       this.link.unfollow();
     }
@@ -226,12 +260,17 @@ export class TopicActor implements TopicListener {
   }
 
   #removeMember(clientId: string): void {
-    this.link.withdrawMember(clientId);
-    this.memberLeftElsewhere(clientId);
+    if (this.#holds(clientId)) this.link.withdrawMember(clientId);
+    this.roster?.remove(clientId);
+    this.#shard.topics.keepTicking(this);
   }
 
-  #reportGap(): void {
-    this.audience.send(this.#shard.mailbox, { kind: 'gap', topic: this.topic, position: this.position });
+  #holds(clientId: string): boolean {
+    return (this.roster?.entry(clientId)?.shard ?? ELSEWHERE) !== ELSEWHERE;
+  }
+
+  #reportGap(position = this.position): void {
+    this.audience.send(this.#shard.mailbox, { kind: 'gap', topic: this.topic, position });
   }
 
   #streams(): TopicStreams {
@@ -245,6 +284,7 @@ export class TopicActor implements TopicListener {
         const stamp = { epoch: newEpoch(runtime.random), offset: 0, timestamp: runtime.now() };
         this.entry(draftOf(this.topic, type, jsonBytes(data), SYSTEM_SENDER), stamp);
       },
+      seen: (member) => this.link.memberSeen(member),
       snapshot: (snapshot) => this.audience.send(mailbox, { kind: 'snapshot', snapshot }),
     }));
   }

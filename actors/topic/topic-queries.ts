@@ -1,6 +1,6 @@
 import { quote, RingcastError } from '../../core/errors.ts';
 import type { History } from '../../core/history/history.ts';
-import { replay } from '../../core/history/replay.ts';
+import { type Replay, replay, type ReplayRequest } from '../../core/history/replay.ts';
 import { countUnread } from '../../core/history/unread.ts';
 import { type Member, type PresenceSnapshot, updatedMember } from '../../core/presence.ts';
 import { type StreamLog, WHOLE_STREAM } from '../../core/streams/stream-log.ts';
@@ -43,7 +43,7 @@ function answer(
         presence: presenceOf(actor),
         openStreams: actor.streams?.ids ?? [],
       };
-      return reply({ ...replay(history, query.request, now), ...state });
+      return reply({ ...replayAcrossEpochs(actor, history, query.request, now), ...state });
     }
     case 'members':
       return reply(presenceOf(actor, query.limit));
@@ -71,6 +71,18 @@ function answer(
     default:
       return query satisfies never;
   }
+}
+
+/** A reader from an epoch that this one continues is told of a gap, but is not sent again what it has. */
+function replayAcrossEpochs(
+  actor: TopicActor,
+  history: History,
+  request: ReplayRequest,
+  now: number,
+): Replay {
+  const position = request.start.kind === 'position' && actor.carriedOver(request.start.position);
+  if (!position) return replay(history, request, now);
+  return { ...replay(history, { ...request, start: { kind: 'position', position } }, now), gap: true };
 }
 
 function presenceOf(actor: TopicActor, limit?: number): PresenceSnapshot {
@@ -106,7 +118,7 @@ function cancel(
   reply: Reply<unknown>,
 ): void {
   if (stream.status !== 'streaming') return reply(stream.status);
-  actor.streams!.endStream(stream.id, { type: 'stream.cancelled', reason }, sender, (result) => {
+  actor.streams!.endStream(stream.id, { type: 'stream.cancelled', reason }, { sender }, (result) => {
     if (!(result instanceof RingcastError) || result.code === 'stream_cancelled') return reply('cancelled');
     if (result.code !== 'stream_ended') return reply(result);
     actor.sync((error) => reply(error ?? stream.status));

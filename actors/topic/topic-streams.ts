@@ -1,22 +1,32 @@
 import { RingcastError } from '../../core/errors.ts';
-import type { Stamp } from '../../core/message-id.ts';
+import { newEpoch, type Stamp } from '../../core/message-id.ts';
 import { type Draft, draftOf, jsonBytes, type StreamTag, SYSTEM_SENDER } from '../../core/message.ts';
 import { isOpeningType, statusAfter } from '../../core/streams/events.ts';
+import { gateFailure, PIPE_PREFIX } from '../../core/streams/gate.ts';
 import type { Signal } from '../bridge/bridge.ts';
 import type { Reply } from '../mailbox.ts';
 import type { StreamOutcome } from '../messages.ts';
 import type { Shard } from '../shard.ts';
-import { type Ending, OpenStreams, type OpenStreamsListener, outcomeOf } from './open-streams.ts';
+import { Holes } from './holes.ts';
+import { type Ending, LOG_LOST, OpenStreams, type OpenStreamsListener, outcomeOf } from './open-streams.ts';
 import type { TopicActor } from './topic-actor.ts';
 
 /** How often a host with readers says so to the others. */
 const WATCHED_INTERVAL_MS = 500;
+const MAX_TICK_MS = 500;
+
+interface EndedBy {
+  readonly sender?: string;
+  readonly producer?: string;
+}
 
 /** The part of a topic actor that admits stream messages within the limits, and ends streams. */
 export class TopicStreams implements OpenStreamsListener {
   readonly #shard: Shard;
   readonly #actor: TopicActor;
   readonly #open: OpenStreams;
+  #holes: Holes | undefined;
+  #tickedAt = 0;
   #appending = 0;
   #signalledAt = 0;
 
@@ -34,45 +44,70 @@ export class TopicStreams implements OpenStreamsListener {
     return this.#open.ids;
   }
 
+  get needsTicks(): boolean {
+    return this.count > 0 || this.#holes !== undefined;
+  }
+
   get isBusy(): boolean {
-    return this.count > 0 || this.#appending > 0;
+    return this.needsTicks || this.#appending > 0;
   }
 
   append(draft: Draft, stream: StreamTag, done: Reply<Stamp>): void {
     // A producer's host follows the topic, to hear of a cancel or a retry.
     this.#actor.follow();
     const ends = statusAfter(draft.type) !== 'streaming';
+    if (this.#holes?.bars(draft.type, stream))
+      return done(RingcastError.from(gateFailure('lost', stream.id)));
     const refusal = ends ? undefined : this.#refusal(draft, stream);
     if (refusal) return done(refusal);
     this.#appending++;
     this.#actor.link.append(draft, (result) => {
       this.#appending--;
+      if (result instanceof RingcastError && result.code === 'unavailable') this.#noteHole(stream, ends);
+      else if (isOpeningType(draft.type)) this.#holes?.mend(stream);
       if (ends && !(result instanceof RingcastError))
         this.#shard.observer.streamEnded?.(outcomeOf(draft, stream.id));
       done(result);
     });
   }
 
-  observe(draft: Draft, stream: StreamTag): void {
+  restore(draft: Draft, stream: StreamTag, { timestamp }: Stamp): void {
+    this.observe(draft, stream, timestamp);
+  }
+
+  observe(draft: Draft, stream: StreamTag, pastAt?: number): void {
     const before = this.count;
-    this.#open.observe(draft, stream, this.#shard.runtime.now());
+    this.#open.observe(draft, stream, this.#shard.runtime.now(), pastAt);
     if (this.count === before) return;
     this.#shard.topics.budget.addOpenStreams(this.count - before);
     this.#shard.topics.keepTicking(this.#actor);
   }
 
-  endStream(streamId: string, ending: Ending, sender = SYSTEM_SENDER, done: Reply<Stamp> = () => {}): void {
-    const { type, ...fields } = ending;
-    const stream = { id: streamId, producer: '', cancelUnwatchedMs: 0 };
-    const data = jsonBytes({ stream_id: streamId, ...fields });
-    this.append(draftOf(this.#actor.topic, type, data, sender, { stream }), stream, done);
+  endStream(streamId: string, ending: Ending, by?: EndedBy, done: Reply<Stamp> = () => {}): void {
+    const draft = endingOf(this.#actor.topic, streamId, ending, by);
+    this.append(draft, draft.stream!, done);
+  }
+
+  /** In its producer's name, so that the gate refuses it if a retry has begun meanwhile. */
+  endAttempt(streamId: string, producer: string, ending: Ending): void {
+    this.endStream(streamId, ending, { producer }, (result) => {
+      if (!(result instanceof RingcastError) || result.code === 'unavailable') return;
+      this.#actor.sync((error) => !error && this.#open.isBroken(streamId) && this.#endHere(streamId));
+    });
+  }
+
+  reconcile(whole: readonly string[], orphaned: readonly string[]): void {
+    const now = this.#shard.runtime.now();
+    this.#open.markBroken((_producer, id) => !whole.includes(id));
+    this.#open.abandon((_producer, id) => orphaned.includes(id), now);
+    if (this.ids.some((id) => this.#open.isBroken(id))) this.#open.tick(now);
   }
 
   /** Ends those of the streams that history has lost: their readers would otherwise wait for ever. */
   endLost(streamIds: readonly string[]): void {
     for (const id of streamIds) {
       if (this.#actor.history?.stream(id) !== undefined) continue;
-      this.endStream(id, { type: 'stream.error', code: 'unavailable', message: "The stream's log was lost" });
+      this.endStream(id, LOG_LOST);
     }
   }
 
@@ -86,7 +121,7 @@ export class TopicStreams implements OpenStreamsListener {
     this.#actor.link.signal({ kind: 'alive', streamId });
   }
 
-  hear(signal: Signal): void {
+  hear(signal: Exclude<Signal, { kind: 'update' }>): void {
     const now = this.#shard.runtime.now();
     if (signal.kind === 'alive') this.#open.alive(signal.streamId, now);
     else this.#open.watched(now + WATCHED_INTERVAL_MS * 2);
@@ -97,6 +132,12 @@ export class TopicStreams implements OpenStreamsListener {
   }
 
   tick(now: number): void {
+    const elapsedMs = Math.min(now - this.#tickedAt, MAX_TICK_MS);
+    const holes = this.#holes;
+    this.#tickedAt = now;
+    if (holes) this.#open.markBroken((producer, id) => holes.has(id, producer));
+    if (holes?.expire(now)) this.#holes = undefined;
+    if (!this.#actor.link.isCurrent) return this.#open.excuse(elapsedMs);
     if (this.#open.mindsWatchers && this.#actor.audience.readers > 0) {
       this.#open.watched(now);
       if (now - this.#signalledAt >= WATCHED_INTERVAL_MS) {
@@ -105,6 +146,34 @@ export class TopicStreams implements OpenStreamsListener {
       }
     }
     this.#open.tick(now);
+  }
+
+  /**
+   * A REST producer waits for each answer, and may send the message again. So may a connection whose
+   * ending failed. For any other, more is on its way already.
+   */
+  #noteHole(stream: StreamTag, ends: boolean): void {
+    const { producer } = stream;
+    if (producer === '' || producer.startsWith('rest:') || (ends && !producer.startsWith(PIPE_PREFIX)))
+      return;
+    (this.#holes ??= new Holes()).add(
+      stream,
+      this.#shard.runtime.now() + this.#shard.limits.streamIdleTimeoutMs,
+    );
+    this.#shard.topics.keepTicking(this.#actor);
+  }
+
+  /** The stream has ended, and its ending was lost with the rest. Readers here still need one. */
+  #endHere(streamId: string): void {
+    const { history, topic } = this.#actor;
+    const { runtime } = this.#shard;
+    const log = history?.stream(streamId);
+    if (log) history!.dropStream(log);
+    this.#actor.entry(endingOf(topic, streamId, LOG_LOST), {
+      epoch: newEpoch(runtime.random),
+      offset: 0,
+      timestamp: runtime.now(),
+    });
   }
 
   #refusal(draft: Draft, { id }: StreamTag): RingcastError | undefined {
@@ -132,4 +201,11 @@ export class TopicStreams implements OpenStreamsListener {
       return refuse(`The server may have ${limits.streamMaxOpen} open streams`);
     return topics.budget.isExhausted ? refuse('The server has no memory left for open streams') : undefined;
   }
+}
+
+function endingOf(topic: string, id: string, { type, ...fields }: Ending, by: EndedBy = {}): Draft {
+  const stream = { id, producer: by.producer ?? '', cancelUnwatchedMs: 0 };
+  return draftOf(topic, type, jsonBytes({ stream_id: id, ...fields }), by.sender ?? SYSTEM_SENDER, {
+    stream,
+  });
 }

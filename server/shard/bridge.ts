@@ -1,13 +1,24 @@
 import type { Logger } from 'pino';
 import type { Bridge, BridgeHost } from '../../actors/bridge/bridge.ts';
 import { LocalBridge } from '../../actors/bridge/local-bridge.ts';
+import { homeOf } from '../../actors/mailbox.ts';
+import { Board } from '../../actors/ring/board.ts';
 import { nodeRuntime } from '../../actors/runtime.ts';
 import type { ShardSetup } from './control.ts';
 
-/** Chooses a shard's bridge. */
+/** Chooses a shard's bridge. Without `REDIS_URL`, ioredis is never loaded. */
 export async function loadBridge(
-  { config }: ShardSetup,
-  _log: Logger,
+  { config, index, board }: ShardSetup,
+  log: Logger,
 ): Promise<(host: BridgeHost) => Bridge> {
-  return () => new LocalBridge(nodeRuntime, config.limits.idempotencyWindowMs);
+  const { settings, limits, hostId } = config;
+  const { redisUrl, historyStorage = 'redis' } = settings;
+  if (redisUrl === undefined) return () => new LocalBridge(nodeRuntime, limits.idempotencyWindowMs);
+
+  const { RedisBridge } = await import('../../transports/redis/redis-bridge.ts');
+  const { shardCount } = new Board(board);
+  const isHome = (topic: string): boolean => homeOf(topic, shardCount) === index;
+  const bridge = new RedisBridge({ ...settings, redisUrl, historyStorage, limits, hostId, log, isHome });
+  await bridge.started();
+  return (host) => bridge.serve(host);
 }

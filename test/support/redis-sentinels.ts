@@ -46,7 +46,6 @@ export class RedisSentinels {
       const [, port] = await this.sentinel.call('sentinel', 'get-master-addr-by-name', NAME);
       return Number(port) === this.master.port;
     });
-    await this.master.call('config', 'set', 'masteruser', '', 'masterauth', '');
     await this.replica.restart();
     await follow(this.replica, this.master);
   }
@@ -61,6 +60,7 @@ export class RedisSentinels {
 }
 
 async function follow(replica: TestRedis, master: TestRedis): Promise<void> {
+  await replica.call('config', 'set', 'masteruser', '', 'masterauth', '');
   await replica.call('replicaof', '127.0.0.1', master.port);
   await eventually(async () => (await replica.call('info', 'replication')).includes('master_link_status:up'));
 }

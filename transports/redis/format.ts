@@ -1,0 +1,35 @@
+/* What the hosts and the script must agree on. docs/redis.md describes the keys. */
+
+/** Part of every key and channel, so that hosts with different formats never read each other's data. */
+export const FORMAT_VERSION = 1;
+
+/** The slots that a cluster's topics are spread over. A single Redis has one partition. */
+export const CLUSTER_PARTITIONS = 32;
+
+/** A topic that has been silent for this long since its last announcement is announced again. */
+export const ANNOUNCE_INTERVAL_MS = 10_000;
+
+/** How often a host says again what it holds and follows, which keeps those keys from expiring. */
+export const REFRESH_INTERVAL_MS = 30_000;
+
+/** Names in one page of the directory. */
+export const PAGE_NAMES = 1000;
+
+/** A frame: kind, epoch, (last) offset, timestamp, tick, head, body. Numbers are little-endian doubles. */
+export const FRAME_LAYOUT = '<Bc8dddI4c0I4c0';
+export const FRAME = { entry: 1, transient: 2, member: 3, left: 4, signal: 5, changed: 6 } as const;
+
+/** An append's result: verdict, epoch, offset, timestamp. */
+export const RESULT_LAYOUT = '<Bc8dd';
+export const RESULT_BYTES = 25;
+/** By verdict. 0 is success. */
+export const REFUSALS = [undefined, 'lost', 'cancelled', 'superseded', 'ended'] as const;
+
+export const APPEND_FLAG = { transient: 1, keyed: 2, bundled: 4, streamed: 8, needsGate: 16 } as const;
+/** What a message does to its stream. */
+export const STEP = { content: 0, opening: 1, completed: 2, failed: 3, cancelled: 4 } as const;
+/**
+ * The first character of a message's head. `reset` is an opening that the gate has made into one. The body
+ * of a `bundle` begins with the number of its messages and the end of each, as 32-bit integers.
+ */
+export const HEAD_MARK = { asSent: '=', reset: 'R', bundle: 'B' } as const;

@@ -1,0 +1,91 @@
+import { APPEND_FLAG, FRAME, RESULT_LAYOUT } from '../format.ts';
+
+/** Transient messages wait this long after an announcement, for the hosts that it brings in. */
+const TRANSIENT_GRACE_MS = 2000;
+const MAX_WAITING_TRANSIENTS = 256;
+const MAX_WAITING_TRANSIENT_BYTES = 16 * 1024;
+
+/**
+ * Gives each draft its place. An entry's id is `timestamp-offset`, of a bundle's last message. Its one field is named by the message's
+ * head, because Redis stores a field name only once for a run of entries that share it.
+ */
+export const APPENDS = `
+local nowText = tostring(now) .. '-'
+
+local function passTransient(head, text, data)
+  local epoch, timestamp = newEpoch(), math.max(now, head.timestamp)
+  local bytes = frame(${FRAME.transient}, text, data, epoch, head.offset, timestamp)
+  push(head, bytes)
+  if isUnannounced(head) or now - head.announcedAt < ${TRANSIENT_GRACE_MS} then
+    local key = base .. 'x:' .. head.topic
+    local count = run('RPUSH', key, bytes)
+    if count > (#bytes > ${MAX_WAITING_TRANSIENT_BYTES} and 4 or ${MAX_WAITING_TRANSIENTS}) then run('RPOP', key) end
+    run('PEXPIRE', key, ${TRANSIENT_GRACE_MS})
+  end
+  return struct.pack('${RESULT_LAYOUT}', 0, epoch, 0, timestamp)
+end
+
+local function addToLog(head, entryId, text, data)
+  local key = logKey(head.topic)
+  if not run('XADD', key, 'NOMKSTREAM', entryId, text, data) then
+    run('XADD', key, entryId, text, data)
+    run('PEXPIRE', key, logLifeMs)
+  end
+  head.count, head.bytes = head.count + 1, head.bytes + #text + #data
+end
+
+local function append(topic, flags, text, data, id, producer, step)
+  local head, gate, isWhole = loadHead(topic)
+  if id then
+    gate, isWhole = knownGate(head, id)
+    local verdict = refusal(gate, isWhole, step, producer, flags >= ${APPEND_FLAG.needsGate})
+    if verdict then return struct.pack('${RESULT_LAYOUT}', verdict, head.epoch, 0, 0) end
+  end
+  takeTick()
+  if flags % 2 == ${APPEND_FLAG.transient} then return passTransient(head, text, data) end
+  local count = bit.band(flags, ${APPEND_FLAG.bundled}) > 0 and struct.unpack('<I4', data) or 1
+  local offset, timestamp = head.offset + count, now > head.timestamp and now or head.timestamp
+  local entryId = (timestamp == now and nowText or timestamp .. '-') .. offset
+  head.offset, head.timestamp = offset, timestamp
+  if id then
+    text = addToStream(head, entryId, text, data, id, gate, step, producer)
+  else
+    addToLog(head, entryId, text, data)
+  end
+  push(head, frame(${FRAME.entry}, text, data, head.epoch, offset, timestamp))
+  return struct.pack('${RESULT_LAYOUT}', 0, head.epoch, offset - count + 1, timestamp)
+end
+
+local function appendOnce(receipt, topic, ...)
+  local key = base .. 'k:' .. topic .. ':' .. redis.sha1hex(receipt)
+  local result = run('GET', key)
+  if result then return result end
+  result = append(topic, ...)
+  if string.byte(result) == 0 then run('SET', key, result, 'PX', call.idempotencyMs) end
+  return result
+end
+
+local function appendAll(packed)
+  local results, at = {}, 1
+  while at <= #packed do
+    local flags, topic, text, data, receipt, id, producer, step
+    flags, topic, text, data, at = struct.unpack('<BI4c0I4c0I4c0', packed, at)
+    if bit.band(flags, ${APPEND_FLAG.keyed}) > 0 then receipt, at = struct.unpack('<I4c0', packed, at) end
+    if flags >= ${APPEND_FLAG.streamed} then id, producer, step, at = struct.unpack('<I4c0I4c0B', packed, at) end
+    results[#results + 1] = receipt and appendOnce(receipt, topic, flags, text, data, id, producer, step) or
+      append(topic, flags, text, data, id, producer, step)
+  end
+  return table.concat(results)
+end
+
+function operations.erase(topic)
+  loadHead(topic)
+  heads[topic] = emptyHead(topic)
+  run('SPUBLISH', base .. 't:' .. topic, frame(${FRAME.changed}, '', ''))
+  return 0
+end
+
+function operations.signal(topic, signal)
+  return run('SPUBLISH', base .. 't:' .. topic, frame(${FRAME.signal}, holder, signal))
+end
+`;

@@ -1,0 +1,64 @@
+const MARKER_LIFE_MS = 90 * 86_400_000;
+
+/** The small things that hosts share beside topics: read markers, connection counts and bulletins. */
+export const REGISTERS = `
+local bulletinsKey, bulletinExpiryKey = base .. 'bulletins', base .. 'bulletin-expiry'
+
+local function isLater(id, than)
+  -- Not with ">", which follows the server's locale.
+  for at = 1, #id do
+    local one, other = string.byte(id, at), string.byte(than, at) or 0
+    if one ~= other then return one > other end
+  end
+  return false
+end
+
+function operations.marker(topic, reader, messageId)
+  local key = base .. 'u:' .. topic .. ':' .. redis.sha1hex(reader)
+  local marker = run('GETEX', key, 'PX', ${MARKER_LIFE_MS}) or ''
+  if not isLater(messageId, marker) then return marker end
+  run('SET', key, messageId, 'PX', ${MARKER_LIFE_MS})
+  return messageId
+end
+
+function operations.shareConnections(name, count)
+  local key = base .. 'c:' .. redis.sha1hex(name)
+  if count == 0 then return run('HDEL', key, holder) end
+  run('HSET', key, holder, count)
+  return run('PEXPIRE', key, holdingLifeMs)
+end
+
+function repeatable.connectionsElsewhere(name)
+  local key = base .. 'c:' .. redis.sha1hex(name)
+  local fields, total = run('HGETALL', key), 0
+  for at = 1, #fields, 2 do
+    if fields[at] == holder then
+    elseif hasLease(fields[at]) then total = total + fields[at + 1]
+    else run('HDEL', key, fields[at]) end
+  end
+  return total
+end
+
+local function keepBulletin(name, text, keepUntil)
+  for _, expired in ipairs(run('ZRANGEBYSCORE', bulletinExpiryKey, 0, now, 'LIMIT', 0, 100)) do
+    run('HDEL', bulletinsKey, expired)
+    run('ZREM', bulletinExpiryKey, expired)
+  end
+  run('HSET', bulletinsKey, name, text)
+  run('ZADD', bulletinExpiryKey, keepUntil, name)
+  for _, key in ipairs({ bulletinsKey, bulletinExpiryKey }) do
+    if run('PEXPIRETIME', key) < keepUntil then run('PEXPIREAT', key, keepUntil) end
+  end
+end
+
+function operations.post(name, text, keepUntil, onlyIfLonger)
+  local isKept = onlyIfLonger and run('HEXISTS', bulletinsKey, name) == 1
+  if isKept and (tonumber(run('ZSCORE', bulletinExpiryKey, name)) or 0) >= keepUntil then return 0 end
+  if keepUntil > now then keepBulletin(name, text, keepUntil) else run('HDEL', bulletinsKey, name) end
+  return run('SPUBLISH', bulletinsKey, text)
+end
+
+function repeatable.bulletins(cursor)
+  return run('HSCAN', bulletinsKey, cursor, 'COUNT', 500)
+end
+`;

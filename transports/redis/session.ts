@@ -1,0 +1,110 @@
+import { Redis, ReplyError } from 'ioredis';
+import type { Endpoint, RedisAddress } from './address.ts';
+import { type RedisAccess, serverOptions } from './connect.ts';
+import { SCRIPT, SCRIPT_SHA } from './script/index.ts';
+
+export interface SessionListener {
+  published(channel: Buffer, payload: Buffer): void;
+  closed(session: Session, cause: unknown): void;
+}
+
+/** Errors that say that this server is no longer the right one. */
+const WRONG_SERVER = /^(MOVED|READONLY|MASTERDOWN)|read only replica/;
+
+export function isRefusal(error: unknown): boolean {
+  return error instanceof ReplyError;
+}
+
+/**
+ * One connection to one Redis process, for commands and subscriptions alike: so an answer comes after
+ * everything that was published before it, and nothing is missed while the session lasts. It never
+ * reconnects or resends, since only its user knows what is safe to repeat.
+ */
+export class Session {
+  /** Differs for every start of every server. */
+  nodeId = '';
+  isOpen = true;
+  readonly #redis: Redis;
+  #listener: SessionListener | undefined;
+  #cause: unknown;
+
+  constructor(access: RedisAccess, address: RedisAddress, endpoint: Endpoint) {
+    this.#redis = new Redis({
+      ...serverOptions(access, address, endpoint),
+      protocol: 3,
+      lazyConnect: true,
+      retryStrategy: null,
+      sentinelRetryStrategy: null,
+      enableOfflineQueue: false,
+      socketTimeout: access.redisTimeout,
+      disconnectTimeout: 0,
+    });
+    this.#redis.on('error', (error) => (this.#cause ??= error));
+    this.#redis.on('end', () => this.close(new Error('The connection was closed')));
+    // After a subscription that the server ended, ioredis may match answers to the wrong commands.
+    this.#redis.on('moved', () => this.close(new Error('A slot has moved')));
+    this.#redis.on('smessageBuffer', (channel: Buffer, payload: Buffer) =>
+      this.#listener?.published(channel, payload),
+    );
+  }
+
+  async open(expectsCluster: boolean, listener?: SessionListener): Promise<void> {
+    try {
+      await this.#redis.connect();
+      this.nodeId = identify(await this.#redis.info('server'), expectsCluster);
+      if (!this.isOpen) throw this.#cause;
+      this.#listener = listener;
+    } catch (error) {
+      this.close(error);
+      throw this.#cause;
+    }
+  }
+
+  slots(): ReturnType<Redis['call']> {
+    return this.#redis.call('cluster', 'slots');
+  }
+
+  /** The channels must share a slot. Takes effect before any later `run`. */
+  setSubscribed(channels: string[], subscribed: boolean): void {
+    this.#redis
+      .call(subscribed ? 'ssubscribe' : 'sunsubscribe', channels)
+      .catch((error: unknown) => this.close(error));
+  }
+
+  async run(base: string, args: (string | Buffer)[]): Promise<unknown> {
+    const rest = [2, base, `${base}none`, ...args];
+    try {
+      return await this.#redis.callBuffer('evalsha', SCRIPT_SHA, ...rest).catch((error: Error) => {
+        if (!error.message.startsWith('NOSCRIPT')) throw error;
+        return this.#redis.callBuffer('eval', SCRIPT, ...rest);
+      });
+    } catch (error) {
+      if (!isRefusal(error) || WRONG_SERVER.test((error as Error).message)) this.close(error);
+      throw error;
+    }
+  }
+
+  close(cause: unknown = new Error('The connection was closed')): void {
+    if (!this.isOpen) return;
+    const listener = this.#listener;
+    this.isOpen = false;
+    this.#listener = undefined;
+    this.#cause ??= cause;
+    this.#redis.disconnect();
+    listener?.closed(this, this.#cause);
+  }
+}
+
+function identify(info: string, expectsCluster: boolean): string {
+  const field = (name: string): string => new RegExp(`^${name}:(\\S+)`, 'm').exec(info)?.[1] ?? '';
+  const version = field('redis_version');
+  if (parseInt(version, 10) < 7) throw new Error(`Redis 7 or later is needed, and this is ${version}`);
+  const mode = field('(?:redis|server)_mode');
+  if (mode === 'sentinel') throw new Error('This is a sentinel: REDIS_URL must begin with redis+sentinel://');
+  if ((mode === 'cluster') === expectsCluster) return field('run_id');
+  throw new Error(
+    expectsCluster
+      ? 'This is no cluster: REDIS_URL must begin with redis://'
+      : 'This is a cluster: REDIS_URL must begin with redis+cluster://',
+  );
+}
