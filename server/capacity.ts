@@ -19,6 +19,7 @@ export interface Capacity {
   readonly maxSockets: number;
   readonly maxConnections: number;
   readonly maxPendingConnections: number;
+  readonly subscriptionsMaxBytes: number;
 }
 
 export function capacityOf(settings: Settings): Capacity {
@@ -37,6 +38,7 @@ export function capacityOf(settings: Settings): Capacity {
       settings.maxConnections ?? fit(connectionBytes),
       Math.floor(maxSockets * CONNECTION_SHARE),
     ),
+    subscriptionsMaxBytes: settings.subscriptionsMaxBytes ?? Math.floor(memoryBytes / 6),
     maxPendingConnections:
       settings.maxPendingConnections ??
       Math.min(MAX_PENDING_CONNECTIONS, fit(connectionBytes * ALLOWANCE_BYTES.pendingFactor)),

@@ -9,7 +9,8 @@ import { freePort, launch, type Launched } from '../servers/launch.ts';
 
 export const MB = 2 ** 20;
 export const CAP_MB = 512;
-const CLI = fileURLToPath(new URL('../../server/cli/main.ts', import.meta.url));
+/** The build, as the image runs it. From the sources, every thread would also hold Node's type stripper. */
+const CLI = fileURLToPath(new URL('../../dist/server/cli/main.js', import.meta.url));
 const SERVICE = await signToken({ sub: 'soak', scope: 'pubsub:service pubsub:admin' });
 
 export function userToken(id: string): Promise<string> {

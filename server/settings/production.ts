@@ -53,6 +53,12 @@ export const PRODUCTION_SETTINGS = {
     undefined,
     'Sockets on a host that have shown no valid token yet. Default: what MAX_MEMORY allows, up to 20000.',
   ),
+  subscriptionsMaxBytes: setting(
+    'SUBSCRIPTIONS_MAX_BYTES',
+    optional(size(1024)),
+    undefined,
+    'Memory for all subscriptions on a host. Default: a sixth of MAX_MEMORY.',
+  ),
   rateLimitSubscribe: setting(
     'RATE_LIMIT_SUBSCRIBE',
     integer(0),

@@ -18,7 +18,8 @@ import { loadBridge } from './bridge.ts';
 import type { Control, ShardSetup, Stage } from './control.ts';
 import { startDialects } from './dialects.ts';
 import { closeSockets, drain, stopping } from './drain.ts';
-import { bodyBudgetOf, HostGate, openLobby } from './overload.ts';
+import { HostGate } from './gate.ts';
+import { bodyBudgetOf, openLobby } from './input-limits.ts';
 import { allRoutes } from './routes.ts';
 
 export interface ShardServer {

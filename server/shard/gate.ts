@@ -1,0 +1,96 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import pLimit from 'p-limit';
+import type { ConnectionActor } from '../../actors/connection/connection-actor.ts';
+import type { Gate } from '../../actors/connection/connections.ts';
+import type { Shard } from '../../actors/shard.ts';
+import { RingcastError } from '../../core/errors.ts';
+import type { HostConfig } from '../host-config.ts';
+import { stopping } from './drain.ts';
+
+const FULL_RETRY_MS = 2000;
+/** A connection's next frame waits for this answer, so a flood of subscribes costs little even to refuse. */
+const REFUSAL_DELAY_MS = 50;
+/** Heap, as measured: for one reader of a topic, and for a topic's feed and actor. */
+const COST_BYTES = { subscription: 512, topic: 2048 };
+/** Wildcards gain topics without asking, and may overrun the budget this far before their readers are closed. */
+const OVERRUN = 1.5;
+/** A scan visits every topic of the host, and its answer may name them all. */
+const SCANS = { atOnce: 4, maxWaitMs: 3000 };
+
+/** What a shard refuses, so that those it has already taken on are served. */
+export class HostGate implements Gate {
+  isDraining = false;
+  readonly #shard: Shard;
+  readonly #config: HostConfig;
+  readonly #budgetBytes: number;
+  readonly #scans = pLimit(SCANS.atOnce);
+  #reservedBytes = 0;
+
+  constructor(shard: Shard, config: HostConfig) {
+    this.#shard = shard;
+    this.#config = config;
+    this.#budgetBytes = config.capacity.subscriptionsMaxBytes / shard.board.shardCount;
+  }
+
+  connecting(): void {
+    if (this.isDraining) throw stopping();
+    const { maxConnections } = this.#config.capacity;
+    if (this.#shard.board.total('connections') >= maxConnections) throw full(`${maxConnections} connections`);
+  }
+
+  subscribing({ id, identity }: ConnectionActor): Promise<never> | undefined {
+    const { rates, runtime } = this.#shard;
+    const perSecond = this.#config.settings.rateLimitSubscribe;
+    const key = `subscribe:${identity.kind === 'user' ? identity.id : id}`;
+    const waitMs = perSecond === 0 ? 0 : rates.take(key, perSecond, runtime.now());
+    if (waitMs === 0) return undefined;
+    return refuseSoon(
+      new RingcastError('rate_limited', `The limit is ${perSecond} subscribes a second`, waitMs),
+    );
+  }
+
+  scanning<Value>(scan: () => Promise<Value>): Promise<Value> {
+    const askedAt = performance.now();
+    return this.#scans(() => {
+      if (performance.now() - askedAt < SCANS.maxWaitMs) return scan();
+      throw new RingcastError(
+        'unavailable',
+        'Too many wildcards are being matched; try again',
+        FULL_RETRY_MS,
+      );
+    });
+  }
+
+  async attaching(topicCount: number, attach: () => Promise<void>): Promise<void> {
+    const sizeBytes = topicCount * (COST_BYTES.subscription + COST_BYTES.topic);
+    if (sizeBytes > this.#budgetBytes)
+      return refuseSoon(
+        new RingcastError('subscription_limit', `${topicCount} topics do not fit in SUBSCRIPTIONS_MAX_BYTES`),
+      );
+    if (topicCount > 0 && this.#heldBytes + this.#reservedBytes + sizeBytes > this.#budgetBytes)
+      return refuseSoon(full('SUBSCRIPTIONS_MAX_BYTES'));
+    this.#reservedBytes += sizeBytes;
+    try {
+      await attach();
+    } finally {
+      this.#reservedBytes -= sizeBytes;
+    }
+  }
+
+  growing(): RingcastError | undefined {
+    return this.#heldBytes > this.#budgetBytes * OVERRUN ? full('SUBSCRIPTIONS_MAX_BYTES') : undefined;
+  }
+
+  get #heldBytes(): number {
+    const { count, subscriptionCount } = this.#shard.feeds;
+    return count * COST_BYTES.topic + subscriptionCount * COST_BYTES.subscription;
+  }
+}
+
+function full(limit: string): RingcastError {
+  return new RingcastError('unavailable', `The host is full, at ${limit}`, FULL_RETRY_MS);
+}
+
+function refuseSoon(error: RingcastError): Promise<never> {
+  return sleep(REFUSAL_DELAY_MS).then(() => Promise.reject(error));
+}
