@@ -1,3 +1,4 @@
+import assert from 'node:assert/strict';
 import { cpus } from 'node:os';
 import { answerOf, type Answer } from './answer.ts';
 import { StreamRig } from './rig.ts';
@@ -5,8 +6,9 @@ import { StreamRig } from './rig.ts';
 /** What a long answer costs: to join, to hold, and in time. Exits with 1 if a figure passes its bound. */
 
 const TOKEN_COUNT = 32_000;
-const HELD_ANSWERS = 40;
+const HELD_ANSWERS = 60;
 const TIMED_RUNS = 7;
+const WARM_UP_RUNS = 3;
 
 type Figure = [name: string, value: number, bound: number];
 
@@ -31,9 +33,11 @@ async function holding(rig: StreamRig, answer: Answer): Promise<Figure[]> {
   for (const piped of all) await piped.arrived();
   const open = await perTextByte();
   for (const piped of all) await piped.end();
+  const ended = await perTextByte();
+  assert.ok(Math.min(open, ended) >= 1, 'Less than the text itself: the heap drifted, so run this again');
   return [
     ['Memory held / text, open', open, 4],
-    ['Memory held / text, ended', await perTextByte(), 4],
+    ['Memory held / text, ended', ended, 4],
   ];
 }
 
@@ -66,20 +70,26 @@ function median(values: number[]): number {
   return values.toSorted((one, other) => one - other)[values.length >> 1]!;
 }
 
+/** Each measurement has a server of its own, so that none is credited with freeing another's garbage. */
+async function onWarmServer(measure: typeof joining, answer: Answer): Promise<Figure[]> {
+  const rig = await StreamRig.start();
+  try {
+    for (let run = 0; run < WARM_UP_RUNS; run++) await joining(rig, answer);
+    return await measure(rig, answer);
+  } finally {
+    rig.stop();
+  }
+}
+
 const answer = answerOf(TOKEN_COUNT);
-const rig = await StreamRig.start();
 console.log(
   `${TOKEN_COUNT} tokens, ${answer.textBytes} bytes of text. Node ${process.version}, ${cpus()[0]?.model}\n`,
 );
-try {
-  for (const measure of [joining, holding, growth]) {
-    for (const [name, value, bound] of await measure(rig, answer)) {
-      console.log(
-        `${name.padEnd(56)}${String(Number(value.toFixed(2))).padStart(6)}  ${value <= bound ? 'within' : 'PAST'} ${bound}`,
-      );
-      if (value > bound) process.exitCode = 1;
-    }
+for (const measure of [joining, holding, growth]) {
+  for (const [name, value, bound] of await onWarmServer(measure, answer)) {
+    console.log(
+      `${name.padEnd(56)}${String(Number(value.toFixed(2))).padStart(6)}  ${value <= bound ? 'within' : 'PAST'} ${bound}`,
+    );
+    if (value > bound) process.exitCode = 1;
   }
-} finally {
-  rig.stop();
 }

@@ -30,7 +30,9 @@ export class StreamRig {
 
   static async start(): Promise<StreamRig> {
     const rig = new StreamRig(
-      fork(new URL('server-process.ts', import.meta.url), [SECRET], { execArgv: ['--expose-gc'] }),
+      fork(new URL('server-process.ts', import.meta.url), [SECRET], {
+        execArgv: ['--expose-gc', '--no-flush-bytecode'],
+      }),
     );
     await once(rig.#child, 'message', { signal: AbortSignal.timeout(30_000) });
     rig.#port = (await rig.read()).port;

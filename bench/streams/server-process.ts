@@ -1,4 +1,4 @@
-import { setImmediate } from 'node:timers/promises';
+import { setTimeout } from 'node:timers/promises';
 import { startServer } from '../../server/index.ts';
 
 /** The server under measurement, alone in its process and on one thread, so that its heap is all there is. */
@@ -24,8 +24,8 @@ const server = await startServer(
 
 process.on('disconnect', () => process.exit());
 process.on('message', async () => {
-  // Buffers are freed a turn after the objects that own them.
-  for (let round = 0; round < 3; round++) await setImmediate(gc!());
+  // Buffers are freed by another thread, some time after the objects that own them.
+  for (let round = 0; round < 5; round++) await setTimeout(50, gc!());
   const { heapUsed, external } = process.memoryUsage();
   process.send!({ port: server.httpPort, heldBytes: heapUsed + external } satisfies Reading);
 });

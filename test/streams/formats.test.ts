@@ -2,6 +2,7 @@ import assert from 'node:assert/strict';
 import { describe, test } from 'node:test';
 import { CHAT_ENDING, chatChunk, chatTokens, DONE, lines, namedSse, sse } from './support/bodies.ts';
 import { decode } from './support/decode.ts';
+import { Random } from './support/random.ts';
 import { recorded, recordedBodies } from './support/recorded.ts';
 
 test(
@@ -43,6 +44,31 @@ describe('openai', () => {
     assert.equal(decode(chatTokens('a') + DONE).ending.type, 'message.complete');
     assert.equal(decode(chatTokens('a') + sse(chatChunk({}, 'stop')).trim()).ending.type, 'message.complete');
     assert.equal(decode(chatTokens('a')).ending.code, 'stream_truncated');
+  });
+
+  test('chunks that nearly repeat the one before are read as if each were parsed', () => {
+    const shapes = [
+      (content: string) => chatChunk({ content }),
+      (content: string) => ({ ...chatChunk({ content }), obfuscation: content }),
+      (content: string) => ({ obfuscation: content, ...chatChunk({ content: 'same' }) }),
+      (content: string) => ({ note: { content }, ...chatChunk({ content: 'same' }) }),
+      (content: string) => chatChunk({ content, reasoning: 'same' }),
+      (content: string) => chatChunk({ content }, null, 1),
+      (content: string) => chatChunk({ content, refusal: 'No' }),
+    ];
+    const contents = ['a', '', 'é😀', '"', '\\', '\n', '","x":"', '"content":"'];
+    for (let seed = 0; seed < 100; seed++) {
+      const random = new Random(seed);
+      const chunks = Array.from({ length: 6 }, () => random.pick(shapes)).flatMap((shape) =>
+        [1, 2, 3, 4].map(() => shape(random.pick(contents))),
+      );
+      // JSON lines are always parsed.
+      assert.deepEqual(decode(sse(...chunks)), decode(lines(...chunks), { format: 'openai' }));
+    }
+    assert.equal(
+      decode(chatTokens('a', 'b') + chatTokens('c').replace('"c"', '"\t"')).ending.code,
+      'stream_malformed',
+    );
   });
 
   test('refusals, transcripts and legacy completions are text', () => {

@@ -14,6 +14,8 @@ export interface Format {
 export interface FormatReader {
   /** `json` is the text that `event` was parsed from. Unknown events are passed over. */
   read(event: Fields, json: string): void;
+  /** Offered each event's text first. Returns whether it could read it without parsing. */
+  skim?(json: string): boolean;
   /** Nothing more will come. A reader that ends no stream here leaves it truncated. */
   finish?(by: 'done-marker' | 'end-of-body'): void;
 }

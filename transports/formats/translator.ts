@@ -37,6 +37,10 @@ export class Translator implements FrameSink {
     return this.#reader !== undefined || this.#output.ended;
   }
 
+  skim(json: string): boolean {
+    return this.#reader?.skim?.(json) ?? false;
+  }
+
   onObject(event: Fields, json: string): void {
     if (this.#output.ended) return;
     if (isProviderError(event)) return failWith(this.#output, event);

@@ -9,6 +9,8 @@ export interface Framer {
 }
 
 export interface FrameSink {
+  /** See `FormatReader.skim`. */
+  skim(json: string): boolean;
   onObject(event: Fields, json: string): void;
   onDoneMarker(): void;
 }

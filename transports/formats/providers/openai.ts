@@ -10,6 +10,7 @@ import {
 import type { Output } from '../output.ts';
 import { inputAsJson, ToolCalls } from '../tool-calls.ts';
 import { failWith } from './errors.ts';
+import { TokenStencil } from './token-stencil.ts';
 
 /** OpenAI chat completions, streamed or whole, and the many servers that imitate them. */
 export const openai: Format = {
@@ -29,6 +30,7 @@ function hasChoiceShape(event: Fields, choice: Fields): boolean {
 class ChatReader implements FormatReader {
   readonly #output: Output;
   readonly #calls: ToolCalls;
+  readonly #stencil = new TokenStencil();
   #latestKey: unknown = 0;
   #finishReason = '';
   #usage: unknown;
@@ -38,7 +40,14 @@ class ChatReader implements FormatReader {
     this.#calls = new ToolCalls(output);
   }
 
-  read(event: Fields): void {
+  skim(json: string): boolean {
+    const token = this.#stencil.match(json);
+    this.#output.delta('token', token);
+    return token !== undefined;
+  }
+
+  read(event: Fields, json: string): void {
+    this.#stencil.learn(event, json);
     this.#usage = event.usage ?? fieldsOf(event.x_groq).usage ?? this.#usage;
     for (const choice of itemsOf(event.choices)) {
       // With n > 1 the alternatives interleave, and a stream is one answer: the first.
