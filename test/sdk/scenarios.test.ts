@@ -3,6 +3,7 @@ import { after, before, describe, test } from 'node:test';
 import { fileURLToPath } from 'node:url';
 import { startDriver } from './drivers/remote-sdk.ts';
 import * as connection from './scenarios/connection.ts';
+import * as dialects from './scenarios/dialects.ts';
 import * as messages from './scenarios/messages.ts';
 import * as presence from './scenarios/presence.ts';
 import * as streams from './scenarios/streams.ts';
@@ -29,7 +30,7 @@ for (const { name, command, skip } of SDKS) {
     before(() => (driver = startDriver(command[0], command.slice(1))));
     after(() => driver.stop());
 
-    for (const { scenarios } of [connection, messages, presence, streams]) {
+    for (const { scenarios } of [connection, dialects, messages, presence, streams]) {
       for (const [title, scenario] of Object.entries(scenarios)) {
         test(title, async (t) => {
           const stage = await world.stage(t);

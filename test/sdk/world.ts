@@ -2,12 +2,19 @@ import { setTimeout } from 'node:timers/promises';
 import { decodeJwt } from 'jose';
 import { TcpProxy } from '../support/proxy.ts';
 import { serviceToken, startTestServer, token } from '../support/server.ts';
+import { startAgent } from './agent.ts';
 
 export const range = (count, from = 0) => Array.from({ length: count }, (_, index) => from + index);
 
 /** One real server. Each test gets a stage on it: a topic, a link that it can break, and a backend. */
-export async function startWorld(options = {}) {
-  const server = await startTestServer({ sseKeepalive: '100ms', ...options });
+export async function startWorld() {
+  const agent = await startAgent();
+  const server = await startTestServer({
+    sseKeepalive: '100ms',
+    workers: 2,
+    agentUrl: agent.url,
+    dialects: 'event-bus,spaces,event-channels',
+  });
   let stageCount = 0;
 
   async function publish(topic, ...values) {
@@ -53,5 +60,5 @@ export async function startWorld(options = {}) {
     };
   }
 
-  return { stage, serviceToken, wsUrl: server.wsUrl, close: () => server.close() };
+  return { stage, serviceToken, wsUrl: server.wsUrl, close: () => server.close().then(agent.close) };
 }

@@ -59,6 +59,6 @@ export function notify<Args extends unknown[]>(
   try {
     listener?.(...args);
   } catch (error) {
-    (globalThis.reportError ?? console.error)(error);
+    ((globalThis as { reportError?(error: unknown): void }).reportError ?? console.error)(error);
   }
 }

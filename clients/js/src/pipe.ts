@@ -67,7 +67,7 @@ async function* encode(provider: Provider, format?: string): AsyncGenerator<stri
 
 /** Readers are owed an ending even when the provider refuses the call. */
 async function refusal(response: Response): Promise<PipeSource> {
-  const { error } = (await response.json().catch(() => {})) ?? {};
+  const { error }: Untyped = (await response.json().catch(() => {})) ?? {};
   const code = String(error?.code ?? error?.type ?? 'provider_error');
   const message = error?.message ?? `The provider answered ${response.status}`;
   return new Response(line('stream.error', { code, message }));
@@ -115,7 +115,8 @@ export async function pipe(
       cancel_unwatched: cancelUnwatchedSeconds,
     };
     const init = { method: 'POST', body, duplex: 'half', redirect: 'error', signal: stop.signal } as const;
-    return await (await rest.open(`${topicPath(topic)}/streams`, init, query)).json();
+    const response = await rest.open(`${topicPath(topic)}/streams`, init, query);
+    return (await response.json()) as PipeResult;
   } catch (error) {
     throw stop.signal.reason ?? error;
   } finally {

@@ -42,7 +42,7 @@ export class Rest {
       throw wrapError(error);
     });
     if (response.ok) return response;
-    const body = await response.json().catch(() => undefined);
+    const body: Untyped = await response.json().catch(() => undefined);
     if (body?.code) throw errorFrom(body);
     const { status } = response;
     throw new RingcastError(

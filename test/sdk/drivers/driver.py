@@ -7,7 +7,7 @@ import json
 import logging
 import sys
 
-from ringcast import PubSubClient, RingcastError, topic_segment
+from ringcast import PubSubClient, RingcastError, SpaceTimeline, topic_segment
 
 clients = {}
 subscriptions = {}
@@ -75,7 +75,32 @@ async def batch(client, messages, outcome):
             raise RingcastError("internal", "The database refused")
 
 
+async def run(client, topic, input, cancel_at=None):
+    started = await client.start_run(topic, input, agent_id="bot")
+    async for stream in started:
+        if stream.status == "streaming" and stream.text == cancel_at:
+            await started.cancel()
+    return stream
+
+
+async def resource_event(client, **event):
+    async with client.batch() as collected:
+        collected.resource_event(**event)
+
+
+def space_entries(_, events):
+    timeline = SpaceTimeline()
+    for event in events:
+        timeline.apply(event)
+    return [(entry.key, entry.status, entry.text) for entry in timeline.entries]
+
+
 OPERATIONS = {
+    "run": run,
+    "resource_event": resource_event,
+    "space_entries": space_entries,
+    "mark_read": PubSubClient.mark_read,
+    "read_markers": lambda client, topics, **options: client.read_markers(*topics, **options),
     "open": open_client,
     "subscribe": subscribe,
     "take": take,

@@ -1,6 +1,9 @@
 // The TypeScript SDK behind the protocol that `remote-sdk.ts` describes. Its argument is the transport.
 import { createInterface } from 'node:readline';
-import { transaction } from '../../../clients/js/src/batch.ts';
+import { transaction } from '../../../clients/js/src/extras/batch.ts';
+import { markRead, readMarkers } from '../../../clients/js/src/extras/markers.ts';
+import { startRun } from '../../../clients/js/src/extras/runs.ts';
+import { reduceSpace } from '../../../clients/js/src/extras/spaces.ts';
 import { PubSub, RingcastError, topicSegment } from '../../../clients/js/src/index.ts';
 import { jsonLine } from './json-line.ts';
 
@@ -55,6 +58,20 @@ const operations = {
       if (outcome === 'rollback') batch.rollback();
       if (outcome === 'throw') throw new RingcastError('internal', 'The database refused');
     }),
+  async run(client, { topic, input, cancel_at }) {
+    const run = await startRun(client, topic, { input, agentId: 'bot' });
+    let last;
+    for await (last of run) if (last.status === 'streaming' && last.text === cancel_at) await run.cancel();
+    return streamOnWire(last);
+  },
+  resource_event: (client, { user_id, resource, action, data, channels }) =>
+    transaction(client, (batch) => batch.resourceEvent(user_id, resource, action, data, { channels })),
+  mark_read: (client, { topic, message_id }) => markRead(client, topic, { messageId: message_id }),
+  read_markers: (client, { topics, ...options }) => readMarkers(client, topics, options),
+  space_entries: (_, { events }) =>
+    events
+      .reduce((entries, event) => reduceSpace(entries, event), [])
+      .map(({ key, status, text }) => [key, status, text]),
   unsubscribe: (_, { name }) => subscriptions.get(name).unsubscribe(),
   checkpoint: (_, { name }) => subscriptions.get(name).checkpoint(),
   publish: (client, { topic, ...message }) => client.publish(topic, message),

@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict';
+import { startTestServer } from '../../support/server.ts';
 import { range } from '../world.ts';
 
 const reconnecting = ({ state }) => state.at(-1)?.state === 'reconnecting';
@@ -47,6 +48,24 @@ export const scenarios = {
     assert.deepEqual(reader.data, range(100, 5));
   },
 
+  async 'after a restart that lost the log, reports a gap and takes no new message for a repeat'({
+    open,
+    topic,
+    link,
+    publish,
+  }) {
+    const reader = await (await open()).subscribe(topic);
+    await publish(topic, 1, 2);
+    await reader.until(({ data }) => data.length === 2);
+    await using restarted = await startTestServer();
+    await restarted.publish(topic, 3);
+    link.targetPort = restarted.running.httpPort;
+    link.cut();
+    await reader.until(({ data }) => data.includes(3));
+    assert.deepEqual([reader.data, reader.gap], [[1, 2, 3], [topic]]);
+    await reader.unsubscribe();
+  },
+
   async 'a REST publish whose answer was lost lands once'({ open, topic, link, history }) {
     const allowances = [1, 1];
     link.cutAfterBytes = () => allowances.pop() ?? Infinity;
@@ -84,9 +103,18 @@ export const scenarios = {
     assert.deepEqual([await history(topic), reader.data], [['once'], ['once']]);
   },
 
-  async 'says why it timed out when the server cannot be reached'({ open, topic, link }) {
+  async 'times out when the server cannot be reached'({ open, topic, link }) {
     const client = await open({ timeout_ms: 300 });
     await link.whileDown(() => assert.rejects(client.subscribe(topic), { code: 'timeout' }));
+  },
+
+  async 'a publish to a server that is gone says why it timed out'({ open, topic, link }) {
+    link.cutAfterBytes = () => 0;
+    const client = await open({ timeout_ms: 1500 });
+    await assert.rejects(client.call('publish', { topic, data: 1 }), {
+      code: 'timeout',
+      message: /No answer in .*: ./,
+    });
   },
 
   async 'replaces a token before it expires, and loses nothing'({

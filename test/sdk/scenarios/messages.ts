@@ -83,13 +83,15 @@ export const scenarios = {
   async 'a message that is too large fails alone'({ open, topic, history }) {
     const client = await open();
     await client.subscribe(topic);
-    for (const sizeBytes of [300_000, 3_000_000]) {
+    // Read and refused; skipped unread; and answered with a close.
+    const sizes = [300_000, 2_000_000, 12_000_000];
+    for (const sizeBytes of sizes) {
       const [large, small] = await Promise.allSettled(
         ['x'.repeat(sizeBytes), sizeBytes].map((data) => client.call('publish', { topic, data })),
       );
       assert.deepEqual([large.reason?.code, small.status], ['message_too_large', 'fulfilled']);
     }
-    assert.deepEqual(await history(topic), [300_000, 3_000_000]);
+    assert.deepEqual(await history(topic), sizes);
   },
 
   async 'a batch is sent on commit, and not on a rollback or an exception'({ open, topic, history }) {

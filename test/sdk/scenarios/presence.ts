@@ -21,6 +21,13 @@ export const scenarios = {
     assert.deepEqual(reader.message, []);
   },
 
+  async 'a filter hides messages, and not members'({ open, topic, tokenFor }) {
+    const client = await open({ tokens: [await tokenFor('ada')] });
+    const reader = await client.subscribe(topic, { filter: { types: ['note'] } });
+    await (await open({ tokens: [await tokenFor('grace')] })).subscribe(topic);
+    await reader.until(showing('ada:online,grace:online'));
+  },
+
   async 'restores its own status after a reconnect'({ open, topic, link, tokenFor }) {
     const client = await open({ tokens: [await tokenFor('ada')] });
     const reader = await client.subscribe(topic);

@@ -184,6 +184,7 @@ export class Connection {
       this.#tokenRefusals = 0;
       target.confirm(frame);
     } else if (frame.ref) this.#outbox.settle(frame);
+    else if (frame.code === 'message_too_large') this.#outbox.rejectLargest(errorFrom(frame));
     else for (const subscription of target ? [target] : this.subscriptions) subscription.receive(frame);
   }
 

@@ -34,7 +34,7 @@ export class Outbox {
     else call?.resolve(reply);
   }
 
-  /** The server closes on a frame far over its limit without saying which. Sent again, it would close the next link too. */
+  /** The server does not read a frame that is far over its limit, so it cannot say which one it refused. */
   rejectLargest({ code, message }: RingcastError): void {
     const size = (frame: Frame) => new Blob([JSON.stringify(frame)]).size;
     const [largest] = this.frames().sort((a, b) => size(b) - size(a));

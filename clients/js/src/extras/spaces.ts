@@ -72,6 +72,8 @@ export function reduceSpace(entries: SpaceEntry[], event: SpaceEvent, limit = 10
     runId = entry.runId,
     entityId = fields.agentEntityId ?? entry.entityId,
   } = fields;
+  // A run has a stream of its own, with no tool and no text.
+  if (!known && !toolName && !change.text && !change.input && change.status !== 'persisted') return entries;
   const next = { ...entry, toolName, runId, entityId, ...change };
   return known ? entries.map((other) => (other === known ? next : other)) : [...entries, next].slice(-limit);
 }

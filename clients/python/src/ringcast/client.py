@@ -65,6 +65,8 @@ class PubSubClient:
         self._owner = ConnectionOwner(self._connection, self._rest)
         self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
         self._pending_calls = 0
+        #: Calls any REST route with this client's token, retries and errors.
+        self.request = self._rest.request
 
     @property
     def state(self) -> ConnectionState:
@@ -218,18 +220,6 @@ class PubSubClient:
         query = {"topics": ",".join(topics), "types": ",".join(types) or None, "reader": reader}
         markers: list[Marker] = (await self.request("GET", "/v1/markers", query=query))["markers"]
         return markers
-
-    async def request(
-        self,
-        method: str,
-        path: str,
-        *,
-        query: Mapping[str, Any] | None = None,
-        body: Any = None,
-        retry: bool = True,
-    ) -> Any:
-        """Calls any REST route with this client's token, retries and errors."""
-        return await self._rest.request(method, path, query=query, body=body, retry=retry)
 
     async def _publish(self, wire: Frame) -> Frame:
         if self._connection.running:

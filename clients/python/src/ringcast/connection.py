@@ -175,6 +175,8 @@ class Connection:
             raise error_from(frame)
         elif kind == "auth.expiring":
             self.spawn(self._renew(link))
+        elif frame.get("code") == "message_too_large":
+            self._reject_largest(error_from(frame))
         else:
             for each in list(self.subscriptions):
                 each.receive(frame)
@@ -208,7 +210,7 @@ class Connection:
             reply.set_result(outcome)
 
     def _reject_largest(self, error: RingcastError) -> None:
-        """The server closes on a frame far over its limit without saying which. It must not be sent again."""
+        """The server does not read a frame far over its limit, so it cannot say which one it refused."""
         sizes = {ref: len(to_json(frame).encode()) for ref, (frame, _) in self._calls.items()}
         self._settle(max(sizes, key=sizes.__getitem__, default=None), error)
 

@@ -43,6 +43,10 @@ class SpaceTimeline:
         changed = None if entry.status == "persisted" else _changed(entry, event["type"], fields)
         if changed is None:
             return
+        has_content = changed.text or changed.input or changed.status == "persisted"
+        # A run has a stream of its own, with no tool and no text.
+        if not (key in self._entries or fields.get("toolName") or has_content):
+            return
         self._entries[key] = replace(
             changed,
             tool_name=fields.get("toolName", entry.tool_name),

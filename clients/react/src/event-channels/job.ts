@@ -46,7 +46,9 @@ export function applyJobEvent(jobs: Job[], { type, data }: Message): Job[] {
   });
 }
 
-export function applyJobStream(jobs: Job[], { id, status, text, error }: Stream): Job[] {
+export function applyJobStream(jobs: Job[], { id, status, text, error, finishReason }: Stream): Job[] {
+  // The job was left to a worker, which publishes its own ending.
+  if (finishReason === 'reported' || error?.code === 'reported') return jobs;
   return withChange(jobs, id, (job) => {
     if (status === 'streaming') return { text, status: text ? 'running' : job.status };
     if (status === 'completed') return { text: text || job.text, ...completed({ text: text || job.text }) };
