@@ -66,7 +66,12 @@ export function Shell() {
     <div className="shell">
       <Sidebar current={view} />
       <main ref={main} tabIndex={-1}>
-        {error && <Notice>The server is not answering, and the console keeps trying. {error.message}</Notice>}
+        {error && (
+          <Notice>
+            {error.code === 'connection_lost' ? 'The server cannot be reached' : error.message}. The console
+            keeps trying.
+          </Notice>
+        )}
         <View key={`${view} ${route.topic}`} view={view} topic={route.topic} samples={samples} />
       </main>
     </div>

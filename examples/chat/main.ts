@@ -48,7 +48,8 @@ if (!env.RINGCAST_URL)
 /** On free ports, and with none of the environment's settings, so that it can run beside another server. */
 async function startRingcast(): Promise<string> {
   const network = { host: '127.0.0.1', httpPort: 0, wsPort: 0 };
-  const agent = { agentUrl: `${backendUrl}/agent`, agentSecret };
+  const dialects = 'event-bus,agent-platform,spaces,event-channels';
+  const agent = { agentUrl: `${backendUrl}/agent`, agentSecret, dialects };
   return (await startServer({ ...network, ...agent, jwtSecret, workers: 0, logLevel: 'warn' }, {})).url;
 }
 

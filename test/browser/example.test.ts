@@ -1,14 +1,11 @@
 import assert from 'node:assert/strict';
 import { once } from 'node:events';
-import { createServer, type IncomingMessage, type ServerResponse } from 'node:http';
-import type { AddressInfo } from 'node:net';
-import { json } from 'node:stream/consumers';
-import { describe, test, type TestContext } from 'node:test';
+import { describe, test } from 'node:test';
 import type { Page } from 'playwright-core';
 import { scriptedAnswer } from '../../examples/chat/backend/scripted-model.ts';
-import { Inbox } from '../support/inbox.ts';
 import { assertMarkupIsText, button, inChromium, MARKUP, openTab, reads } from './browser.ts';
 import { startExample } from './example.ts';
+import { startProvider } from './provider.ts';
 
 const lastAnswer = (page: Page) => page.locator('.answer').last();
 
@@ -16,24 +13,6 @@ async function ask(page: Page, question: string): Promise<void> {
   await button(page, 'Send').waitFor();
   await page.getByLabel('Question').fill(question);
   await page.keyboard.press('Enter');
-}
-
-/** An OpenAI-compatible server whose answers the test writes. */
-async function startProvider(t: TestContext) {
-  const calls = new Inbox<{ request: IncomingMessage; body: any; response: ServerResponse }>();
-  const server = createServer(async (request, response) =>
-    calls.push({ request, body: await json(request), response }),
-  );
-  await once(server.listen(0, '127.0.0.1'), 'listening');
-  const close = () => server.close().closeAllConnections();
-  t.after(close);
-  async function nextCall() {
-    const call = await calls.take(() => true);
-    const say = (content: string) =>
-      call.response.write(`data: ${JSON.stringify({ choices: [{ index: 0, delta: { content } }] })}\n\n`);
-    return { ...call, say };
-  }
-  return { url: `http://127.0.0.1:${(server.address() as AddressInfo).port}/v1/`, nextCall, close };
 }
 
 describe('the example chat', inChromium, () => {

@@ -1,4 +1,6 @@
 import assert from 'node:assert/strict';
+import { subscribe, unsubscribe } from 'node:diagnostics_channel';
+import type { Socket } from 'node:net';
 import { describe, test, type TestContext } from 'node:test';
 import type { Page } from 'playwright-core';
 import { SAMPLE_TEXT } from '../../transports/console/sample-answer.ts';
@@ -13,9 +15,19 @@ const status = (page: Page) => page.getByRole('status', { name: 'Answer status' 
 const connection = (page: Page) => page.getByRole('status', { name: 'Connection' });
 const experiment = (page: Page, name: string) => page.getByRole('button', { name }).click();
 
+/** Returns a way to destroy the server's own end of every connection to a port. */
+function watchServerSockets(t: TestContext): (port: number) => void {
+  const sockets: Socket[] = [];
+  const onAccept = ({ socket }: any) => sockets.push(socket);
+  subscribe('net.server.socket', onAccept);
+  t.after(() => unsubscribe('net.server.socket', onAccept));
+  return (port) =>
+    sockets.filter((socket) => socket.localPort === port).forEach((socket) => socket.destroy());
+}
+
 async function openPlayground(t: TestContext) {
   const server = await startTestServer();
-  const proxy = await TcpProxy.start(server.running.httpPort);
+  const proxy = await TcpProxy.start(server.running.wsPort);
   t.after(() => proxy.close().then(() => server.close()));
   const page = await openTab(t, `http://127.0.0.1:${proxy.port}/console#token=${adminToken}`);
   await page.getByRole('link', { name: 'Playground' }).click();
@@ -54,7 +66,8 @@ describe('the playground', inChromium, () => {
     for (const tab of [page, second]) await reads(answer(tab), content);
   });
 
-  test('a reload, a dropped socket and a cut from the far side, all in mid-answer, end with the exact text', async (t) => {
+  test('a reload, a dropped socket and a server-side disconnect, all in mid-answer, end with the exact text', async (t) => {
+    const disconnect = watchServerSockets(t);
     const { server, proxy, page } = await openPlayground(t);
     const pipe = new Pipe(server, TOPIC, 'id=s&format=text');
     let text = '';
@@ -79,6 +92,13 @@ describe('the playground', inChromium, () => {
       page.waitForEvent('websocket'),
       experiment(page, 'Drop the connection'),
       say(', dropped'),
+    ]);
+    await reads(answer(page), text);
+
+    await Promise.all([
+      page.waitForEvent('websocket'),
+      disconnect(server.running.wsPort),
+      say(', disconnected'),
     ]);
     await reads(answer(page), text);
 

@@ -39,8 +39,9 @@ export function Chart({ title, samples, series, format, minimumTop }: ChartProps
   const shown = samples.reduce((nearest, sample) =>
     distance(sample) < distance(nearest) ? sample : nearest,
   );
-  const pointsOf = ({ valueOf }: Series) =>
-    samples.map((sample) => `${xOf(sample)},${100 - (valueOf(sample) / top) * 100}`).join(' ');
+  const pointOf = ({ valueOf }: Series, sample: Sample) =>
+    `${xOf(sample)},${100 - (valueOf(sample) / top) * 100}`;
+  const pointsOf = (line: Series) => samples.map((sample) => pointOf(line, sample)).join(' ');
 
   function follow({ clientX, currentTarget }: PointerEvent) {
     const { left, width } = currentTarget.getBoundingClientRect();
@@ -77,6 +78,7 @@ export function Chart({ title, samples, series, format, minimumTop }: ChartProps
             <g key={line.name} style={colorOf(index)}>
               {series.length <= 2 && <polygon points={`${xOf(samples[0]!)},100 ${pointsOf(line)} 100,100`} />}
               <polyline points={pointsOf(line)} />
+              <path className="dot" d={`M${pointOf(line, shown)}h0`} />
             </g>
           ))}
           {pointerX !== undefined && <path className="cursor" d={`M${xOf(shown)} 0V100`} />}

@@ -6,10 +6,12 @@ const ROWS = 6;
 
 /** What this tab has received of one stream. A delta's `index` skips where the server merged several into it. */
 export function Wire({ messages }: { messages: Message[] }) {
-  const tokens = messages.filter(({ type }) => type === 'token');
-  const piecesIn = new Map(
-    tokens.map((token, at) => [token, token.data.index - (tokens[at - 1]?.data.index ?? -1)]),
-  );
+  const openedAt = messages.findLastIndex(({ type }) => type === 'stream.start' || type === 'stream.reset');
+  const tokens = messages.slice(openedAt + 1).filter(({ type }) => type === 'token');
+  // In an answer so long that its opening is no longer kept, counting starts at the oldest token that is.
+  const indexBefore = (at: number) =>
+    tokens[at - 1]?.data.index ?? (openedAt < 0 ? tokens[0]!.data.index - 1 : -1);
+  const piecesIn = new Map(tokens.map((token, at) => [token, token.data.index - indexBefore(at)]));
   const merged = [...piecesIn.values()].filter((pieces) => pieces > 1);
   const figures = {
     Pieces: formatCount([...piecesIn.values()].reduce((sum, pieces) => sum + (pieces || 1), 0)),

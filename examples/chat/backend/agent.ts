@@ -36,7 +36,7 @@ export async function serveRun(
 
   if (run.kind === 'job') {
     response.writeHead(202).end();
-    return runJob(ringcast, run, askModel);
+    return runJob(ringcast, run, askModel, stop);
   }
   response.once('close', () => stop.abort());
   const answer = await askModel();

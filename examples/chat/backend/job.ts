@@ -10,6 +10,7 @@ export async function runJob(
   ringcast: PubSub,
   { run_id: jobId, topic, context }: Run,
   askModel: () => Promise<Response>,
+  stop: AbortController,
 ): Promise<void> {
   const family = context?.job === 'upload' ? 'upload' : 'generation';
   const report = (stage: string, data: object) =>
@@ -25,18 +26,29 @@ export async function runJob(
   async function playScript() {
     for (const progress of [25, 50, 75]) {
       await report('progress', { progress, message: 'Scripted progress' });
-      await sleep(STEP_MS);
+      await sleep(STEP_MS, undefined, { signal: stop.signal });
     }
     return { scripted: true };
   }
 
-  await report('started', { message: 'Started' });
+  // The request is over, so a cancel arrives as a message of the topic.
+  const filter = { types: ['stream.cancelled'], data: { stream_id: jobId } };
+  ringcast.watch(topic, {
+    since: 0,
+    presence: false,
+    filter,
+    signal: stop.signal,
+    onMessage: () => stop.abort(),
+  });
   try {
+    await report('started', { message: 'Started' });
     await report('complete', {
       progress: 100,
       result: await (context?.job === 'text' ? writeText() : playScript()),
     });
   } catch (error) {
-    await report('failed', { error: (error as Error).message });
+    if (!stop.signal.aborted) await report('failed', { error: (error as Error).message });
+  } finally {
+    stop.abort();
   }
 }
