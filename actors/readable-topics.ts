@@ -47,7 +47,8 @@ export async function readableTopics(
   identity: Identity,
   query: { pattern: string; since: number | undefined; watch: boolean },
 ): Promise<ReadableTopics> {
-  const parts = await shard.mailbox.askAll({ ask: 'discover', ...query });
+  const scan = (): Promise<Discovery[]> => shard.mailbox.askAll({ ask: 'discover', ...query });
+  const parts = await (shard.connections.gate?.scanning(scan) ?? scan());
   const [topics, lost] = [parts.flatMap((part) => part.topics), parts.flatMap((part) => part.lost)];
   const allowed = new Set<string>();
   let undecided = false;

@@ -48,7 +48,8 @@ export class CatchUp {
     for (const pattern of names.filter(isWildcard))
       for (const topic of await this.#discover(pattern)) topics.add(topic);
     const wanted = [...topics].filter((topic) => only === 'all' || this.#isMissing(topic));
-    await forEachTopic(wanted, (topic) => this.#attach(topic));
+    const attach = (): Promise<void> => forEachTopic(wanted, (topic) => this.#attach(topic));
+    await (this.#owner.shard.connections.gate?.attaching(wanted.length, attach) ?? attach());
 
     if (this.#from.resumeSince !== undefined) return;
     // Without a watermark there is no telling whether a topic that has gone had more for this reader.

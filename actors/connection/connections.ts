@@ -18,6 +18,12 @@ export interface ConnectionLimits {
 export interface Gate {
   connecting(): void;
   subscribing(connection: ConnectionActor): Promise<never> | undefined;
+  /** Runs a search for a wildcard's topics in its turn. */
+  scanning<Value>(scan: () => Promise<Value>): Promise<Value>;
+  /** Runs `attach` if there is memory for so many more subscriptions. */
+  attaching(topicCount: number, attach: () => Promise<void>): Promise<void>;
+  /** A wildcard is about to gain a topic. Returns why its connection must close instead, if it must. */
+  growing(): RingcastError | undefined;
 }
 
 /** The connection actors of one shard, and their output. */

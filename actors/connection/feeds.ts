@@ -23,6 +23,7 @@ export interface Watcher {
 export class Feeds {
   /** Every message up to this time has been handed to this shard's wildcard subscriptions. */
   watermark = 0;
+  subscriptionCount = 0;
   readonly #shard: Shard;
   readonly #feeds = new Map<string, Feed>();
   #gathering: Feed[] = [];
@@ -33,6 +34,10 @@ export class Feeds {
 
   constructor(shard: Shard) {
     this.#shard = shard;
+  }
+
+  get count(): number {
+    return this.#feeds.size;
   }
 
   receive(message: ToFeed): void {
@@ -72,6 +77,7 @@ export class Feeds {
     this.#distribute(feed);
     const subscription = new Subscription(owner, feed);
     feed.subscriptions.add(subscription);
+    this.subscriptionCount++;
     return subscription;
   }
 
@@ -83,7 +89,7 @@ export class Feeds {
 
   remove(subscription: Subscription): void {
     const { feed } = subscription;
-    feed.subscriptions.delete(subscription);
+    if (feed.subscriptions.delete(subscription)) this.subscriptionCount--;
     if (feed.subscriptions.size === 0) this.#feeds.delete(feed.topic);
     this.setNamed(subscription, false);
   }

@@ -135,6 +135,8 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
   appeared(topic: string): void {
     if (this.#byTopic.has(topic)) return;
     const verdict = this.shard.access.allows(this.identity, 'subscribe', topic);
+    const refusal = verdict === false ? undefined : this.shard.connections.gate?.growing();
+    if (refusal) this.#connection.close(refusal);
     const subscription = verdict === false ? undefined : this.ensure(topic);
     if (subscription !== undefined) {
       subscription.live = true;
