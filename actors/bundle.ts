@@ -1,28 +1,40 @@
-import { ByteWriter } from '../core/bytes/byte-writer.ts';
+import { ByteWriter, copyBytes } from '../core/bytes/byte-writer.ts';
 import type { Draft } from '../core/message.ts';
 import { isDeltaType } from '../core/streams/events.ts';
 
 const MAX_BUNDLE_BYTES = 16 * 1024;
 const MAX_BUNDLE_MESSAGES = 512;
-/** A bundle's room is claimed for this many messages like those it has, and again when that is used up. */
+/** A bundle claims room for this many times what it holds, and again when that is used up. */
 const GROWTH = 8;
 const arena = new ByteWriter(256 * 1024);
 
 /** One publisher's messages to one topic, gathered until the shard's next flush. */
 export class Bundle {
-  readonly first: Draft;
   readonly home: number;
   /** Stands for the publisher, which hears of refusals only. */
   readonly replyTo: number;
-  /** Absent while there is one message, which so is never copied. */
-  #room: ByteWriter | undefined;
-  #roomEnd = 0;
-  #ends: number[] | undefined;
+  readonly #first: Draft;
+  // Copied from the first draft: with a thousand bundles open, each further object is a cache miss.
+  readonly #type: string;
+  readonly #ttl: number;
+  readonly #streamId: string | undefined;
+  /** Until a second message comes, this is the first one's data, which so is never copied. */
+  #buffer: Buffer;
+  #start = 0;
+  #length: number;
+  #capacity = 0;
+  readonly #ends: number[];
 
   constructor(first: Draft, home: number, replyTo: number) {
-    this.first = first;
     this.home = home;
     this.replyTo = replyTo;
+    this.#first = first;
+    this.#type = first.type;
+    this.#ttl = first.ttl;
+    this.#streamId = first.stream?.id;
+    this.#buffer = first.data;
+    this.#length = first.data.length;
+    this.#ends = [first.data.length];
   }
 
   /** Whether a message asks for nothing of its own, and so could be followed by others in a bundle. */
@@ -38,28 +50,26 @@ export class Bundle {
     streamId: string | undefined,
     sizeBytes: number,
   ): boolean {
-    const { first } = this;
-    if (replyTo !== this.replyTo || type !== first.type || ttl !== first.ttl || streamId !== first.stream?.id)
-      return false;
-    const heldBytes = this.#room?.length ?? first.data.length;
-    return heldBytes + sizeBytes <= MAX_BUNDLE_BYTES && (this.#ends?.length ?? 1) < MAX_BUNDLE_MESSAGES;
+    const isAlike =
+      replyTo === this.replyTo && type === this.#type && ttl === this.#ttl && streamId === this.#streamId;
+    return isAlike && this.#length + sizeBytes <= MAX_BUNDLE_BYTES && this.#ends.length < MAX_BUNDLE_MESSAGES;
   }
 
   add(bytes: Buffer, start: number, end: number): void {
-    let room = this.#room;
-    if (room === undefined || room.end + end - start > this.#roomEnd) room = this.#grow(end - start);
-    room.range(bytes, start, end);
-    this.#ends!.push(room.length);
+    const length = this.#length + end - start;
+    if (length > this.#capacity) this.#move(Math.min(MAX_BUNDLE_BYTES, length * GROWTH));
+    copyBytes(bytes, start, end, this.#buffer, this.#start + this.#length);
+    this.#ends.push((this.#length = length));
   }
 
   toDraft(): Draft {
-    const { first } = this;
-    if (this.#room === undefined) return first;
-    const { topic, type, sender, ttl, stream } = first;
+    if (this.#ends.length === 1) return this.#first;
+    const { topic, type, sender, ttl, stream } = this.#first;
+    const data = this.#buffer.subarray(this.#start, this.#start + this.#length);
     return {
       topic,
       type,
-      data: this.#room.view(),
+      data,
       sender,
       ttl,
       transient: false,
@@ -69,17 +79,12 @@ export class Bundle {
     };
   }
 
-  /** Claims a part of the arena, and moves there. */
-  #grow(extraBytes: number): ByteWriter {
-    const held = this.#room?.view() ?? this.first.data;
-    const sizeBytes = Math.min(MAX_BUNDLE_BYTES, (held.length + extraBytes) * GROWTH);
-    const room = (this.#room ??= new ByteWriter(0));
-    arena.reserve(sizeBytes);
-    room.buffer = arena.buffer;
-    room.start = room.end = arena.end;
-    this.#roomEnd = arena.start = arena.end += sizeBytes;
-    room.bytes(held);
-    this.#ends ??= [held.length];
-    return room;
+  #move(capacityBytes: number): void {
+    arena.reserve(capacityBytes);
+    copyBytes(this.#buffer, this.#start, this.#start + this.#length, arena.buffer, arena.end);
+    this.#buffer = arena.buffer;
+    this.#start = arena.end;
+    this.#capacity = capacityBytes;
+    arena.start = arena.end += capacityBytes;
   }
 }

@@ -1,7 +1,7 @@
 import type { Identity } from '../core/access/identity.ts';
 import { quote, RingcastError } from '../core/errors.ts';
 import type { Stamp } from '../core/message-id.ts';
-import { type Draft, NO_TTL, senderOf } from '../core/message.ts';
+import { type Draft, senderOf } from '../core/message.ts';
 import { checkStreamId, streamIdOf } from '../core/streams/stream-data.ts';
 import { checkTopic } from '../core/topic.ts';
 import type { ConnectionActor } from './connection/connection-actor.ts';
@@ -68,15 +68,15 @@ export class Publisher {
   }
 
   /**
-   * The short way for a message with no options that is like one published since the last flush: the
+   * The short way for a message that is like one published since the last flush: the
    * topic and the rules have been checked, and no object is made. False if it must go the long way.
    */
-  publishAgain(topic: string, type: string, bytes: Buffer, start: number, end: number): boolean {
+  publishAgain(topic: string, type: string, ttl: number, bytes: Buffer, start: number, end: number): boolean {
     const { mailbox, limits, observer } = this.#shard;
     const bundle = mailbox.bundleFor(topic);
     if (bundle === undefined || observer.published !== undefined || end - start > limits.maxMessageBytes)
       return false;
-    if (!bundle.takes(this.#refusalsTo, type, NO_TTL, streamIdOf(type, bytes, start, end), end - start))
+    if (!bundle.takes(this.#refusalsTo, type, ttl, streamIdOf(type, bytes, start, end), end - start))
       return false;
     this.spend('publish');
     bundle.add(bytes, start, end);

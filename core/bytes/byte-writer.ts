@@ -57,14 +57,8 @@ export class ByteWriter {
   }
 
   range(source: Buffer, start: number, end: number): void {
-    if (end - start > SHORT_LENGTH) {
-      this.end += source.copy(this.buffer, this.end, start, end);
-      return;
-    }
-    const { buffer } = this;
-    let at = this.end;
-    for (let index = start; index < end; index++) buffer[at++] = source[index]!;
-    this.end = at;
+    copyBytes(source, start, end, this.buffer, this.end);
+    this.end += end - start;
   }
 
   /** Writes again what this slab holds from `start` to `end`. */
@@ -128,6 +122,11 @@ export class ByteWriter {
     this.start = this.end;
     return view;
   }
+}
+
+export function copyBytes(source: Buffer, start: number, end: number, target: Buffer, at: number): void {
+  if (end - start > SHORT_LENGTH) source.copy(target, at, start, end);
+  else for (let index = start; index < end; index++) target[at++] = source[index]!;
 }
 
 /** A copy that shares memory with nothing, not even Node's pool. */

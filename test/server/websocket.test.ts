@@ -184,6 +184,60 @@ onEveryShape({}, (server) => {
     assert.equal((await client.publish('bad.one', 'x'.repeat(256 * 1024 - 2))).offset, 1);
   });
 
+  test('frames that only look like those before them are still read for what they say', async () => {
+    const [client, reader] = [await server().connect(), await server().connect()];
+    await reader.subscribe('alike.*');
+    const frame = (topic: string, data: string, rest = ',"ttl":9}') =>
+      `{"type":"publish","topic":"${topic}","data":${data}${rest}`;
+    const usual = Array.from({ length: 20 }, (_, n) => frame('alike.a', `${n}`));
+    const odd = [
+      frame('alike.\\u0061', '20'),
+      frame('alike.a', '[\n21]'),
+      frame('alike.a', '0', ',"data":22}'),
+      frame('alike.a', '23', ',"ttl":8}'),
+    ];
+    const bad = [
+      frame('alike a', '1'),
+      frame('alike.a', '{"a":}'),
+      frame('alike.a', '1', ',"ttl":9}}'),
+      frame('alike.a', '1', ',"ttl":9'),
+    ];
+    for (const text of [...usual, ...bad, ...odd, frame('alike.a', '24')]) client.send(text);
+    await reader.frames.until(() => reader.messages.length === 25);
+    assert.deepEqual(
+      reader.messages.flatMap(({ data }) => data),
+      [...Array(25).keys()],
+    );
+    assert.deepEqual(
+      reader.messages.slice(19).map(({ ttl }) => ttl),
+      [9, 9, 9, undefined, 8, 9],
+    );
+    const { messages } = (await server().http('GET', '/v1/topics/alike.a/history')).json;
+    assert.deepEqual(
+      messages,
+      reader.messages.map(({ message_type, ...rest }) => ({ ...rest, type: message_type })),
+    );
+    for (const code of ['invalid_topic', 'invalid_json', 'invalid_json', 'invalid_json'])
+      assert.equal((await client.next('error')).code, code);
+  });
+
+  test('what a publisher sends just before it closes is still published', async () => {
+    const [client, reader] = [await server().connect(null), await server().connect()];
+    await reader.subscribe('parting.one');
+    client.send({ type: 'auth', token: serviceToken });
+    for (let n = 0; n < 50; n++) client.send({ type: 'publish', topic: 'parting.one', data: n });
+    client.socket.close(1000);
+    await reader.frames.until(() => reader.messages.length === 50);
+    assert.equal((await client.closed).code, 1000);
+  });
+
+  test('broken framing is named, and closes that connection', async () => {
+    const client = await server().connect();
+    client.socket.send('{}', { mask: false });
+    assert.match((await client.next('error')).message, /must be masked/);
+    assert.equal((await client.closed).code, 1002);
+  });
+
   test('a message in fragments, or in a binary frame, is read like any other', async () => {
     const client = await server().connect();
     client.socket.send('{"type":"pi', { fin: false });

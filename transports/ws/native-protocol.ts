@@ -1,7 +1,6 @@
 import type { ConnectionActor } from '../../actors/connection/connection-actor.ts';
 import type { Notice } from '../../actors/connection/outlet.ts';
 import type { Reply } from '../../actors/mailbox.ts';
-import type { Publisher } from '../../actors/publisher.ts';
 import { quote, RingcastError } from '../../core/errors.ts';
 import { type Field, FieldReader } from '../../core/json/field-reader.ts';
 import { newEpoch, type Stamp } from '../../core/message-id.ts';
@@ -12,9 +11,13 @@ import { withEnvelopes } from '../schema/envelope-list.ts';
 import { publishRequestOf, receiptOf } from '../schema/publish-input.ts';
 import { subscribeRequestOf } from '../schema/subscribe-input.ts';
 import { CLIENT_FRAMES, MESSAGE_FRAMING, SERVER_FRAMES } from './native-frames.ts';
+import { PublishShape } from './publish-shape.ts';
 import type { Protocol, Session } from './session.ts';
 
 const MAX_REF_BYTES = 256;
+/** Learning a shape costs more than reading a frame, so it waits for this many that fit none. */
+const FRAMES_PER_SHAPE = 8;
+const MAX_SHAPED_FRAME_BYTES = 4096;
 const FRAME_TYPES = ['auth', 'subscribe', 'unsubscribe', 'publish', 'presence.update', 'cancel', 'ping'];
 const reader = new FieldReader(
   'type',
@@ -36,12 +39,27 @@ export class NativeProtocol implements Protocol {
   readonly framing = MESSAGE_FRAMING;
   readonly #session: Session;
   #authRef: Ref;
+  #shape: PublishShape | undefined;
+  #unshapedFrames = 0;
 
   constructor(session: Session) {
     this.#session = session;
   }
 
   handle(bytes: Buffer, start: number, end: number): Promise<void> | undefined {
+    if (this.#shape === undefined) return this.#read(bytes, start, end);
+    const { publisher, shard } = this.#session.connection!;
+    try {
+      const handling = this.#shape.publish(publisher, bytes, start, end, shard.limits.maxJsonDepth);
+      if (handling === false) return this.#read(bytes, start, end);
+      return handling?.catch((thrown) => this.#fail(thrown, undefined));
+    } catch (thrown) {
+      this.#fail(thrown, undefined);
+      return undefined;
+    }
+  }
+
+  #read(bytes: Buffer, start: number, end: number): Promise<void> | undefined {
     const { fields } = reader;
     try {
       reader.readObject('A frame', bytes, this.#session.context.shard.limits.maxJsonDepth, start, end);
@@ -82,7 +100,7 @@ export class NativeProtocol implements Protocol {
     const session = this.#session;
     const { connection } = session;
     const type = reader.fields.type.text();
-    if (type === 'publish' && connection) return this.#publish(connection, ref);
+    if (type === 'publish' && connection) return this.#publish(connection, start, end, ref);
     if (type === undefined || !FRAME_TYPES.includes(type)) {
       const cause =
         type === undefined ? 'A frame needs a "type"' : `There is no frame of type ${quote(type)}`;
@@ -127,12 +145,21 @@ export class NativeProtocol implements Protocol {
     }
   }
 
-  #publish(connection: ConnectionActor, ref: Ref): Promise<void> | undefined {
+  #publish(connection: ConnectionActor, start: number, end: number, ref: Ref): Promise<void> | undefined {
     const { fields } = reader;
-    if (ref === undefined && publishAgain(connection.publisher)) return undefined;
     const request = publishRequestOf(fields.topic.text(), fields.message_type, fields);
     const reply = ref === undefined ? undefined : this.#acknowledger(ref);
-    if (request.type !== 'presence.update') return connection.publisher.publish(request, reply);
+    if (request.type !== 'presence.update') {
+      const isPlain = ref === undefined && !request.transient && request.idempotencyKey === undefined;
+      if (
+        isPlain &&
+        end - start <= MAX_SHAPED_FRAME_BYTES &&
+        ++this.#unshapedFrames % FRAMES_PER_SHAPE === 0
+      ) {
+        this.#shape = PublishShape.of(request, fields.topic, fields.data, start, end);
+      }
+      return connection.publisher.publish(request, reply);
+    }
     const { runtime } = connection.shard;
     return connection
       .updatePresence(fields.data.value(), request.topic)
@@ -149,17 +176,6 @@ export class NativeProtocol implements Protocol {
   #fail(thrown: unknown, ref: Ref): void {
     this.#session.send(SERVER_FRAMES.error(refusalOf(this.#session.context, thrown).toJSON(), ref));
   }
-}
-
-function publishAgain(publisher: Publisher): boolean {
-  const { topic, data, message_type: typeField, ttl, transient, idempotency_key: key } = reader.fields;
-  if (!data.present || data.hasLineBreak || ttl.present || transient.present || key.present) return false;
-  const type = typeField.present ? typeField.text() : 'message';
-  return (
-    topic.isString &&
-    type !== undefined &&
-    publisher.publishAgain(topic.text()!, type, data.bytes, data.start, data.end)
-  );
 }
 
 function isRef({ present, bytes, start, end }: Field): boolean {
