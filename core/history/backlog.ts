@@ -18,7 +18,7 @@ export class Backlog {
       if (this.#offset === 0) this.#afterOffset = message.offset - 1;
       this.#offset = message.offset;
     }
-    if (message.streamId === undefined) this.#appendWhole(detached(message));
+    if (message.streamId === undefined || message.offset === 0) this.#appendWhole(detached(message));
     else this.#appendToStream(message.streamId, message);
   }
 

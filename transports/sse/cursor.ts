@@ -4,7 +4,7 @@ import type { Position } from '../../core/message.ts';
 import { isWildcard } from '../../core/topic.ts';
 
 /** A position that no topic has, and so resumes with a gap and all that is left. */
-const UNKNOWN: Position = { epoch: '', offset: 0 };
+const UNKNOWN: Position = { epoch: '', offset: 0, partial: undefined };
 const POSITION = /^([0-9A-Z]{8})-(\d{1,15})(?:-(\d{1,15})-(\d{1,15}))?$/;
 const WATERMARK = /^w(\d{1,15})$/;
 
