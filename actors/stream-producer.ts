@@ -196,10 +196,20 @@ export class StreamProducer implements ProducerListener {
 
   #draft(type: string, data: Buffer): Draft {
     const [topic, sender, stream] = [this.#topic, this.#sender, this.#tag];
-    return { topic, type, data, sender, ttl: NO_TTL, transient: false, idempotencyKey: undefined, stream };
+    return {
+      topic,
+      type,
+      data,
+      sender,
+      ttl: NO_TTL,
+      transient: false,
+      idempotencyKey: undefined,
+      stream,
+      ends: undefined,
+    };
   }
 
   #send(draft: Draft, replyTo: number): void {
-    this.#shard.mailbox.send(this.#home, { kind: 'publish', topic: this.#topic, draft, replyTo });
+    this.#shard.mailbox.publish(this.#home, draft, replyTo);
   }
 }
