@@ -56,7 +56,10 @@ describe('the console', inChromium, () => {
 
   test('charts connections, message rates and each shard as they change', async (t) => {
     const page = await openView(t, 'overview');
-    await reads(figure(page, 'Connections'), '1');
+    const lines = (name: string) => page.getByRole('img', { name }).locator('polyline');
+    // On a scale of four, one connection is at a height of 75 and two are at 50.
+    const connectionsLine = async () => (await lines('Connections').getAttribute('points'))!;
+    await eventually(async () => (await connectionsLine()).endsWith(',75 100,75'));
     const reader = await server.connect();
     await reader.subscribe('charted');
     await reads(figure(page, 'Connections'), '2');
@@ -64,9 +67,8 @@ describe('the console', inChromium, () => {
       await server.publish('charted', 1);
       return Number(await figure(page, 'Delivered per second').textContent()) > 0;
     });
-    const lines = (name: string) => page.getByRole('img', { name }).locator('polyline');
     assert.equal(await lines('Shard load').count(), 2);
-    assert.match((await lines('Connections').getAttribute('points'))!, /,75 .*100,50$/);
+    assert.match(await connectionsLine(), /,75 .*100,50$/);
     await reader.close();
   });
 
