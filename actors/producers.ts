@@ -1,9 +1,11 @@
+import type { Identity } from '../core/access/identity.ts';
 import type { RingcastError } from '../core/errors.ts';
 import type { StreamEvent } from '../core/streams/events.ts';
 import { PIPE_PREFIX } from '../core/streams/gate.ts';
 import type { StreamOutcome } from './messages.ts';
 
 export interface ProducerListener {
+  readonly identity?: Identity;
   streamOver(outcome: StreamOutcome): void;
   /** The shard with this index has died, with whatever was on its way there. */
   shardLost?(shard: number): void;
@@ -46,10 +48,12 @@ export class Producers {
     this.#pipeRefusal = error;
   }
 
-  /** Gives every piped stream an ending. */
-  failPipes({ code, message }: RingcastError): void {
-    for (const listener of [...this.#listeners.values()])
-      listener.write?.({ type: 'stream.error', code, message });
+  /** Gives an ending to every piped stream, or to those of some identities. */
+  failPipes({ code, message }: RingcastError, isMeant?: (identity: Identity) => boolean): void {
+    for (const listener of [...this.#listeners.values()]) {
+      if (isMeant === undefined || (listener.identity && isMeant(listener.identity)))
+        listener.write?.({ type: 'stream.error', code, message });
+    }
   }
 
   /** Absent for a producer on another host, or one with no connection of its own. */

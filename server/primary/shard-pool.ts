@@ -7,6 +7,7 @@ import { ringCapacityFor } from '../../actors/ring/layout.ts';
 import { allocateMesh, allocatePairs } from '../../actors/ring/mesh.ts';
 import { RateTable } from '../../core/limits/rate-table.ts';
 import type { Certificate } from '../../transports/http/wire/tls.ts';
+import { MetricTable } from '../../transports/metrics/metric-table.ts';
 import type { ShardPlan, Stage } from '../shard/control.ts';
 import type { ShardTask } from '../shard/worker.ts';
 import { heapLimitsOf } from './heap-limits.ts';
@@ -28,6 +29,7 @@ export class ShardPool implements Shards {
   readonly #pool: Piscina<ShardTask, void>;
   readonly #board: Board;
   readonly #rates = new SharedArrayBuffer(RateTable.SIZE_BYTES);
+  readonly #metrics: SharedArrayBuffer;
   readonly #threads: ShardThread[];
   readonly #restarts: RestartPolicy[];
   readonly #watchdog: Watchdog;
@@ -60,6 +62,7 @@ export class ShardPool implements Shards {
     this.#log = options.log;
     this.#certificate = options.certificate;
     this.#board = Board.allocate(workers);
+    this.#metrics = MetricTable.allocate(workers);
     this.#pool = new Piscina({
       filename: WORKER_URL,
       minThreads: workers,
@@ -137,6 +140,7 @@ export class ShardPool implements Shards {
       config,
       board: this.#board.memory,
       rates: this.#rates,
+      metrics: this.#metrics,
       certificate: this.#certificate,
     };
     const thread: ShardThread = new ShardThread(this.#pool, plan, delayMs, {

@@ -3,6 +3,7 @@ import type { Logger } from 'pino';
 import { Board } from '../../actors/ring/board.ts';
 import { RateTable } from '../../core/limits/rate-table.ts';
 import type { Certificate } from '../../transports/http/wire/tls.ts';
+import { MetricTable } from '../../transports/metrics/metric-table.ts';
 import type { HostConfig } from '../host-config.ts';
 import type { Stage } from '../shard/control.ts';
 
@@ -43,8 +44,9 @@ async function startInPrimary({ config, certificate, onFailure }: ShardsOptions)
   const { startShardServer } = await import('../shard/shard-server.ts');
   const board = Board.allocate(1).memory;
   const rates = new SharedArrayBuffer(RateTable.SIZE_BYTES);
+  const metrics = MetricTable.allocate(1);
   // This shard is never replaced, so there is nobody to keep a bulletin for.
-  const setup = { config, certificate, index: 0, restarts: 0, board, rates, rings: [], keep() {} };
+  const setup = { config, certificate, index: 0, restarts: 0, board, rates, metrics, rings: [], keep() {} };
   const server = await startShardServer(setup, onFailure);
   return {
     workers: 0,

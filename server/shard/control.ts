@@ -12,6 +12,8 @@ export interface ShardPlan {
   readonly restarts: number;
   readonly board: SharedArrayBuffer;
   readonly rates: SharedArrayBuffer;
+  /** Outlives a shard, so that no counter goes back. */
+  readonly metrics: SharedArrayBuffer;
   readonly rings: readonly (RingPair | undefined)[];
   readonly certificate: Certificate | undefined;
 }

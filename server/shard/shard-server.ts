@@ -99,8 +99,8 @@ export async function startShardServer(
       if (stage === 'drain') return drain(shard, config.drain);
       if (stage === 'close')
         return dialects.close().then(() => closeSockets(shard, door, lobby, config.drain));
-      await admin.close();
       await shard.stop();
+      await admin.close();
     },
   };
 }
