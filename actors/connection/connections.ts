@@ -70,6 +70,7 @@ export class Connections implements OutboxHost {
           throw new RingcastError('connection_limit', `${whose} may have ${limit} connections`);
         keys.push(key);
       }
+      this.#shard.observer.connecting?.(identity);
       this.gate?.connecting();
     } catch (error) {
       for (const key of keys) admissions.release(key);
