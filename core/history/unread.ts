@@ -27,7 +27,10 @@ export function countUnread(
       (types?.includes(message.type) ?? true) &&
       senderIdOf(message) !== readerId,
   );
-  const gap = isInEpoch ? history.droppedOffset > marker.offset : history.droppedOffset > 0;
+  // There is no telling how much followed a marker in a log that has since been lost.
+  const gap = isInEpoch
+    ? history.droppedOffset > marker.offset
+    : marker !== undefined || history.droppedOffset > 0;
   return { count: new Set(unread.map((message) => message.streamId ?? message.offset)).size, gap };
 }
 

@@ -47,20 +47,13 @@ export async function startDialects(context: Context, { settings }: HostConfig):
   };
 }
 
-function runSettingsOf({
-  agentUrl,
-  agentSecret,
-  agentTimeout,
-  runTimeout,
-  maxRunsPerUser,
-}: Settings): RunSettings | undefined {
-  if (agentUrl === undefined) return undefined;
+function runSettingsOf(settings: Settings): RunSettings {
+  const { agentUrl: url, agentSecret: secret } = settings;
   return {
-    url: agentUrl,
-    secret: agentSecret!,
-    answerTimeoutMs: agentTimeout,
-    timeoutMs: runTimeout,
-    maxPerUser: maxRunsPerUser,
+    backend: url === undefined ? undefined : { url, secret: secret! },
+    answerTimeoutMs: settings.agentTimeout,
+    timeoutMs: settings.runTimeout,
+    maxPerUser: settings.maxRunsPerUser,
   };
 }
 

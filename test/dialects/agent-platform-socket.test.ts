@@ -192,6 +192,20 @@ describe('agent-platform over WebSocket', { concurrency: true }, () => {
     assert.deepEqual(stranger.of('agent_status'), []);
   });
 
+  it("ends an organization's subscriptions and executions when a new token has left it", async (t) => {
+    const { server, backend } = await startPair(t);
+    const client = await platformClient(server, ada);
+    await client.ask('subscribe', 'b', { channel: 'billing' });
+    client.send(EXECUTE);
+    const { body } = await backend.next();
+    client.send({ type: 'auth', payload: { token: await token({ sub: 'ada', org_id: 'elsewhere' }) } });
+    assert.partialDeepStrictEqual((await client.next('unsubscribed')).payload, {
+      subscription_id: 'b',
+      code: 'FORBIDDEN',
+    });
+    assert.equal((await client.next('execution_error')).payload.execution_id, body.run_id);
+  });
+
   it('serves a client that subscribes with no id and routes frames by channel name', async (t) => {
     const server = await startHost(t);
     const client = await platformClient(server, ada);

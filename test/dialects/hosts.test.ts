@@ -4,7 +4,7 @@ import { Redis } from 'ioredis';
 import { startServer } from '../../server/index.ts';
 import { eventually } from '../support/inbox.ts';
 import { TcpProxy } from '../support/proxy.ts';
-import { needsRedis, TestRedis } from '../support/redis.ts';
+import { needsRedis, RedisCluster, TestRedis } from '../support/redis.ts';
 import { token } from '../support/server.ts';
 import { startBackend, startHost } from './support/backend.ts';
 import { platformClient } from './support/platform-client.ts';
@@ -138,7 +138,8 @@ describe('Redis ingress', { ...needsRedis, concurrency: true }, () => {
       toolName: 'send_message',
       data: { textDelta: 'Hello' },
     };
-    for (const event of [{ type: 'agent.active' }, delta]) await publish('smartspace:s1', event);
+    for (const event of [{ type: 'agent.active' }, { type: 'text-delta', delta: 'A plan' }, delta])
+      await publish('smartspace:s1', event);
     await publish('user:ada', {
       jobId: 'j',
       type: 'generation_progress',
@@ -207,6 +208,26 @@ describe('dialects on two hosts', { ...needsRedis, concurrency: true }, () => {
     ]);
   });
 
+  it('a space learns that a run has failed when its host is cut off', async (t) => {
+    const backend = await startBackend(t);
+    const options = { agentUrl: backend.url, streamIdleTimeout: '3s', redisTimeout: '1s' };
+    const { redis, hosts, add } = await startFleet(t, 1, options);
+    const proxy = await TcpProxy.start(redis.port);
+    const doomed = await add({ redisUrl: `redis://127.0.0.1:${proxy.port}`, logLevel: 'silent' });
+    const space = await listen(t, `${hosts[0].url}/api/spaces/s1/events`, ada);
+    const { runId } = (
+      await doomed.http('POST', '/api/spaces/s1/runs', {
+        token: ada,
+        body: { agentEntityId: 'bot', input: 'Go' },
+      })
+    ).json;
+    (await backend.next()).emit('tool.start', { call_id: 'a', name: 'send_message' });
+    const { streamId } = await space.next('tool-call.start');
+    await proxy.close();
+    assert.equal((await space.next('tool-call.error')).streamId, streamId);
+    assert.equal((await space.next('run.failed')).runId, runId);
+  });
+
   it('an execution that is piped to the other host reaches its caller and a colleague there', async (t) => {
     const backend = await startBackend(t);
     const [here, there] = (await startFleet(t, 2, { agentUrl: backend.url })).hosts;
@@ -250,4 +271,18 @@ describe('dialects on two hosts', { ...needsRedis, concurrency: true }, () => {
     await second.next('two');
     assert.deepEqual(second.names(), ['two']);
   });
+});
+
+it('Redis ingress enters once on a cluster, whichever node is published to', needsRedis, async (t) => {
+  await using cluster = await RedisCluster.start();
+  const options = { redisUrl: cluster.url, redisIngress: ORDERS };
+  await using one = await startHost(t, options);
+  await using other = await startHost(t, options);
+  const readers = [await one.connect(ada), await other.connect(ada)];
+  for (const reader of readers) await reader.subscribe('user.ada.orders');
+  for (const node of cluster.masters) await node.call('publish', 'orders:ada', '{}');
+  await readers[0].frames.until(() => readers[0].messages.length === cluster.masters.length);
+  await cluster.masters[0].call('publish', 'orders:ada', '{"type":"last"}');
+  for (const reader of readers)
+    assert.equal((await reader.message('last')).offset, cluster.masters.length + 1);
 });

@@ -247,6 +247,33 @@ describe('spaces', { concurrency: true }, () => {
     assert.doesNotMatch(space.texts.join(), /SECRET/);
   });
 
+  it('lets a backend start a run itself and pipe it, with no AGENT_URL, and no member do the same', async (t) => {
+    const server = await startHost(t, { workers: 2, historyMaxMessages: 6 });
+    const space = await listen(t, `${server.url}/api/spaces/s1/events`, ada);
+    const open = (as: string) =>
+      server.http('POST', '/api/spaces/s1/piped-runs', {
+        token: as,
+        body: { agentEntityId: 'bot', visibleTools: ['chart'] },
+      });
+    assert.equal((await open(ada)).status, 403);
+    const { runId, topic } = (await open(serviceToken)).json;
+    const body = JSON.stringify({ type: 'tool.call', data: { call_id: 'a', name: 'chart', arguments: {} } });
+    await server.http('POST', `/v1/topics/${topic}/streams?id=${runId}`, { body });
+    await space.next('agent.inactive');
+    assert.deepEqual(space.types(), [
+      'run.started',
+      'agent.active',
+      'tool-call.start',
+      'tool-input-delta',
+      'tool-call.complete',
+      'run.completed',
+      'agent.inactive',
+    ]);
+
+    for (let n = 0; n < 6; n++) await server.publish('space.s1', {});
+    await (await listen(t, `${server.url}/api/runs/${runId}/events`, ada)).next('stream.gap');
+  });
+
   it('resumes in mid-message, and gives a late reader the message from its start', async (t) => {
     const { server, space, call } = await running(t, { historyMaxMessages: 10 });
     const proxy = await TcpProxy.start(server.running.httpPort);

@@ -1,7 +1,19 @@
 import type { Mapping } from '../ingress/mapping.ts';
 import type { DialectName } from './names.ts';
 
-const AGENT_STATUS = ['agent.active', 'agent.inactive'];
+const TOOLS_ONLY = {
+  transient: ['agent.active', 'agent.inactive'],
+  withheld: [
+    'text-start',
+    'text-delta',
+    'text-end',
+    'reasoning-start',
+    'reasoning-delta',
+    'reasoning-end',
+    'token',
+    'reasoning',
+  ],
+};
 
 /** The Redis channels that each dialect's own backends publish to. */
 export const DIALECT_CHANNELS: Readonly<Record<DialectName, readonly Mapping[]>> = {
@@ -14,9 +26,9 @@ export const DIALECT_CHANNELS: Readonly<Record<DialectName, readonly Mapping[]>>
     topic: `org.{org}.${name}`,
   })),
   spaces: [
-    { channel: 'smartspace:{id}', topic: 'space.{id}', transient: AGENT_STATUS },
-    { channel: 'entity:{id}', topic: 'user.{id}.entity', transient: AGENT_STATUS },
-    { channel: 'run:{id}', topic: 'run.{id}', transient: AGENT_STATUS },
+    { channel: 'smartspace:{id}', topic: 'space.{id}', ...TOOLS_ONLY },
+    { channel: 'entity:{id}', topic: 'user.{id}.entity', ...TOOLS_ONLY },
+    { channel: 'run:{id}', topic: 'run.{id}', ...TOOLS_ONLY },
   ],
   'event-channels': [
     { channel: 'user:{id}', topic: 'user.{id}.channel' },

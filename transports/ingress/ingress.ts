@@ -24,11 +24,7 @@ export interface IngressOptions {
 /** Publishes what backends send to their own Redis channels. Every host does, and idempotency keys keep one. */
 export class Ingress {
   readonly #context: Context;
-  readonly #routes: {
-    glob: string;
-    topicOf(channel: string): string | undefined;
-    transient: readonly string[];
-  }[];
+  readonly #routes: (Mapping & { glob: string; topicOf(channel: string): string | undefined })[];
   readonly #listener: Listener;
   readonly #queue: Draft[] = [];
   #queuedBytes = 0;
@@ -53,7 +49,7 @@ export class Ingress {
     this.#routes = mappings.map((mapping) => ({
       glob: globOf(mapping),
       topicOf: translatorOf(mapping),
-      transient: mapping.transient ?? [],
+      ...mapping,
     }));
     this.#listener = new Listener({
       access,
@@ -82,9 +78,10 @@ export class Ingress {
       const draft = draftOfArrival(
         arrival,
         route.topicOf(channel)!,
-        route.transient,
+        route.transient ?? [],
         this.#context.shard.limits,
       );
+      if (route.withheld?.includes(draft.type)) return;
       this.#queue.push(draft);
       this.#charge(draft, 1);
       this.#draining ??= this.#drain();

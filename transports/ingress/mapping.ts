@@ -10,6 +10,8 @@ export interface Mapping {
   readonly topic: string;
   /** Message types that are delivered and not kept. */
   readonly transient?: readonly string[];
+  /** Message types that are not taken in at all. */
+  readonly withheld?: readonly string[];
 }
 
 /** Reads `channel=topic`. */

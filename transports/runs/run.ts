@@ -17,7 +17,8 @@ import { tap, type Tap } from './tap.ts';
 const BROKEN = { code: 'agent_failed', message: "The agent backend's answer broke off" };
 const LOST = { code: 'unavailable', message: "Some of the run's output was lost" };
 
-export interface RunSettings extends Backend {
+export interface RunSettings {
+  readonly backend: Backend | undefined;
   readonly answerTimeoutMs: number;
   readonly timeoutMs: number;
   readonly maxPerUser: number;
@@ -76,6 +77,14 @@ export class Run {
     this.#call().catch((thrown) => this.#broke(thrown));
   }
 
+  /** Instead of `dispatch`, for a backend that started the run itself. Resolves once it may begin to pipe. */
+  async expectPipe(observer: RunObserver): Promise<void> {
+    if (this.#over.signal.aborted) return;
+    this.#observer = observer;
+    this.#keepAlive();
+    await this.#watch();
+  }
+
   /** Sets what is to follow the ending. It must not reject, and a shard that is stopping waits for it. */
   finally(aftermath: (outcome: StreamOutcome) => Promise<unknown>): void {
     this.#aftermath = aftermath;
@@ -105,7 +114,7 @@ export class Run {
 
   async #call(): Promise<void> {
     const { signal } = this.#over;
-    if (this.#observer.message) await this.#watch();
+    if (this.#observer.message && !signal.aborted) await this.#watch();
     if (signal.aborted) return;
     const stopDeadline = this.#failAfter(this.#settings.answerTimeoutMs, 'The agent backend did not answer');
     // A backend that pipes before it answers has shown that it is there.
@@ -113,7 +122,7 @@ export class Run {
     const stopTouching = this.#keepAlive();
     let response: IncomingMessage;
     try {
-      response = await callBackend(this.#settings, this.id, this.#body, signal);
+      response = await callBackend(this.#settings.backend!, this.id, this.#body, signal);
     } catch (error) {
       const cause = (error as NodeJS.ErrnoException).code ?? 'no connection';
       return this.#backendFailed({

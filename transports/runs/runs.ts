@@ -23,6 +23,8 @@ export interface RunRequest {
   readonly inputJson: string;
   readonly context?: object | undefined;
   readonly cancelUnwatchedMs?: number | undefined;
+  /** The caller will write the answer itself, and no backend is called. */
+  readonly isPiped?: boolean;
 }
 
 /** The ULID in a run's id, if it is one. */
@@ -33,25 +35,25 @@ export function ulidOfRun(id: string): string | undefined {
 /** The runs that were started on one shard. */
 export class Runs {
   readonly #context: Context;
-  readonly #settings: RunSettings | undefined;
+  readonly #settings: RunSettings;
   readonly #active = new Set<Run>();
   #isClosed = false;
 
-  /** Without settings there is no backend, and every run is refused. */
-  constructor(context: Context, settings: RunSettings | undefined) {
+  constructor(context: Context, settings: RunSettings) {
     this.#context = context;
     this.#settings = settings;
   }
 
   get hasBackend(): boolean {
-    return this.#settings !== undefined;
+    return this.#settings.backend !== undefined;
   }
 
   /** Checks the rules and the limits, and opens the run's stream. The caller must dispatch or end the run. */
   async open(identity: Identity, request: RunRequest): Promise<Run> {
     const { shard } = this.#context;
     const { id, kind, topic, agentId, cancelUnwatchedMs } = request;
-    const settings = await this.#admit(identity, request);
+    const settings = this.#settings;
+    await this.#admit(identity, request);
     const release = await this.#claimSlot(identity, settings.maxPerUser);
     try {
       const metadata = jsonBytes({ kind, agent_id: agentId ?? null, user_id: identity.id });
@@ -98,18 +100,17 @@ export class Runs {
     if (runs.length > 0) await Promise.race([Promise.all(runs.map((run) => run.ended)), sleep(STOP_WAIT_MS)]);
   }
 
-  async #admit(identity: Identity, { topic, inputJson, context }: RunRequest): Promise<RunSettings> {
+  async #admit(identity: Identity, { topic, inputJson, context, isPiped }: RunRequest): Promise<void> {
     const { shard } = this.#context;
     const { maxTopicLength, maxMessageBytes } = shard.limits;
     checkTopic(topic, maxTopicLength);
-    await requireAccess(shard, identity, 'run', topic);
-    if (this.#settings === undefined)
+    await requireAccess(shard, identity, isPiped ? 'publish' : 'run', topic);
+    if (!isPiped && !this.hasBackend)
       throw new RingcastError('not_found', 'This server starts no runs: AGENT_URL is not set');
     if (this.#isClosed) throw new RingcastError('unavailable', 'The server is stopping');
     if (Buffer.byteLength(inputJson + (JSON.stringify(context) ?? '')) > maxMessageBytes)
       throw new RingcastError('message_too_large', `A run's input may have ${maxMessageBytes} bytes`);
     new Publisher(shard, identity).spend('publish');
-    return this.#settings;
   }
 
   async #claimSlot(identity: Identity, limit: number): Promise<() => void> {

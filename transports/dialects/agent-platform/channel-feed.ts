@@ -72,6 +72,15 @@ export class ChannelFeed {
     this.#prune();
   }
 
+  /** Ends, and returns, what depended on topics that the token may no longer read. */
+  revoke(topics: readonly string[]): { subscriptions: ChannelSubscription[]; executionIds: string[] } {
+    const subscriptions = [...new Set(topics.flatMap((topic) => this.covering(topic)))];
+    const executionIds = [...this.#own].filter(([, { topic }]) => topics.includes(topic)).map(([id]) => id);
+    for (const id of executionIds) this.#own.delete(id);
+    this.unsubscribe(subscriptions);
+    return { subscriptions, executionIds };
+  }
+
   /** Reads an execution from before `start` opens it, so that none of its events is missed or merged. */
   async follow(executionId: string, own: OwnExecution, start: () => Promise<void>): Promise<void> {
     this.#own.set(executionId, own);

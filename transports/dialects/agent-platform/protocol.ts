@@ -99,10 +99,12 @@ class PlatformProtocol implements Protocol {
         channel: this.#feed?.covering(notice.topic)[0]?.channel ?? 'executions',
       });
     if (notice.kind !== 'unsubscribed' || this.#feed === undefined) return;
-    const ended = [...new Set(notice.topics.flatMap((topic) => this.#feed!.covering(topic)))];
-    this.#feed.unsubscribe(ended);
-    for (const { id, channel } of ended)
-      this.#reply('unsubscribed', undefined, { channel, subscription_id: id, ...errorOf(notice.failure) });
+    const { subscriptions, executionIds } = this.#feed.revoke(notice.topics);
+    const error = errorOf(notice.failure);
+    for (const { id, channel } of subscriptions)
+      this.#reply('unsubscribed', undefined, { channel, subscription_id: id, ...error });
+    for (const id of executionIds)
+      this.#reply('execution_error', undefined, { execution_id: id, status: 'failed', error });
   }
 
   tick(now: number): void {

@@ -24,6 +24,15 @@ export interface SpaceRun {
   readonly visibleTools: readonly string[];
 }
 
+/** What only the backend may say of its run. */
+export interface Terms {
+  readonly visibleTools?: readonly string[];
+  /** The agent's other spaces, which are told when it is active. */
+  readonly agentSpaces?: readonly string[];
+  /** The backend publishes `smartSpace.message` itself. */
+  readonly ownMessages?: boolean;
+}
+
 /**
  * Copies into a space what its members may see of a run: its life, and the calls of visible tools.
  * Text, reasoning and other tools are never copied, so no route to the space can give them away.
@@ -39,6 +48,7 @@ export class Projection implements RunObserver {
   /** Where the agent was announced as active. Absent until the backend has taken the run on. */
   #activeIn: string[] | undefined;
   #publishesMessages = true;
+  #isFinished = false;
   /** Opening a stream takes a round trip, and what follows must wait for it. */
   #queue: Promise<unknown> = Promise.resolve();
   #failure: RingcastError | undefined;
@@ -50,8 +60,8 @@ export class Projection implements RunObserver {
     this.#visible = new Set([SEND_MESSAGE, ...subject.visibleTools]);
   }
 
-  /** Resolves once `run.started` is in the space. */
-  async start(): Promise<void> {
+  /** Resolves once `run.started` is in the space. With `terms`, the caller is the backend and will pipe. */
+  async start(terms?: Terms): Promise<void> {
     const { run } = this.#subject;
     const timer = setInterval(
       () => this.#touch(),
@@ -60,7 +70,9 @@ export class Projection implements RunObserver {
     const started = this.#inTurn(async () => {
       this.#lifeline = await this.#open(run.id, {});
       await this.#publish('run.started', {});
-      run.dispatch(this);
+      if (terms === undefined) return run.dispatch(this);
+      this.#adopt(terms);
+      await run.expectPipe(this);
     });
     run.finally((outcome) => {
       clearInterval(timer);
@@ -72,11 +84,11 @@ export class Projection implements RunObserver {
   }
 
   accepted(_status: number, headers: IncomingHttpHeaders): void {
-    for (const tool of listOf(headers['ringcast-visible-tools'])) this.#visible.add(tool);
-    this.#publishesMessages = headers['ringcast-own-messages'] !== 'true';
-    void this.#inTurn(() =>
-      this.#activate(listOf(headers['ringcast-agent-spaces']).slice(0, MAX_AGENT_SPACES)),
-    );
+    this.#adopt({
+      visibleTools: listOf(headers['ringcast-visible-tools']),
+      agentSpaces: listOf(headers['ringcast-agent-spaces']),
+      ownMessages: headers['ringcast-own-messages'] === 'true',
+    });
   }
 
   message(message: Message): void {
@@ -84,6 +96,12 @@ export class Projection implements RunObserver {
     if (message.type === 'stream.reset')
       void this.#inTurn(() => this.#withdraw('The call was withdrawn for a new attempt'));
     else if (message.type.startsWith('tool.')) void this.#inTurn(() => this.#tool(message));
+  }
+
+  #adopt({ visibleTools = [], agentSpaces = [], ownMessages = false }: Terms): void {
+    for (const tool of visibleTools) this.#visible.add(tool);
+    this.#publishesMessages = !ownMessages;
+    void this.#inTurn(() => this.#activate(agentSpaces.slice(0, MAX_AGENT_SPACES)));
   }
 
   async #tool(message: Message): Promise<void> {
@@ -153,6 +171,7 @@ export class Projection implements RunObserver {
 
   async #finish(outcome: StreamOutcome): Promise<void> {
     const { status, code } = this.#failure ? { status: 'failed', code: this.#failure.code } : outcome;
+    this.#isFinished = true;
     this.#withdraw('The run ended before the call did');
     try {
       // A failure's own message may quote the model's output.
@@ -168,6 +187,7 @@ export class Projection implements RunObserver {
   }
 
   async #activate(otherSpaces: readonly string[]): Promise<void> {
+    if (this.#isFinished) return;
     const { maxTopicLength } = this.#context.shard.limits;
     const known = this.#activeIn ?? [];
     const spaces = [...new Set([this.#subject.spaceId, ...otherSpaces])];

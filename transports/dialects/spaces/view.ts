@@ -1,9 +1,10 @@
-import type { SubscribeRequest } from '../../../actors/connection/subscriptions.ts';
+import type { Subscribed, SubscribeRequest } from '../../../actors/connection/subscriptions.ts';
 import { contentOf, envelopeOf } from '../../../core/envelope.ts';
 import type { Failure } from '../../../core/errors.ts';
 import type { Message } from '../../../core/message.ts';
 import { segmentId } from '../../../core/topic.ts';
 import type { Exchange } from '../../http/exchange.ts';
+import type { EventStream } from '../../sse/event-stream.ts';
 import { type DialectEvent, DialectView, fieldsOf, shared } from '../dialect-view.ts';
 import { joinMembers, membersOf } from '../members.ts';
 import { agentOfSender, parseRunId, SEND_MESSAGE, TOOL_FAILED } from './ids.ts';
@@ -38,6 +39,25 @@ export class SpacesView extends DialectView {
 
   protected errorEvent(failure: Failure): DialectEvent {
     return unnamed('stream.error', {}, failure);
+  }
+}
+
+/** One run of a space, from its start. */
+export class RunView extends SpacesView {
+  readonly #runId: string;
+
+  constructor(exchange: Exchange, request: SubscribeRequest, runId: string) {
+    super(exchange, request, (event) => event.runId === runId);
+    this.#runId = runId;
+  }
+
+  /** History drops its oldest first, so the run is whole exactly if its first event is still there. */
+  override subscribed(subscribed: Subscribed, stream: EventStream): void {
+    const isWhole = subscribed.history.some(
+      (message) => message.type === 'run.started' && fieldsOf(message).runId === this.#runId,
+    );
+    const gaps = isWhole ? [] : subscribed.topics;
+    super.subscribed(this.isResumed ? subscribed : { ...subscribed, gaps }, stream);
   }
 }
 
