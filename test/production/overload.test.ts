@@ -121,6 +121,33 @@ describe('an overloaded host', { concurrency: 2 }, () => {
     await eventually(async () => (await tabs[0].subscribe('later')).type === 'subscribed');
   });
 
+  test('refuses subscriptions past its memory for them, whole, until others have left', async () => {
+    await using server = await startTestServer({ subscriptionsMaxBytes: '100KB' });
+    const stillReads = await establishReader(server);
+    const names = (prefix: string, count: number) =>
+      Array.from({ length: count }, (_, n) => `${prefix}.t${n}`);
+    const [first, second] = [await server.connect(), await server.connect()];
+    assert.equal((await first.subscribe(names('huge', 100))).code, 'subscription_limit');
+    assert.equal((await first.subscribe(names('first', 30))).type, 'subscribed');
+    assert.equal((await second.subscribe(names('second', 30))).code, 'unavailable');
+    assert.equal((await server.http('GET', '/v1/topics/second.t0/presence')).json.count, 0);
+    await stillReads();
+
+    await first.close();
+    await eventually(async () => (await second.subscribe(names('second', 30))).type === 'subscribed');
+  });
+
+  test('closes a wildcard reader whose topics outgrow that memory', async () => {
+    await using server = await startTestServer({ subscriptionsMaxBytes: '100KB' });
+    const stillReads = await establishReader(server);
+    const greedy = await server.connect();
+    await greedy.subscribe('growing.*');
+    const messages = Array.from({ length: 200 }, (_, n) => ({ topic: `growing.t${n}`, data: n }));
+    await server.http('POST', '/v1/messages', { body: { messages } });
+    assert.equal((await greedy.closed).code, 1012);
+    await stillReads();
+  });
+
   test('forgets the oldest of endless one-message topics', async () => {
     await using server = await startTestServer({ historyMaxBytes: '1MB' });
     const stillReads = await establishReader(server);
