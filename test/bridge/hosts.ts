@@ -1,9 +1,10 @@
 import type { ServerOptions } from '../../server/index.ts';
 import { eventually } from '../support/inbox.ts';
-import { startTestServer, type TestServer } from '../support/server.ts';
+import { type Clients, startTestServer, type TestServer } from '../support/server.ts';
 import type { SocketClient } from '../support/socket-client.ts';
 
 let prefixes = 0;
+let keys = 0;
 
 /** Hosts that are one server, and strangers to those of any other test on the same Redis. */
 export class Hosts {
@@ -35,11 +36,11 @@ export class Hosts {
   }
 }
 
-export function untilStatus(host: TestServer, status: number): Promise<boolean> {
+export function untilStatus(host: Clients, status: number): Promise<boolean> {
   return eventually(async () => (await host.http('GET', '/readyz')).status === status);
 }
 
-export async function reader(host: TestServer, topics: string | string[], options: object = {}) {
+export async function reader(host: Clients, topics: string | string[], options: object = {}) {
   const client = await host.connect();
   const subscribed = await client.subscribe(topics, options);
   if (subscribed.type !== 'subscribed') throw new Error(JSON.stringify(subscribed));
@@ -79,4 +80,18 @@ export function pour(client: SocketClient, topic: string, type: string, data: ob
 export function textOf(messages: any[]): string {
   const tokens = messages.filter((message) => (message.message_type ?? message.type) === 'token');
   return tokens.map(({ data }) => data.content).join('');
+}
+
+/** Publishes as a client does while Redis comes back: again, with the same key, for as long as it may help. */
+export function publishPatiently(host: Clients, topic: string, data: unknown): Promise<any> {
+  const request = { body: { data }, headers: { 'idempotency-key': `key-${++keys}` } };
+  return eventually(async () => {
+    const { status, json } = await host.http('POST', `/v1/topics/${topic}/messages`, request);
+    return status !== 503 && json;
+  });
+}
+
+export async function historyOf(host: Clients, topic: string, query = 'limit=500'): Promise<any> {
+  const { json } = await host.http('GET', `/v1/topics/${topic}/history?${query}`);
+  return { ...json, data: json.messages?.map(({ data }: any) => data) };
 }

@@ -32,6 +32,18 @@ export class RedisSentinels {
     return `redis+sentinel://127.0.0.1:${this.sentinel.port}/${NAME}`;
   }
 
+  /** Waits until the replica has all that the master has now, and the sentinel could promote it. */
+  async replicated(): Promise<void> {
+    const offsetOf = async (redis: TestRedis) =>
+      Number(/master_repl_offset:(\d+)/.exec(await redis.call('info', 'replication'))![1]);
+    const offset = await offsetOf(this.master);
+    await eventually(async () => (await offsetOf(this.replica)) >= offset);
+    await eventually(async () => {
+      const fields = (await this.sentinel.call('sentinel', 'replicas', NAME)).flat();
+      return fields[fields.indexOf('flags') + 1] === 'slave';
+    });
+  }
+
   /** From now on the replica misses the master's writes. */
   async stopReplication(): Promise<void> {
     await this.replica.call('config', 'set', 'masteruser', 'nobody', 'masterauth', 'wrong');

@@ -82,6 +82,7 @@ export class RedisBridge implements Bridge {
     this.#setup = {
       terms: termsOf(options),
       timeoutMs: options.redisTimeout,
+      runningMs: 0,
       host: NO_HOST,
       backlog: { count: 0, sizeBytes: 0 },
       isHome: options.isHome,
@@ -112,9 +113,9 @@ export class RedisBridge implements Bridge {
 
   /** Resolves once Redis has answered, with the revocations in force; or has failed to. */
   async started(): Promise<void> {
-    const deadline = Date.now() + this.#options.redisTimeout;
-    while (!(this.isReady && this.#board.isCurrent) && this.#trouble === undefined && Date.now() < deadline)
-      await sleep(5);
+    const isWaiting = (): boolean =>
+      this.#trouble === undefined && this.#setup.runningMs < this.#setup.timeoutMs;
+    while (!(this.isReady && this.#board.isCurrent) && isWaiting()) await sleep(5);
     // A watermark from before the youngest partition was made would resume with a gap.
     if (this.isReady) await Promise.allSettled(this.#partitions.map(({ lane }) => lane.ask('barrier')));
   }
@@ -204,8 +205,8 @@ export class RedisBridge implements Bridge {
   }
 
   #tick(): void {
-    const now = Date.now();
-    for (const partition of this.#partitions) partition.tick(now);
+    this.#setup.runningMs += TICK_MS;
+    for (const partition of this.#partitions) partition.tick();
     if (this.#trouble === undefined || !this.#partitions.every(({ isReady, lane }) => isReady && lane.isWell))
       return;
     this.#trouble = undefined;

@@ -11,6 +11,8 @@ export interface SessionListener {
 /** Errors that say that this server is no longer the right one. */
 const WRONG_SERVER = /^(MOVED|READONLY|MASTERDOWN)|read only replica/;
 
+const CHECKS_PER_TIMEOUT = 10;
+
 export function isRefusal(error: unknown): boolean {
   return error instanceof ReplyError;
 }
@@ -27,6 +29,10 @@ export class Session {
   readonly #redis: Redis;
   #listener: SessionListener | undefined;
   #cause: unknown;
+  readonly #watchdog: NodeJS.Timeout;
+  #unanswered = 0;
+  #silentChecks = 0;
+  #bytesRead = 0;
 
   constructor(access: RedisAccess, address: RedisAddress, endpoint: Endpoint) {
     this.#redis = new Redis({
@@ -34,11 +40,11 @@ export class Session {
       protocol: 3,
       lazyConnect: true,
       retryStrategy: null,
-      sentinelRetryStrategy: null,
+      sentinelRetryStrategy: () => null,
       enableOfflineQueue: false,
-      socketTimeout: access.redisTimeout,
       disconnectTimeout: 0,
     });
+    this.#watchdog = setInterval(() => this.#checkSilence(), access.redisTimeout / CHECKS_PER_TIMEOUT);
     this.#redis.on('error', (error) => (this.#cause ??= error));
     this.#redis.on('end', () => this.close(new Error('The connection was closed')));
     // After a subscription that the server ended, ioredis may match answers to the wrong commands.
@@ -50,10 +56,13 @@ export class Session {
 
   async open(expectsCluster: boolean, listener?: SessionListener): Promise<void> {
     try {
+      // Asking one sentinel after another has timeouts of its own.
+      this.#redis.once('connect', () => this.#unanswered++);
       await this.#redis.connect();
       this.nodeId = identify(await this.#redis.info('server'), expectsCluster);
       if (!this.isOpen) throw this.#cause;
       this.#listener = listener;
+      this.#unanswered--;
     } catch (error) {
       this.close(error);
       throw this.#cause;
@@ -61,7 +70,8 @@ export class Session {
   }
 
   slots(): ReturnType<Redis['call']> {
-    return this.#redis.call('cluster', 'slots');
+    this.#unanswered++;
+    return this.#redis.call('cluster', 'slots').finally(() => this.#unanswered--);
   }
 
   /** The channels must share a slot. Takes effect before any later `run`. */
@@ -73,6 +83,7 @@ export class Session {
 
   async run(base: string, args: (string | Buffer)[]): Promise<unknown> {
     const rest = [2, base, `${base}none`, ...args];
+    this.#unanswered++;
     try {
       return await this.#redis.callBuffer('evalsha', SCRIPT_SHA, ...rest).catch((error: Error) => {
         if (!error.message.startsWith('NOSCRIPT')) throw error;
@@ -81,6 +92,8 @@ export class Session {
     } catch (error) {
       if (!isRefusal(error) || WRONG_SERVER.test((error as Error).message)) this.close(error);
       throw error;
+    } finally {
+      this.#unanswered--;
     }
   }
 
@@ -90,8 +103,18 @@ export class Session {
     this.isOpen = false;
     this.#listener = undefined;
     this.#cause ??= cause;
+    clearInterval(this.#watchdog);
     this.#redis.disconnect();
     listener?.closed(this, this.#cause);
+  }
+
+  /** Counts checks rather than time, so that a pause of this thread is not taken for Redis's silence. */
+  #checkSilence(): void {
+    const bytesRead = this.#redis.stream?.bytesRead ?? 0;
+    this.#silentChecks = this.#unanswered > 0 && bytesRead === this.#bytesRead ? this.#silentChecks + 1 : 0;
+    this.#bytesRead = bytesRead;
+    if (this.#silentChecks >= CHECKS_PER_TIMEOUT)
+      this.close(new Error('No answer came within REDIS_TIMEOUT'));
   }
 }
 

@@ -106,8 +106,8 @@ export class Holdings {
   }
 
   /** Says again what is due, and what Redis may not know. */
-  refresh(now: number): void {
-    for (const name of this.#rota.takeDue(now)) this.#doubted.add(name);
+  refresh(): void {
+    for (const name of this.#rota.takeDue()) this.#doubted.add(name);
     for (const name of this.#doubted) this.#send(name, this.#all.get(name)!);
   }
 

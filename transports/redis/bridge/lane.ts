@@ -85,7 +85,7 @@ export class Lane {
     const { backlog } = this.#setup;
     backlog.count++;
     backlog.sizeBytes += draft.data.length;
-    this.#appends.push({ draft, continues, done, queuedAt: Date.now() });
+    this.#appends.push({ draft, continues, done, queuedAt: this.#setup.runningMs });
     this.wake();
   }
 
@@ -96,7 +96,7 @@ export class Lane {
     done: Reply<Operations[Name][1]>,
   ): void {
     if (this.#state === 'closed') return done(unavailable());
-    const question = { build: () => [name, ...args()], done, queuedAt: Date.now() };
+    const question = { build: () => [name, ...args()], done, queuedAt: this.#setup.runningMs };
     // A lease must not run out behind a crowd of other questions.
     if (name === 'renew') this.#questions.unshift(question);
     else this.#questions.push(question);
@@ -181,7 +181,7 @@ export class Lane {
     if (this.#state === 'closed' || String(status) === 'wait') return this.#retry(call, false);
     this.#state = 'idle';
     this.wake();
-    this.answeredAt = Date.now();
+    this.answeredAt = this.#setup.runningMs;
     this.isWell = true;
     this.seenTick = Math.max(this.seenTick, tick);
     this.#generation = generation;

@@ -44,6 +44,7 @@ export class Partition implements LaneOwner {
   #session: Session | undefined;
   #isAnswering = false;
   #heardUntil = Date.now() - 1;
+  #heardAt = 0;
   #renewAt = 0;
   #isRenewing = false;
   #isResigning = false;
@@ -59,13 +60,14 @@ export class Partition implements LaneOwner {
 
   get isReady(): boolean {
     return (
-      this.#isAnswering && Date.now() - this.lane.answeredAt < this.#renewalIntervalMs + this.#setup.timeoutMs
+      this.#isAnswering &&
+      this.#setup.runningMs - this.lane.answeredAt < this.#renewalIntervalMs + this.#setup.timeoutMs
     );
   }
 
   /** Whether Redis has answered as lately as it does when all is well. */
   get isHeard(): boolean {
-    return this.#isAnswering && Date.now() - this.lane.answeredAt < this.#renewalIntervalMs * 1.5;
+    return this.#isAnswering && performance.now() - this.#heardAt < this.#renewalIntervalMs * 1.5;
   }
 
   /** A time up to which everything that is listened to has been handed over. */
@@ -155,6 +157,7 @@ export class Partition implements LaneOwner {
     const hasLostHolder = state.departures !== before.departures;
     this.state = state;
     this.#isAnswering = true;
+    this.#heardAt = performance.now();
     if (hasLostData) this.holdings.doubtAll();
     if (hasLostData || hasLostHolder)
       for (const listening of this.#listening.values())
@@ -163,9 +166,9 @@ export class Partition implements LaneOwner {
     if (hasLostData || hasLostHolder || !wasAnswering) this.#mend();
   }
 
-  tick(now: number): void {
-    this.lane.expire(now);
-    if (now >= this.#renewAt) this.#renew();
+  tick(): void {
+    this.lane.expire(this.#setup.runningMs);
+    if (performance.now() >= this.#renewAt) this.#renew();
   }
 
   /** Sends what is queued, and gives up the lease, so that the other hosts need not wait for it to end. */
@@ -184,7 +187,7 @@ export class Partition implements LaneOwner {
   #renew(): void {
     if (this.#isRenewing || this.#isResigning) return;
     this.#isRenewing = true;
-    this.#renewAt = Date.now() + this.#renewalIntervalMs;
+    this.#renewAt = performance.now() + this.#renewalIntervalMs;
     this.lane.request(
       'renew',
       () => [],
@@ -195,7 +198,7 @@ export class Partition implements LaneOwner {
         if (hadLease === 0) this.holdings.doubtAll();
         for (const topic of vacated) this.#setup.host.vacated?.(String(topic));
         // Reading each topic now and then finds a lost last message, and keeps its keys alive.
-        for (const follower of this.#rota.takeDue(Date.now())) follower.doubt();
+        for (const follower of this.#rota.takeDue()) follower.doubt();
         this.#mend();
         if (hasMore === 1) this.#renew();
       },
@@ -203,7 +206,7 @@ export class Partition implements LaneOwner {
   }
 
   #mend(): void {
-    this.holdings.refresh(Date.now());
+    this.holdings.refresh();
     for (const listening of [...this.#behind.keys()]) listening.proceed();
   }
 

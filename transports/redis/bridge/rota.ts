@@ -8,7 +8,7 @@ export class Rota<Item> {
   readonly #dueAt = new Map<Item, number>();
 
   add(item: Item): void {
-    if (!this.#dueAt.has(item)) this.#dueAt.set(item, Date.now() + REFRESH_INTERVAL_MS);
+    if (!this.#dueAt.has(item)) this.#dueAt.set(item, performance.now() + REFRESH_INTERVAL_MS);
   }
 
   delete(item: Item): void {
@@ -16,7 +16,8 @@ export class Rota<Item> {
   }
 
   /** Takes a tenth at most, which spreads out those that were added together. */
-  takeDue(now: number): Item[] {
+  takeDue(): Item[] {
+    const now = performance.now();
     const due: Item[] = [];
     for (const [item, dueAt] of this.#dueAt)
       if (dueAt > now || due.push(item) >= Math.max(MIN_PER_TURN, this.#dueAt.size / 10)) break;

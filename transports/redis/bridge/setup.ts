@@ -17,6 +17,8 @@ export interface Terms {
 export interface BridgeSetup {
   readonly terms: Terms;
   readonly timeoutMs: number;
+  /** The clock for timeouts. It stands still while this thread does, which is no fault of Redis's. */
+  runningMs: number;
   readonly host: BridgeHost;
   /** What waits to be ordered, over all partitions. */
   readonly backlog: { count: number; sizeBytes: number };
