@@ -1,7 +1,8 @@
 import type { ResourceLimits } from 'node:worker_threads';
 import type { Capacity } from '../capacity.ts';
 
-const MAX_YOUNG_MB = 192;
+/** V8 grows the young generation to its limit while connections open, and all of that stays resident. */
+const MAX_YOUNG_MB = 24;
 const MIN_OLD_MB = 96;
 
 /**
