@@ -6,6 +6,8 @@ import type { StreamOutcome } from './messages.ts';
 
 /** What a shard reports, for audit, webhooks and metrics. A hook that is absent costs nothing. */
 export interface ShardObserver {
+  /** The last word before a connection opens, since its token was checked a while ago. It refuses by throwing. */
+  connecting?(identity: Identity): void;
   published?(identity: Identity, draft: Draft): void;
   delivered?(entries: readonly Entry[], readers: number): void;
   subscribed?(connection: ConnectionActor, names: readonly string[]): void;
@@ -18,4 +20,6 @@ export interface ShardObserver {
   gaps?(count: number): void;
   /** A transport has sent a client this error. */
   refused?(error: RingcastError): void;
+  /** The shard's timer has fired, as it does every `TICK_MS`. */
+  ticked?(): void;
 }

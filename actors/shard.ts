@@ -18,7 +18,7 @@ import type { Runtime } from './runtime.ts';
 import { answerTopicQuery } from './topic/topic-queries.ts';
 import { Topics } from './topic/topics.ts';
 
-const TICK_MS = 250;
+export const TICK_MS = 250;
 /** Small questions can have large answers, so they are refused while this much waits for the asker. */
 const MAX_UNREAD_ANSWER_BYTES = 32 * 1024 * 1024;
 
@@ -88,7 +88,13 @@ export class Shard implements MailboxOwner {
       rediscover: () => this.mailbox.broadcast({ kind: 'rediscover' }),
       bulletin: (bulletin) => this.bulletins.receive(bulletin),
       scheduleFlush: () => this.scheduleFlush(),
+      vacated: (topic) => this.observer.occupancy?.(topic, false),
     });
+  }
+
+  /** What waits in this shard's rings. */
+  get ringBytes(): number {
+    return this.#mesh.depthBytes;
   }
 
   /** Starts the one timer that all the shard's actors share. */
@@ -96,6 +102,7 @@ export class Shard implements MailboxOwner {
     const now = this.runtime.now();
     this.#cancelTick = this.runtime.after(TICK_MS, () => this.start());
     this.board.set(this.index, 'lastTickAt', now);
+    this.observer.ticked?.();
     this.connections.tick(now);
     this.topics.tick(now);
     this.feeds.tick(now);
@@ -245,7 +252,7 @@ export class Shard implements MailboxOwner {
       topics: this.topics.count,
       ...this.counters,
       history_bytes: this.topics.budget.sizeBytes,
-      ring_bytes: this.#mesh.depthBytes,
+      ring_bytes: this.ringBytes,
       load: this.#load(),
     };
   }

@@ -1,8 +1,20 @@
 import type { Identity } from '../../core/access/identity.ts';
+import { disconnect } from '../../transports/admin/disconnect.ts';
+import { orderOf } from '../../transports/admin/orders.ts';
+import { RevocationFile } from '../../transports/admin/revocation-file.ts';
+import { Revoker } from '../../transports/admin/revoker.ts';
+import { adminRoutes, type Recorder } from '../../transports/admin/routes.ts';
+import { RulesReloader } from '../../transports/admin/rules-reloader.ts';
 import type { Policy } from '../../transports/auth/policy.ts';
 import type { Context } from '../../transports/context.ts';
 import type { Route } from '../../transports/http/route.ts';
+import { instrument } from '../../transports/metrics/instruments.ts';
+import { type MetricRow, MetricTable } from '../../transports/metrics/metric-table.ts';
+import { metricsRoute } from '../../transports/metrics/route.ts';
+import { rulesOf } from '../host-config.ts';
+import { blame, checkAdminSettings } from '../settings/admin.ts';
 import type { ShardSetup } from './control.ts';
+import { startAudit, startWebhooks } from './reporting.ts';
 
 export interface Admin {
   readonly routes: readonly Route[];
@@ -12,6 +24,84 @@ export interface Admin {
 }
 
 /** Starts what an operator watches and steers a shard with: the admin API, metrics, webhooks and the audit log. */
-export async function startAdmin(_context: Context, _policy: Policy, _setup: ShardSetup): Promise<Admin> {
-  return { routes: [], unrevoked: (identity) => identity, async close() {} };
+export async function startAdmin(context: Context, policy: Policy, setup: ShardSetup): Promise<Admin> {
+  const { settings, mode } = setup.config;
+  checkAdminSettings(settings);
+  const table = new MetricTable(setup.metrics);
+  const row = table.row(setup.index);
+  row('shard_restarts_total').set(setup.restarts);
+  const webhooks = startWebhooks(context, settings, row);
+  const audit = await startAudit(context, settings, row);
+  const revoker = await startRevoker(context, setup, row).catch(blame('REVOCATIONS_FILE'));
+  const reloader = createReloader(context, policy, setup, row);
+  obeyOrders(context, revoker, reloader);
+
+  const record: Recorder = (action, admin, details) => {
+    context.log.info({ action, admin: admin.id, ...details }, 'An administrator made a request');
+    audit?.record(action, admin, details);
+  };
+  const access = { isPublic: settings.metricsPublic ?? mode === 'development', token: settings.metricsToken };
+  return {
+    routes: [
+      ...adminRoutes(revoker, reloader, record),
+      metricsRoute(table, instrument(context, row), access),
+    ],
+    unrevoked: (identity) => revoker.check(identity),
+    async close() {
+      revoker.close();
+      await Promise.all([webhooks?.close(), audit?.close()]);
+    },
+  };
+}
+
+async function startRevoker(
+  context: Context,
+  { config, index, restarts, keep }: ShardSetup,
+  row: MetricRow,
+): Promise<Revoker> {
+  const { revocationTtl, revocationsFile, redisUrl } = config.settings;
+  const revoker = new Revoker(context, {
+    ttlMs: revocationTtl,
+    file: revocationsFile === undefined ? undefined : new RevocationFile(revocationsFile),
+    isDurable: revocationsFile !== undefined || redisUrl !== undefined,
+    gauge: row('revocations'),
+    keep,
+  });
+  await revoker.load();
+  // No shard gets a socket until all have started, so nobody appends meanwhile.
+  if (index === 0 && restarts === 0) await revoker.compact();
+  context.shard.observer.connecting = (identity) => revoker.check(identity);
+  return revoker;
+}
+
+function createReloader(
+  context: Context,
+  policy: Policy,
+  { config, keep }: ShardSetup,
+  row: MetricRow,
+): RulesReloader {
+  const read = () => {
+    if (config.settings.rulesFile === undefined) throw new Error('RULES_FILE is not set');
+    return rulesOf(config.settings);
+  };
+  return new RulesReloader(context, { policy, row, read, keep });
+}
+
+function obeyOrders({ shard }: Context, revoker: Revoker, reloader: RulesReloader): void {
+  shard.bulletins.listen((bulletin) => {
+    const order = orderOf(bulletin);
+    switch (order.order) {
+      case 'revoke':
+        return revoker.apply(order.revocation);
+      case 'disconnect':
+        return disconnect(shard, order);
+      case 'reloadRules':
+        return reloader.follow();
+      case 'useRules':
+        return reloader.apply(order);
+      default:
+        // A newer host may know more orders.
+        return void (order satisfies never);
+    }
+  });
 }

@@ -1,0 +1,42 @@
+import type { Bulletin } from '../../actors/bridge/bridge.ts';
+import type { Shard } from '../../actors/shard.ts';
+import type { Rule } from '../../core/access/rules.ts';
+import { RingcastError } from '../../core/errors.ts';
+import type { Revocation } from './revocations.ts';
+
+/** What an administrator's request comes to, for each shard to carry out. It travels as a bulletin. */
+export type Order =
+  | { order: 'revoke'; revocation: Revocation }
+  | { order: 'disconnect'; kind: 'user' | 'service' | 'client'; id: string; reason: string | undefined }
+  /** To other hosts, each of which has a rules file of its own. */
+  | { order: 'reloadRules' }
+  /** Within one host. `readAt` is on the process's monotonic clock. */
+  | { order: 'useRules'; rules: readonly Rule[]; readAt: number };
+
+export function bulletinOf(order: Order): Bulletin {
+  const body = JSON.stringify(order);
+  if (order.order === 'revoke')
+    return { key: order.revocation.key, body, keepUntil: order.revocation.keepUntil };
+  return { key: order.order, body, keepUntil: order.order === 'useRules' ? Number.MAX_SAFE_INTEGER : 0 };
+}
+
+export function orderOf({ body }: Bulletin): Order {
+  return JSON.parse(body) as Order;
+}
+
+/** Resolves when this host's shards have carried `order` out, and Redis has taken what the other hosts are to do. */
+export async function postEverywhere(
+  { bulletins, bridge }: Shard,
+  order: Order,
+  elsewhere = order,
+): Promise<void> {
+  const [, posted] = await Promise.allSettled([
+    bulletins.postHere(bulletinOf(order)),
+    bridge.post(bulletinOf(elsewhere)),
+  ]);
+  if (posted.status === 'rejected')
+    throw new RingcastError(
+      'unavailable',
+      'Done on this host only, as Redis cannot be reached; send it again',
+    );
+}
