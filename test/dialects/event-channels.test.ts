@@ -1,4 +1,7 @@
 import assert from 'node:assert/strict';
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
 import { describe, it } from 'node:test';
 import { trustedCertificate } from '../production/support/certificate.ts';
 import { Http2Client } from '../production/support/clients.ts';
@@ -190,6 +193,20 @@ describe('event-channels', { concurrency: true }, () => {
     assert.match(
       (await post(server, '/api/chat/messages', { channel: 'user:ada', content: 'x' })).json.message,
       /rooms/,
+    );
+  });
+
+  it("gives way to the operator's own rule for rooms", async (t) => {
+    const folder = mkdtempSync(join(tmpdir(), 'ringcast-rooms-'));
+    t.after(() => rmSync(folder, { recursive: true }));
+    const rulesFile = join(folder, 'rules.json');
+    writeFileSync(rulesFile, JSON.stringify([{ pattern: 'room.general', require: { authenticated: true } }]));
+    const server = await startHost(t, { rulesFile });
+    await (await listen(t, server.url + ROOM, eve)).next('presence');
+    assert.equal((await post(server, '/api/chat/messages', { content: 'Hi' })).status, 403);
+    assert.equal(
+      (await post(server, '/api/chat/messages', { channel: 'channel:other', content: 'Hi' }, eve)).status,
+      202,
     );
   });
 
