@@ -132,7 +132,7 @@ export class Subscription {
       this.#holds > 0 || this.#held !== undefined || (this.#throttleMs > 0 && message.streamId !== undefined);
     if (!held && !outlet.outbox.isBehind) return this.#write(message);
 
-    if (this.#backlog === undefined) {
+    if (!this.#backlog?.takes(message)) {
       this.#backlog = new Backlog();
       if (held) (this.#held ??= []).push(this.#backlog);
       else this.#enqueue(this.#backlog);

@@ -85,6 +85,7 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
       try {
         await round.run(names, 'all');
       } catch (error) {
+        this.#dropUnattached();
         if (!this.#connection.isClosed) this.#setWishes(earlier);
         throw error;
       }
@@ -209,7 +210,7 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
       const patterns = this.#wildcards.map(({ name }) => name);
       await round.run(patterns, 'missing').catch(() => {
         for (const pattern of patterns) round.gaps.add(pattern);
-        for (const subscription of this.all()) if (!subscription.live) this.#drop(subscription, 'ended');
+        this.#dropUnattached();
         round.undecided = true;
       });
       this.outlet.outbox.inTurn(() => {
@@ -265,7 +266,7 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
       patterns.length > 0 ? [...this.all()] : changes.flatMap(([name]) => this.find(name) ?? []);
     for (const subscription of affected) {
       const wishes = this.#wishesFor(subscription.feed.topic);
-      if (wishes.length > 0 && subscription.live) this.#fit(subscription, wishes);
+      if (wishes.length > 0) this.#fit(subscription, wishes);
       else this.#drop(subscription, 'ended');
     }
   }
@@ -293,6 +294,10 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
     if (subscription.member === undefined) return;
     subscription.member = undefined;
     this.shard.mailbox.tell({ kind: 'leave', topic: subscription.feed.topic, clientId: this.#connection.id });
+  }
+
+  #dropUnattached(): void {
+    for (const subscription of this.all()) if (!subscription.live) this.#drop(subscription, 'ended');
   }
 
   #drop(subscription: Subscription, why: 'ended' | 'revoked'): void {

@@ -10,13 +10,20 @@ export class Backlog {
   sizeBytes = 0;
   readonly #wholes: Piece[] = [];
   readonly #streams = new Map<string, StreamLog>();
+  #epoch = '';
   #afterOffset = 0;
   #offset = 0;
+
+  /** False for a message of another epoch, whose offsets cannot be sorted with these. */
+  takes(message: Message): boolean {
+    return message.offset === 0 || this.#offset === 0 || message.epoch === this.#epoch;
+  }
 
   append(message: Message): void {
     if (message.offset > 0) {
       if (this.#offset === 0) this.#afterOffset = message.offset - 1;
       this.#offset = message.offset;
+      this.#epoch = message.epoch;
     }
     if (message.streamId === undefined || message.offset === 0) this.#appendWhole(detached(message));
     else this.#appendToStream(message.streamId, message);
