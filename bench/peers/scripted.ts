@@ -9,7 +9,7 @@ import { frameTemplate, WebSocketLink } from '../wire/websocket.ts';
 const ADVICE = 'run `npm run bench:peers`';
 const BUN = fileURLToPath(new URL('node_modules/.bin/bun', import.meta.url));
 
-function packageVersion(name: string): string {
+export function packageVersion(name: string): string {
   try {
     return (createRequire(import.meta.url)(`${name}/package.json`) as { version: string }).version;
   } catch {
@@ -21,11 +21,12 @@ async function run(
   runtime: string,
   script: string,
   dialectFor: (url: URL) => Dialect,
+  environment: Record<string, string> = {},
 ): Promise<RunningServer> {
   const port = await freePort();
   const { usage, stop } = await launch({
     command: [runtime, fileURLToPath(new URL(`programs/${script}`, import.meta.url))],
-    environment: { PORT: String(port), NODE_ENV: 'production', DO_NOT_TRACK: '1' },
+    environment: { PORT: String(port), NODE_ENV: 'production', DO_NOT_TRACK: '1', ...environment },
     port,
   });
   const url = new URL(`ws://127.0.0.1:${port}`);
@@ -82,10 +83,14 @@ export const bun: Subject = {
   start: () => run(BUN, 'bun.js', relayDialect),
 };
 
+export function startSocketIo(environment?: Record<string, string>): Promise<RunningServer> {
+  return run(process.execPath, 'socket-io.js', socketIoDialect, environment);
+}
+
 export const socketIo: Subject = {
   name: 'Socket.IO',
   perMessage:
     'Decodes the packet, and encodes it once for the room. WebSocket only, with no auth, ids or state recovery.',
   version: () => packageVersion('socket.io'),
-  start: () => run(process.execPath, 'socket-io.js', socketIoDialect),
+  start: startSocketIo,
 };
