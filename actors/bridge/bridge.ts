@@ -48,7 +48,7 @@ export interface BridgeHost {
   /** May repeat. One that is still kept also reaches a shard that starts later. */
   bulletin(bulletin: Bulletin): void;
   /** A host has gone that had the topic's last named readers. One shard of one host is told. */
-  vacated?(topic: string): void;
+  vacated(topic: string): void;
   /** `isBusy` has changed. */
   scheduleFlush(): void;
 }

@@ -61,6 +61,14 @@ export class LocalBridge implements Bridge {
     return here;
   }
 
+  keepReceipt(key: string, stamp: Stamp): void {
+    const { receipts, idempotencyWindowMs } = this;
+    receipts.set(key, stamp);
+    // Expired receipts would otherwise hold their memory until the cache is full.
+    while (stamp.timestamp - receipts.rvalues().next().value!.timestamp >= idempotencyWindowMs)
+      receipts.pop();
+  }
+
   settledAt(now: number): number {
     return now - 1;
   }
@@ -116,7 +124,7 @@ class LocalLink implements TopicLink {
       ? { epoch: newEpoch(runtime.random), offset: 0, timestamp }
       : { epoch: this.#epoch, offset: this.#offset + 1, timestamp: (this.#timestamp = timestamp) };
     if (!draft.transient) this.#offset += countOf(draft);
-    if (key) receipts.set(key, stamp);
+    if (key) this.#bridge.keepReceipt(key, stamp);
     this.#listener.entry(admitted, stamp);
     done(stamp);
   }

@@ -19,8 +19,8 @@ export class Topics {
   readonly #ticking = new Set<TopicActor>();
   readonly #watchers = new PatternTrie<number>();
   readonly #watchingShards = new Map<string, Set<number>>();
-  readonly #sweep = this.#round();
-  readonly #shedding = this.#round();
+  #sweep = this.#round();
+  #shedding = this.#round();
 
   constructor(shard: Shard) {
     this.#shard = shard;
@@ -106,6 +106,9 @@ export class Topics {
       const actor = this.#sweep.next().value;
       if (actor.tidy(now, 'expire')) this.#retire(actor);
     }
+    // A parked iterator keeps every earlier table of its Map alive, and the retired actors in them.
+    if (this.count > 0) this.#shedding.next();
+    else [this.#sweep, this.#shedding] = [this.#round(), this.#round()];
     this.budget.exchange();
     this.#shed(SWEEP_PER_TICK);
   }

@@ -4,6 +4,7 @@ import { freePort } from '../support/redis.ts';
 import { Clients, SECRET } from '../support/server.ts';
 
 const CLI = fileURLToPath(new URL('../../server/cli/main.ts', import.meta.url));
+const COMPILED = fileURLToPath(new URL('../../node_modules/.cache/compiled', import.meta.url));
 
 /** A host in a process of its own, so that it can be killed. It keeps its port across restarts. */
 export class HostProcess extends Clients {
@@ -30,6 +31,7 @@ export class HostProcess extends Clients {
       WORKERS: '0',
       JWT_SECRET: SECRET,
       RATE_LIMIT_SERVICE: '0',
+      NODE_COMPILE_CACHE: COMPILED,
     };
     const environment = { ...usual, WS_PORT: String(this.#port), ...this.#environment };
     await this.kill();

@@ -94,6 +94,22 @@ describe('a host that loses its link to Redis', { ...needsRedis, concurrency: 4 
     assert.deepEqual(gapsOf(client), []);
   });
 
+  it('reports a gap for a transient message that it missed, and only then', async () => {
+    await using all = await rig();
+    const { near, far, link } = all;
+    const client = await reader(far, 'typing');
+    for (const misses of [false, true]) {
+      await near.publish('typing', 'seen', { transient: true });
+      await client.frames.take(({ data }) => data === 'seen');
+      link.sever();
+      await near.publish('typing', 'meanwhile', { transient: misses });
+      link.restore();
+      await eventually(async () => (await historyOf(far, 'typing')).data);
+      await client.request({ type: 'ping' });
+      assert.deepEqual(gapsOf(client), misses ? ['typing'] : []);
+    }
+  });
+
   it('delivers once a publish that Redis ran and whose answer was lost', async () => {
     await using all = await rig({}, { redisTimeout: 10 });
     const { near, far, link } = all;

@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { after, before, describe, it } from 'node:test';
 import { eventually } from '../support/inbox.ts';
 import { needsRedis, TestRedis } from '../support/redis.ts';
-import { token } from '../support/server.ts';
+import { adminToken, token } from '../support/server.ts';
 import { FaultyLink } from './faulty-link.ts';
 import {
   dataOf,
@@ -210,6 +210,32 @@ describe('what Redis stores', { ...needsRedis, concurrency: 4 }, () => {
     assert.deepEqual((await reader(b, 'lost.*', { resume_since: timestamp - 1 })).subscribed.gaps, [
       'lost.topic',
     ]);
+  });
+
+  it("tells a resuming wildcard when Redis's clock has gone back past its watermark", async () => {
+    await using hosts = new Hosts(redis.url);
+    const host = await hosts.start();
+    const gapsAfter = async (time: number) =>
+      (await reader(host, 'clock.*', { resume_since: time })).subscribed.gaps;
+    const ahead = Date.now() + 600_000;
+    assert.deepEqual(await gapsAfter(ahead - 1), []);
+    const pretend =
+      "local a = cmsgpack.unpack(redis.call('get', KEYS[1])) a.calledAt = ARGV[1] + 0 redis.call('set', KEYS[1], cmsgpack.pack(a))";
+    await redis.call('eval', pretend, 1, hosts.key(''), ahead);
+    assert.deepEqual(await gapsAfter(ahead - 1), ['clock.*']);
+  });
+
+  it('gets back the revocations that were evicted', async () => {
+    await using hosts = new Hosts(redis.url);
+    const [host, revoked] = [await hosts.start(), await token({ sub: 'mallory' })];
+    assert.equal(
+      (await host.http('POST', '/v1/admin/revoke', { token: adminToken, body: { user_id: 'mallory' } }))
+        .status,
+      200,
+    );
+    assert.equal(await redis.call('del', hosts.key('bulletins')), 1);
+    await eventually(() => redis.call('exists', hosts.key('bulletins')));
+    await assert.rejects((await hosts.start()).connect(revoked), /token_revoked/);
   });
 
   it('never gives a wrong message under allkeys-lru', async () => {

@@ -26,6 +26,8 @@ export interface RedisSetup {
   config?: string[];
   password?: string;
   sentinel?: boolean;
+  /** Rewrites the command line. */
+  command?: (usual: string[]) => string[];
 }
 
 /** A real `redis-server` on a free loopback port. It keeps the port across restarts. */
@@ -110,8 +112,13 @@ export class TestRedis {
   }
 
   #spawn(): Promise<void> {
-    const args = [join(this.#folder, 'redis.conf'), ...(this.#setup.sentinel ? ['--sentinel'] : [])];
-    const child = (this.#child = spawn(findProgram('redis-server')!, args, { cwd: this.#folder }));
+    const { sentinel, command = (usual) => usual } = this.#setup;
+    const [program, ...args] = command([
+      findProgram('redis-server')!,
+      join(this.#folder, 'redis.conf'),
+      ...(sentinel ? ['--sentinel'] : []),
+    ]);
+    const child = (this.#child = spawn(program, args, { cwd: this.#folder }));
     let output = '';
     return new Promise((resolve, reject) => {
       child.once('exit', () => reject(new Error(`redis-server did not start: ${output}`)));

@@ -27,6 +27,7 @@ import { CLUSTER_PARTITIONS, FORMAT_VERSION, REFRESH_INTERVAL_MS } from './forma
 import { Sessions } from './sessions.ts';
 
 const TICK_MS = 100;
+const GUARD_INTERVAL_MS = 1000;
 /** Past either of these, publishers wait. */
 const MAX_BACKLOG_COUNT = 10_000;
 const MAX_BACKLOG_BYTES = 16 * 1024 * 1024;
@@ -103,7 +104,7 @@ export class RedisBridge implements Bridge {
   }
 
   get isReady(): boolean {
-    return this.#partitions.every(({ isReady }) => isReady);
+    return this.#board.hasLoaded && this.#partitions.every(({ isReady }) => isReady);
   }
 
   get isBusy(): boolean {
@@ -115,7 +116,7 @@ export class RedisBridge implements Bridge {
   async started(): Promise<void> {
     const isWaiting = (): boolean =>
       this.#trouble === undefined && this.#setup.runningMs < this.#setup.timeoutMs;
-    while (!(this.isReady && this.#board.isCurrent) && isWaiting()) await sleep(5);
+    while (!this.isReady && isWaiting()) await sleep(5);
     // A watermark from before the youngest partition was made would resume with a gap.
     if (this.isReady) await Promise.allSettled(this.#partitions.map(({ lane }) => lane.ask('barrier')));
   }
@@ -206,6 +207,7 @@ export class RedisBridge implements Bridge {
 
   #tick(): void {
     this.#setup.runningMs += TICK_MS;
+    if (this.#setup.runningMs % GUARD_INTERVAL_MS === 0) this.#board.guard();
     for (const partition of this.#partitions) partition.tick();
     if (this.#trouble === undefined || !this.#partitions.every(({ isReady, lane }) => isReady && lane.isWell))
       return;

@@ -9,6 +9,7 @@ const MAX_REMEMBERED = 100_000;
 
 /** Carries bulletins between hosts. Those that are kept are also remembered, to put back if Redis loses them. */
 export class BulletinBoard extends ChannelReader {
+  hasLoaded = false;
   readonly #setup: BridgeSetup;
   readonly #hostId: string;
   readonly #kept = new LRUCache<string, Bulletin>({ maxSize: MAX_REMEMBERED, sizeCalculation: () => 1 });
@@ -23,7 +24,9 @@ export class BulletinBoard extends ChannelReader {
 
   /** Those still in force. */
   kept(): Bulletin[] {
-    return [...this.#kept.values()].filter(({ keepUntil }) => keepUntil > Date.now());
+    for (const { key, keepUntil } of [...this.#kept.values()])
+      if (keepUntil <= Date.now()) this.#kept.delete(key);
+    return [...this.#kept.values()];
   }
 
   /** One that is kept and cannot be posted now follows once Redis is back. */
@@ -33,6 +36,16 @@ export class BulletinBoard extends ChannelReader {
       this.doubt();
       throw error;
     });
+  }
+
+  /** Call now and then: an eviction gives no notice. */
+  guard(): void {
+    if (this.#kept.size === 0 || !this.isCurrent) return;
+    this.partition.lane.request(
+      'touchBulletins',
+      () => [],
+      (found) => found !== 1 && this.doubt(),
+    );
   }
 
   published(payload: Buffer): void {
@@ -58,6 +71,7 @@ export class BulletinBoard extends ChannelReader {
       }
       cursor = String(next);
     } while (cursor !== '0');
+    this.hasLoaded = true;
     await Promise.all(
       this.kept()
         .filter(({ key }) => !stored.has(key))

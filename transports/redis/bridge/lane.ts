@@ -87,6 +87,7 @@ export class Lane {
     backlog.sizeBytes += draft.data.length;
     this.#appends.push({ draft, continues, done, queuedAt: this.#setup.runningMs });
     this.wake();
+    this.#setup.host.scheduleFlush();
   }
 
   /** `args` runs when the question leaves, and so can say what is true by then. */

@@ -17,6 +17,8 @@ export interface Operations {
         lostAt: number,
         droppedOffset: number,
         droppedAt: number,
+        transientCount: number,
+        transientAt: number,
       ],
       sources: Source[],
       transients: Buffer,
@@ -57,6 +59,8 @@ export interface Operations {
   shareConnections: [[key: string, count: number], number];
   connectionsElsewhere: [[key: string], number];
   post: [[key: string, text: string, keepUntil: number, onlyIfLonger: boolean], number];
+  /** Answers 1 if they are still stored. */
+  touchBulletins: [[], number];
   bulletins: [[cursor: string], [cursor: Buffer, fields: Buffer[]]];
 }
 

@@ -180,7 +180,7 @@ export class Partition implements LaneOwner {
     for (let hasMore = 1; hasMore === 1;) {
       const answer = await this.lane.ask('resign');
       hasMore = answer[0];
-      for (const topic of answer[1]) this.#setup.host.vacated?.(String(topic));
+      for (const topic of answer[1]) this.#setup.host.vacated(String(topic));
     }
   }
 
@@ -196,7 +196,7 @@ export class Partition implements LaneOwner {
         if (answer instanceof RingcastError) return;
         const [hadLease, hasMore, vacated] = answer;
         if (hadLease === 0) this.holdings.doubtAll();
-        for (const topic of vacated) this.#setup.host.vacated?.(String(topic));
+        for (const topic of vacated) this.#setup.host.vacated(String(topic));
         // Reading each topic now and then finds a lost last message, and keeps its keys alive.
         for (const follower of this.#rota.takeDue()) follower.doubt();
         this.#mend();

@@ -23,6 +23,7 @@ export class Replica implements Stamp {
   /** What was published up to this tick is part of the last reading. */
   #readTick = 0;
   #transientTick = 0;
+  #transientCount = 0;
 
   constructor(topic: string, holder: string, listener: TopicListener) {
     this.#topic = topic;
@@ -57,7 +58,7 @@ export class Replica implements Stamp {
     const knownOffset = reading.epoch === this.epoch ? this.offset : this.#restart(reading);
     const isNews = (stamp: Omit<Stamp, 'epoch'>): boolean =>
       isFirst ? stamp.timestamp > owedAfter : stamp.offset > knownOffset;
-    if (isFirst && reading.lostAt > owedAfter) this.#listener.skip(0, -1, true);
+    if (isFirst && reading.lostAt > owedAfter) this.#reportLoss();
 
     const kept = reading.transients.filter(({ timestamp }) => timestamp > owedAfter);
     const transients = [
@@ -76,16 +77,30 @@ export class Replica implements Stamp {
       }
     }
     this.#skipTo(reading.offset, reading.timestamp, reading, isNews);
+    // Transient messages are in no log, so those that were missed can only be reported.
+    const missedTransients = isFirst
+      ? reading.transientAt > Math.max(owedAfter, ...transients.slice(-1).map(({ timestamp }) => timestamp))
+      : reading.transientCount > this.#transientCount;
+    if (missedTransients) this.#reportLoss();
+    this.#transientCount = reading.transientCount;
+    this.#settleAt(reading);
+  }
+
+  forgetMembers(): void {
+    this.#members?.replace(new Map());
+  }
+
+  #reportLoss(): void {
+    this.#listener.skip(0, -1, true);
+  }
+
+  #settleAt(reading: TopicReading): void {
     this.timestamp = reading.timestamp;
     this.#readTick = reading.tick;
     this.hasHadStreams = reading.wholeStreams.length > 0;
     this.activeAt = Math.max(this.activeAt, reading.announcedAt, reading.timestamp);
     if (reading.members.size > 0 || this.#members) this.#elsewhere().replace(reading.members);
     this.#listener.openStreams(reading.wholeStreams, reading.orphanedStreams);
-  }
-
-  forgetMembers(): void {
-    this.#members?.replace(new Map());
   }
 
   /** Returns the offset up to which the listener has seen the new epoch's messages, under the old one. */
@@ -122,6 +137,7 @@ export class Replica implements Stamp {
   #pass(frame: Frame): void {
     if (frame.tick <= this.#transientTick) return;
     this.#transientTick = frame.tick;
+    this.#transientCount++;
     this.#listener.entry(draftIn(this.#topic, frame, true), {
       epoch: frame.epoch,
       offset: 0,

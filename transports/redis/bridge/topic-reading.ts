@@ -16,7 +16,10 @@ export interface TopicReading extends Stamp {
   readonly dropped: Omit<Stamp, 'epoch'>;
   /** What follows the position asked for, by offset. An offset that is missing is no longer kept. */
   readonly entries: Frame[];
+  /** The transient messages that came just after the topic's announcement; how many it has had; and when the last. */
   readonly transients: Frame[];
+  readonly transientCount: number;
+  readonly transientAt: number;
   readonly members: Map<string, Member[]>;
   readonly wholeStreams: string[];
   readonly orphanedStreams: string[];
@@ -26,7 +29,17 @@ export interface TopicReading extends Stamp {
 export async function readTopic(lane: Lane, topic: string, from: Stamp): Promise<TopicReading | undefined> {
   const answer = await lane.ask('read', topic, from.epoch, from.offset, from.timestamp);
   const [epoch, formers, head, sources, transients, members, whole, orphaned] = answer;
-  const [offset, timestamp, tick, announcedAt, lostAt, droppedOffset, droppedAt] = head;
+  const [
+    offset,
+    timestamp,
+    tick,
+    announcedAt,
+    lostAt,
+    droppedOffset,
+    droppedAt,
+    transientCount,
+    transientAt,
+  ] = head;
   const last = { epoch: String(epoch), offset, timestamp };
   const parts = await Promise.all(sources.map((source) => readSource(lane, topic, source, last)));
   if (parts.includes(undefined)) return undefined;
@@ -42,6 +55,8 @@ export async function readTopic(lane: Lane, topic: string, from: Stamp): Promise
     dropped: { offset: droppedOffset, timestamp: droppedAt },
     entries: (parts as Frame[][]).flat().sort((one, other) => one.offset - other.offset),
     transients: readFrames(transients),
+    transientCount,
+    transientAt,
     members: new Map(
       members.map(([holder, texts]) => [
         String(holder),

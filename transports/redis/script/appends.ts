@@ -16,6 +16,7 @@ local function passTransient(head, text, data)
   local epoch, timestamp = newEpoch(), math.max(now, head.timestamp)
   local bytes = frame(${FRAME.transient}, text, data, epoch, head.offset, timestamp)
   push(head, bytes)
+  head.transients, head.transientAt = head.transients + 1, timestamp
   if isUnannounced(head) or now - head.announcedAt < ${TRANSIENT_GRACE_MS} then
     local key = base .. 'x:' .. head.topic
     local count = run('RPUSH', key, bytes)

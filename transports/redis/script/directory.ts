@@ -13,7 +13,8 @@ local function checkDirectory()
   run('ZADD', activeKey, 'inf', '')
   run('PEXPIRE', namesKey, call.keyLifeMs * 2)
   run('PEXPIRE', activeKey, call.keyLifeMs * 2)
-  anchor.directorySince, anchor.forgottenUntil = now, now - 1
+  anchor.directorySince = now
+  forgetUntil(now - 1)
 end
 
 local function list(topic)
@@ -26,7 +27,7 @@ local function pruneDirectory(limit)
   for at = 1, #old, 2 do
     run('ZREM', activeKey, old[at])
     run('ZREM', namesKey, old[at])
-    anchor.forgottenUntil = math.max(anchor.forgottenUntil, old[at + 1] + ${ANNOUNCE_INTERVAL_MS})
+    forgetUntil(old[at + 1] + ${ANNOUNCE_INTERVAL_MS})
   end
 end
 

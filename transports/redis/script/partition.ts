@@ -33,11 +33,16 @@ local function hasLease(who)
   return (tonumber(run('ZSCORE', leasesKey, who)) or 0) > 0
 end
 
+-- A wildcard reader who has everything only up to an earlier time cannot be told what it missed.
+local function forgetUntil(time)
+  anchor.forgottenUntil = math.max(anchor.forgottenUntil or 0, time)
+end
+
 local function beginGeneration()
   -- From the clock, so that it passes the ticks that were lost.
   anchor.tick = math.max(anchor.tick, call.seenTick, now * 1000) + 1
   anchor.generation = anchor.tick
-  anchor.forgottenUntil = now - 1
+  forgetUntil(now - 1)
   anchor.doubtSince = 0
   run('DEL', witnessesKey)
 end
@@ -70,6 +75,8 @@ local function loadAnchor()
     doubt()
   end
   if anchor.doubtSince > 0 then vouch() end
+  -- The clock has gone back, so new messages may be stamped earlier than a reader's watermark.
+  if now < anchor.calledAt then forgetUntil(anchor.calledAt) end
   -- When nobody could call, nobody could renew a lease.
   if now - anchor.calledAt > call.leaseMs / 2 then anchor.reapFrom = now + call.leaseMs / 2 end
   if anchor.doubtSince == 0 then anchor.calledAt = now end

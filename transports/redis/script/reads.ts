@@ -68,7 +68,8 @@ function repeatable.read(topic, epoch, offset, timestamp)
   if epoch ~= head.epoch then offset, timestamp = 0, 0 end
   local transients = epoch == '' and table.concat(run('LRANGE', base .. 'x:' .. topic, 0, -1)) or ''
   return { head.epoch, head.formers,
-    { head.offset, head.timestamp, anchor.tick, head.announcedAt, head.lostAt, head.droppedOffset, head.droppedAt },
+    { head.offset, head.timestamp, anchor.tick, head.announcedAt, head.lostAt, head.droppedOffset, head.droppedAt,
+      head.transients, head.transientAt },
     readSources(head, '(' .. timestamp .. '-' .. offset, offset), transients, readMembers(topic),
     readOpenStreams(head) }
 end

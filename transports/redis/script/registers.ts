@@ -58,6 +58,13 @@ function operations.post(name, text, keepUntil, onlyIfLonger)
   return run('SPUBLISH', bulletinsKey, text)
 end
 
+-- Answers whether both keys are there. Asking keeps them from being evicted as unused.
+function repeatable.touchBulletins()
+  if run('TOUCH', bulletinsKey, bulletinExpiryKey) == 2 then return 1 end
+  run('UNLINK', bulletinsKey, bulletinExpiryKey)
+  return 0
+end
+
 function repeatable.bulletins(cursor)
   return run('HSCAN', bulletinsKey, cursor, 'COUNT', 500)
 end

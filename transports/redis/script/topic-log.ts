@@ -8,7 +8,7 @@ const MAX_FORMER_EPOCHS = 4;
 
 /** A topic's head, which has its epoch and offset, and the upkeep of its log. */
 export const TOPIC_LOG = `
-local HEAD_LAYOUT = '<c8dddddddddddds'
+local HEAD_LAYOUT = '<c8dddddddddddddds'
 local heads, touched, epochsMade = {}, {}, 0
 local keepMs = math.max(call.keepMs, ${PERIOD_MS})
 local logLifeMs = keepMs + ${PERIOD_MS}
@@ -34,16 +34,17 @@ end
 
 local function unpackHead(topic, stored)
   local epoch, offset, timestamp, generation, life, announcedAt, lostAt, keptAt, keptOffset, count, bytes,
-    droppedOffset, droppedAt, formers = struct.unpack(HEAD_LAYOUT, stored)
+    droppedOffset, droppedAt, transients, transientAt, formers = struct.unpack(HEAD_LAYOUT, stored)
   return { topic = topic, epoch = epoch, offset = offset, timestamp = timestamp, generation = generation,
     life = life, announcedAt = announcedAt, lostAt = lostAt, keptAt = keptAt, keptOffset = keptOffset,
-    count = count, bytes = bytes, droppedOffset = droppedOffset, droppedAt = droppedAt, formers = formers }
+    count = count, bytes = bytes, droppedOffset = droppedOffset, droppedAt = droppedAt,
+    transients = transients, transientAt = transientAt, formers = formers }
 end
 
 local function packHead(head)
   return struct.pack(HEAD_LAYOUT, head.epoch, head.offset, head.timestamp, head.generation, head.life,
     head.announcedAt, head.lostAt, head.keptAt, head.keptOffset, head.count, head.bytes, head.droppedOffset,
-    head.droppedAt, head.formers)
+    head.droppedAt, head.transients, head.transientAt, head.formers)
 end
 
 local function peekHead(topic)
@@ -61,7 +62,7 @@ local function emptyHead(topic)
   return { topic = topic, epoch = newEpoch(), offset = 0, timestamp = 0, generation = anchor.generation,
     life = anchor.tick, announcedAt = 0, lostAt = listedAt and math.min(now, listedAt + ${ANNOUNCE_INTERVAL_MS}) or 0,
     keptAt = now, keptOffset = 0, count = 0, bytes = 0, droppedOffset = 0, droppedAt = 0, formers = '',
-    renews = true }
+    transients = 0, transientAt = 0, renews = true }
 end
 
 -- What is left of the log stays. The former epoch is the same as the new one up to this offset.
