@@ -1,5 +1,4 @@
 import assert from 'node:assert/strict';
-import { once } from 'node:events';
 import { PassThrough } from 'node:stream';
 import { test } from 'node:test';
 import { setImmediate } from 'node:timers/promises';
@@ -18,7 +17,7 @@ async function stalledPump() {
   const producer: any = { outcome: outcome.promise, room: () => room.promise, touch() {}, write };
   const pumped = pump(source, new StreamDecoder(), producer, { code: 'broke', message: 'It broke' });
   source.write('one');
-  await once(source, 'pause');
+  await setImmediate();
   await setImmediate(source.write('two'));
   assert.deepEqual(written, ['one']);
   return { source, written, room, pumped };
