@@ -29,6 +29,7 @@ const scratch = new ByteWriter(64 * 1024);
 /** Writes one attempt of one stream. The caller has checked the rules and the rate limit. */
 export class StreamProducer implements ProducerListener {
   readonly streamId: string;
+  readonly identity: Identity;
   /** How the attempt ended, whoever ended it. Never rejects. Later writes are ignored. */
   readonly outcome: Promise<StreamOutcome>;
   readonly #shard: Shard;
@@ -69,6 +70,7 @@ export class StreamProducer implements ProducerListener {
   private constructor(shard: Shard, { topic, streamId, identity, cancelUnwatchedMs = 0 }: StreamOptions) {
     this.streamId = streamId ?? `st_${shard.newId()}`;
     this.outcome = new Promise((resolve) => (this.#resolve = resolve));
+    this.identity = identity;
     this.#shard = shard;
     this.#topic = topic;
     this.#home = shard.mailbox.homeOf(topic);

@@ -21,7 +21,7 @@ export class Inbox<Item> {
       if (taken !== this.all.length - this.#untaken.length) from = 0;
       taken = this.all.length - this.#untaken.length;
       for (; from < this.#untaken.length; from++) {
-        if (matches(this.#untaken[from])) return (found = this.#untaken.splice(from, 1)[0]);
+        if (matches(this.#untaken[from]!)) return (found = this.#untaken.splice(from, 1)[0]);
       }
       return false;
     }, what);
