@@ -84,7 +84,7 @@ export const LIMIT_SETTINGS = {
     'SLOW_READERS_TOTAL_BYTES',
     optional(size(1024)),
     undefined,
-    'The same for all readers on a host; the furthest behind go first. Default: as HISTORY_MAX_BYTES has.',
+    'The same for all readers on a host; the furthest behind go first. Its default is that of HISTORY_MAX_BYTES.',
   ),
   presenceMaxMembers: setting(
     'PRESENCE_MAX_MEMBERS',
