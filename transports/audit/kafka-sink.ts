@@ -18,7 +18,8 @@ export interface KafkaOptions {
 /** Rejects if the client cannot be loaded. It connects with the first record, so a broker may be down now. */
 export async function openKafkaSink({ brokers, topic, tls, sasl }: KafkaOptions): Promise<AuditSink> {
   const { Producer, stringSerializers } = await import('@platformatic/kafka').catch((cause: unknown) => {
-    const needs = 'the optional package @platformatic/kafka, which installs on Node 22.22 and later';
+    const needs =
+      'the optional package @platformatic/kafka, which installs on Node 20.19.4, 22.18, 24.6 and later';
     throw new Error(`it needs ${needs} (this is Node ${process.versions.node})`, { cause });
   });
   const producer = new Producer({
@@ -31,7 +32,8 @@ export async function openKafkaSink({ brokers, topic, tls, sasl }: KafkaOptions)
     requestTimeout: TIMEOUT_MS * 2,
     // The queue retries, and counts each failure.
     retries: 0,
-    ...(tls && { tls: {}, tlsServerName: true }),
+    // Hosted brokers route by server name, which TLS does not allow to be an address.
+    ...(tls && { tls: {}, tlsServerName: !brokers.some((broker) => /^(\[|[\d.]+:)/.test(broker)) }),
     ...(sasl && { sasl: { ...sasl, mechanism: sasl.mechanism.toUpperCase() } as SASLOptions }),
   });
   return {

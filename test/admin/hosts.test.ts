@@ -1,0 +1,133 @@
+import assert from 'node:assert/strict';
+import { writeFileSync } from 'node:fs';
+import { describe, test, type TestContext } from 'node:test';
+import { Host } from '../production/support/host.ts';
+import { eventually } from '../support/inbox.ts';
+import { needsRedis, TestRedis } from '../support/redis.ts';
+import { startTestServer, token } from '../support/server.ts';
+import { admin, erase, rulesFor, scraped, scratchFile, verdict } from './support/operator.ts';
+import { Receiver } from './support/receiver.ts';
+
+/** A Redis, and a way to start hosts on it that stop before it does. */
+async function cluster(t: TestContext) {
+  const redis = await TestRedis.start();
+  const hosts: { close(): Promise<void> }[] = [];
+  t.after(() => Promise.all(hosts.map((host) => host.close())).then(() => redis.stop()));
+  async function start(options: object = {}) {
+    const host = await startTestServer({ redisUrl: redis.url, logLevel: 'silent', ...options });
+    hosts.push(host);
+    return host;
+  }
+  return { redis, start };
+}
+
+describe('across hosts', { ...needsRedis, concurrency: 2 }, () => {
+  test('a disconnect and a revocation reach every shard, and the revocation a host that starts later', async (t) => {
+    const { start } = await cluster(t);
+    const [here, there] = [await start(), await start({ workers: 2 })];
+    const user = await token({ sub: 'ada' });
+    for (const [path, code] of [
+      ['disconnect', 4003],
+      ['revoke', 4001],
+    ] as const) {
+      const sockets = [await here.connect(user), await there.connect(user), await there.connect(user)];
+      await admin(here, path, { user_id: 'ada' });
+      for (const socket of sockets) assert.equal((await socket.closed).code, code);
+    }
+    for (const host of [there, await start()]) {
+      assert.equal(await verdict(host, user), 'token_revoked');
+      assert.equal(await verdict(host, await token({ sub: 'ada' })), 'ok');
+    }
+  });
+
+  test('a revocation made while Redis is down says so, and spreads when Redis is back empty', async (t) => {
+    const { redis, start } = await cluster(t);
+    const [here, there] = [await start(), await start()];
+    const [early, late] = await Promise.all(['early', 'late'].map((jti) => token({ sub: 'ada', jti })));
+    const socket = await there.connect(late);
+    assert.equal((await admin(here, 'revoke', { jti: 'early' })).json.durable, true);
+    await redis.kill();
+    await scraped(here, { bridge_ready: 0, ready: 0 });
+
+    const { status, json } = await admin(here, 'revoke', { jti: 'late' });
+    assert.equal(status, 503);
+    assert.match(json.message, /this host only/);
+    assert.equal(await verdict(here, late), 'token_revoked');
+    await redis.restart();
+    assert.equal((await socket.closed).code, 4001);
+    await scraped(await start(), { revocations: 2, bridge_ready: 1 });
+    assert.equal(await verdict(there, early), 'token_revoked');
+  });
+
+  test('erasing leaves the messages on no host and not in Redis', async (t) => {
+    const { redis, start } = await cluster(t);
+    const [here, there] = [await start(), await start()];
+    const reader = await there.connect();
+    await reader.subscribe('a');
+    await here.publish('a', 'private');
+    await here.http('POST', '/v1/topics/a/streams?format=text&id=s1', { body: 'private' });
+    await reader.message('message.complete');
+    await redis.call('config', 'set', 'rdbcompression', 'no');
+    assert.ok((await redis.snapshot()).includes('private'));
+
+    assert.equal((await erase(here, 'a')).status, 204);
+    assert.equal((await reader.next('gap')).topic, 'a');
+    for (const host of [here, there, await start()]) {
+      assert.deepEqual((await host.http('GET', '/v1/topics/a/history')).json.messages, []);
+      assert.equal((await host.http('GET', '/v1/topics/a/streams/s1')).status, 404);
+    }
+    assert.ok(!(await redis.snapshot()).includes('private'));
+  });
+
+  test('a reload has each host read its own file, and one with a bad file keeps its rules', async (t) => {
+    const { start } = await cluster(t);
+    const files = ['a', 'b', 'c'].map((name) => scratchFile(t, name));
+    for (const file of files) writeFileSync(file, rulesFor('old.*'));
+    const [here, there, broken] = await Promise.all(files.map((rulesFile) => start({ rulesFile })));
+    const user = await token({ sub: 'ada' });
+    [rulesFor('here.*'), rulesFor('there.*'), 'rules: 7'].forEach((text, at) =>
+      writeFileSync(files[at], text),
+    );
+
+    await admin(here, 'rules/reload');
+    await eventually(async () => (await verdict(there, user, 'there.a')) === 'ok');
+    await scraped(broken, { 'rules_reloads_total{outcome="failed"}': 1 });
+    assert.equal(await verdict(broken, user, 'old.a'), 'ok');
+  });
+
+  test('each webhook event is sent by one host, down to the vacancy that a stop causes', async (t) => {
+    const [{ start }, backend] = [await cluster(t), await Receiver.start(t)];
+    const [here, there] = [await start(backend.options), await start(backend.options)];
+    const readers = [await here.connect(), await there.connect()];
+    for (const reader of readers) await reader.subscribe('a');
+    await backend.next('topic.occupied', 'a');
+    await here.http('POST', '/v1/topics/a/streams?format=text', { body: 'Hello' });
+    await backend.next('stream.ended', 'a');
+    await here.publish('a', { stream_id: 's2', content: 'Hello' }, { type: 'token' });
+    await Promise.all([here, there].map((host) => host.http('DELETE', '/v1/topics/a/streams/s2')));
+    await backend.next('stream.ended', 'a');
+
+    for (const host of [here, there]) await host.running.close();
+    assert.deepEqual(backend.typesOf('a'), [
+      'topic.occupied',
+      'stream.ended',
+      'stream.ended',
+      'topic.vacant',
+    ]);
+  });
+
+  test("a killed host's topics are reported vacant by one that lives", async (t) => {
+    const [{ redis, start }, backend] = [await cluster(t), await Receiver.start(t)];
+    const doomed = await Host.start(t, {
+      WORKERS: '0',
+      REDIS_URL: redis.url,
+      REDIS_LEASE: '2',
+      ...backend.environment,
+    });
+    await start(backend.options);
+    await (await doomed.connect()).subscribe('a');
+    await backend.next('topic.occupied', 'a');
+    doomed.child.kill('SIGKILL');
+    await backend.next('topic.vacant', 'a');
+  });
+});
