@@ -4,8 +4,8 @@ import type { Settings } from './settings/index.ts';
 
 const KB = 1024;
 const MB = 1024 * KB;
-/** The memory that is set aside for each, with room to spare for the garbage collector. */
-const ALLOWANCE_BYTES = { worker: 192 * MB, plain: 32 * KB, secure: 128 * KB, pendingFactor: 4 };
+/** The memory that is set aside for each, with room to spare for the garbage collector and the kernel. */
+const ALLOWANCE_BYTES = { worker: 192 * MB, plain: 48 * KB, secure: 128 * KB, pendingFactor: 4 };
 const MAX_PENDING_CONNECTIONS = 20_000;
 /** For logs, Redis, key sets, webhooks and each thread's event loop. */
 const RESERVED_FILES = { host: 48, shard: 16 };
@@ -38,7 +38,7 @@ export function capacityOf(settings: Settings): Capacity {
       settings.maxConnections ?? fit(connectionBytes),
       Math.floor(maxSockets * CONNECTION_SHARE),
     ),
-    subscriptionsMaxBytes: settings.subscriptionsMaxBytes ?? Math.floor(memoryBytes / 6),
+    subscriptionsMaxBytes: settings.subscriptionsMaxBytes ?? Math.floor(memoryBytes / 8),
     maxPendingConnections:
       settings.maxPendingConnections ??
       Math.min(MAX_PENDING_CONNECTIONS, fit(connectionBytes * ALLOWANCE_BYTES.pendingFactor)),

@@ -14,9 +14,13 @@ export class Churn {
     this.#target = target;
   }
 
+  /** Steps that a busy machine has missed are made up for, so that the load is the same every minute. */
+  advanceTo(steps: number): void {
+    while (this.#steps < steps) this.#step(this.#steps++);
+  }
+
   /** One new connection and five new topics, and on every tenth step a piped stream. */
-  step(): void {
-    const n = this.#steps++;
+  #step(n: number): void {
     const work = [n % 4 === 0 ? this.#visitBySse(n) : this.#visitBySocket(n), this.#publish(n)];
     if (n % 10 === 0) work.push(this.#pipe(n));
     for (const task of work) task.catch(() => this.totals.failures++);

@@ -15,15 +15,37 @@ function times<Value>(count: number, make: (index: number) => Promise<Value>): P
   return Promise.all(Array.from({ length: count }, (_, index) => make(index)));
 }
 
-/** Opens sockets with a token each, all at once, and subscribes them. */
-async function storm(target: Target, tokens: string[]): Promise<WebSocket[]> {
+/** Connects a client for each token, all at once. One that is refused tries again with jitter, up to `tries` times. */
+async function storm(
+  target: Target,
+  tokens: string[],
+  tries: number,
+): Promise<{ sockets: WebSocket[]; refused: number }> {
+  let refused = 0;
   const sockets = await times(tokens.length, async (n) => {
-    const socket = await target.connect(tokens[n]);
-    socket?.send(JSON.stringify({ type: 'subscribe', topics: [`user.u${n}.inbox`] }));
-    return socket ?? [];
+    for (let left = tries; left > 0; left--, refused++, await sleep(1000 + Math.random() * 2000)) {
+      const socket = await target.connect(tokens[n]);
+      socket?.send(JSON.stringify({ type: 'subscribe', topics: [`user.u${n}.inbox`] }));
+      if (socket && (await subscribes(socket))) return socket;
+      socket?.terminate();
+    }
+    return [];
   });
-  await sleep(1000);
-  return sockets.flat();
+  return { sockets: sockets.flat(), refused };
+}
+
+function subscribes(socket: WebSocket): Promise<boolean> {
+  return new Promise((resolve) => {
+    socket.once('close', () => resolve(false));
+    socket.on('message', (bytes: Buffer) => {
+      const answer = answerIn(bytes);
+      if (answer) resolve(answer === 'subscribed');
+    });
+  });
+}
+
+function answerIn(frame: Buffer): string | undefined {
+  return /^\{"type":"(subscribed|error)"/.exec(frame.toString('latin1', 0, 24))?.[1];
 }
 
 /** Holds raw sockets that have each sent `bytes`. Returns how many the server closed meanwhile. */
@@ -49,7 +71,7 @@ async function subscribeFlood(target: Target, connections: number, topicsOf: (id
     const send = (): void =>
       socket?.send(JSON.stringify({ type: 'subscribe', topics: topicsOf(`c${n}.s${sent++}`) }));
     socket?.on('message', (bytes: Buffer) => {
-      const [, type] = /^\{"type":"(subscribed|error)"/.exec(bytes.toString('latin1', 0, 24)) ?? [];
+      const type = answerIn(bytes);
       if (type === undefined) return;
       totals[type === 'error' ? 'refused' : 'subscribed']++;
       send();
@@ -81,14 +103,16 @@ export const FLOODS: Record<string, Flood> = {
   'reconnect-storm': {
     async run(target) {
       const tokens = await times(15_000, (n) => userToken(`u${n}`));
-      const totals = { attempts: 0, connected: 0 };
-      for (let wave = 0; wave < 3; wave++) {
-        const sockets = await storm(target, tokens);
-        totals.attempts += tokens.length;
-        totals.connected += sockets.length;
-        for (const socket of sockets) socket.terminate();
-      }
-      return totals;
+      // As many as fit, each until it is in; then, as those all drop at once, more than fit.
+      const first = await storm(target, tokens.slice(0, 10_000), 20);
+      for (const socket of first.sockets) socket.terminate();
+      const second = await storm(target, tokens, 6);
+      for (const socket of second.sockets) socket.terminate();
+      return {
+        of10000: first.sockets.length,
+        of15000: second.sockets.length,
+        refused: first.refused + second.refused,
+      };
     },
   },
   subscribes: { run: (target) => subscribeFlood(target, 1000, (id) => [`flood.${id}`]) },
@@ -126,11 +150,10 @@ export const FLOODS: Record<string, Flood> = {
   'file-descriptors': {
     openFiles: 1024,
     async run(target) {
-      const sockets = await storm(target, await times(3000, (n) => userToken(`u${n}`)));
-      const connected = sockets.filter(({ readyState, OPEN }) => readyState === OPEN).length;
+      const { sockets } = await storm(target, await times(3000, (n) => userToken(`u${n}`)), 2);
       const closed = await hold(target, 5000, Buffer.from('G'), 2000);
       for (const socket of sockets) socket.terminate();
-      return { attempts: 3000, connected, sockets: 5000, closed };
+      return { clients: 3000, subscribed: sockets.length, sockets: 5000, closed };
     },
   },
 };

@@ -16,7 +16,8 @@ if (!(minutes >= WARM_UP_MINUTES + 2 && minutes <= 55))
 const target = await Target.start({ HISTORY_MAX_AGE: '60', IDEMPOTENCY_WINDOW: '60' });
 const endWatch = await startWitness(target.port, target.token);
 const churn = new Churn(target);
-const timer = setInterval(() => churn.step(), STEP_MS);
+const startedAt = performance.now();
+const timer = setInterval(() => churn.advanceTo((performance.now() - startedAt) / STEP_MS), STEP_MS);
 const mediansMb: number[] = [];
 while (mediansMb.length < minutes && target.fault === undefined) {
   const samples: number[] = [];

@@ -12,7 +12,8 @@ export interface Testimony {
   /** Deliveries that did not come, or came out of order. */
   readonly lost: number;
   readonly delivered: number;
-  readonly p99Ms: number;
+  readonly medianMs: number;
+  readonly p90Ms: number;
   readonly worstMs: number;
 }
 
@@ -63,7 +64,7 @@ async function watch(url: string): Promise<Testimony> {
   while (delaysMs.length < sent * READERS && !deadline.aborted) await sleep(INTERVAL_MS);
   const delivered = delaysMs.sort((one, other) => one - other).length;
   const at = (share: number): number => Math.round(delaysMs[Math.ceil(delivered * share) - 1] ?? NaN);
-  return { lost: sent * READERS - delivered, delivered, p99Ms: at(0.99), worstMs: at(1) };
+  return { lost: sent * READERS - delivered, delivered, medianMs: at(0.5), p90Ms: at(0.9), worstMs: at(1) };
 }
 
 if (!isMainThread) parentPort!.postMessage(await watch(workerData as string));

@@ -57,7 +57,7 @@ export const PRODUCTION_SETTINGS = {
     'SUBSCRIPTIONS_MAX_BYTES',
     optional(size(1024)),
     undefined,
-    'Memory for all subscriptions on a host. Default: a sixth of MAX_MEMORY.',
+    'Memory for all subscriptions on a host. Default: an eighth of MAX_MEMORY.',
   ),
   rateLimitSubscribe: setting(
     'RATE_LIMIT_SUBSCRIBE',

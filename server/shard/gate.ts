@@ -4,10 +4,12 @@ import type { ConnectionActor } from '../../actors/connection/connection-actor.t
 import type { Gate } from '../../actors/connection/connections.ts';
 import type { Shard } from '../../actors/shard.ts';
 import { RingcastError } from '../../core/errors.ts';
+import { Pacer } from '../../transports/pacer.ts';
 import type { HostConfig } from '../host-config.ts';
 import { stopping } from './drain.ts';
 
 const FULL_RETRY_MS = 2000;
+const SUBSCRIBES_PER_TURN = 32;
 /** A connection's next frame waits for this answer, so a flood of subscribes costs little even to refuse. */
 const REFUSAL_DELAY_MS = 50;
 /** Heap, as measured: for one reader of a topic, and for a topic's feed and actor. */
@@ -24,6 +26,7 @@ export class HostGate implements Gate {
   readonly #config: HostConfig;
   readonly #budgetBytes: number;
   readonly #scans = pLimit(SCANS.atOnce);
+  readonly #subscribes = new Pacer(SUBSCRIBES_PER_TURN);
   #reservedBytes = 0;
 
   constructor(shard: Shard, config: HostConfig) {
@@ -38,12 +41,12 @@ export class HostGate implements Gate {
     if (this.#shard.board.total('connections') >= maxConnections) throw full(`${maxConnections} connections`);
   }
 
-  subscribing({ id, identity }: ConnectionActor): Promise<never> | undefined {
+  subscribing({ id, identity }: ConnectionActor): Promise<void> {
     const { rates, runtime } = this.#shard;
     const perSecond = this.#config.settings.rateLimitSubscribe;
     const key = `subscribe:${identity.kind === 'user' ? identity.id : id}`;
     const waitMs = perSecond === 0 ? 0 : rates.take(key, perSecond, runtime.now());
-    if (waitMs === 0) return undefined;
+    if (waitMs === 0) return new Promise((resolve) => this.#subscribes.run(resolve));
     return refuseSoon(
       new RingcastError('rate_limited', `The limit is ${perSecond} subscribes a second`, waitMs),
     );

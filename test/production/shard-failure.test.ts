@@ -49,7 +49,7 @@ describe('a shard that fails', { concurrency: 2 }, () => {
     // Sockets go to the shard that has fewer, so each home gets pipes on both.
     const pipes = topics.map((topic) => openPipe(host.url, topic));
     for (const { request } of pipes) request.write('Hello');
-    for (const _ of topics) await reader.message('token');
+    await Promise.all(topics.map(() => reader.message('token')));
 
     await host.replace(1);
     for (const { request } of pipes) request.end();

@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
+import { Pacer } from '../../pacer.ts';
 
-/** New sockets taken up in one turn of the event loop, so that deliveries go on through a storm of handshakes. */
 const ADMITTED_PER_TURN = 32;
 /** A socket keeps its place this long. Otherwise newcomers could push each other out, and none get in. */
 const FAIR_CHANCE_MS = 1000;
@@ -29,8 +29,8 @@ export class Lobby {
   readonly #limits: LobbyLimits;
   readonly #host: LobbyHost;
   readonly #sockets = new Set<Socket>();
-  /** Not read from yet. They count as strangers. */
-  readonly #queue: Socket[] = [];
+  /** Sockets that wait here have not been read from. They count as strangers. */
+  readonly #queue = new Pacer(ADMITTED_PER_TURN);
   /** With the time at which each was taken up, oldest first. */
   readonly #strangers = new Map<Socket, number>();
   #weighing: NodeJS.Timeout | undefined;
@@ -54,8 +54,8 @@ export class Lobby {
   arrive(socket: Socket): void {
     const hasRoom = this.#makeRoom();
     this.#sockets.add(socket.on('close', this.#onClose).on('error', ignore));
-    if (!hasRoom) this.#turnAway(socket);
-    else if (this.#queue.push(socket) === 1) setImmediate(() => this.#admit());
+    if (hasRoom) this.#queue.run(() => this.#admit(socket));
+    else this.#turnAway(socket);
   }
 
   /** A valid token has come over this socket, or over the TLS socket that wraps it. */
@@ -70,21 +70,17 @@ export class Lobby {
   #makeRoom(): boolean {
     const { maxSockets, maxStrangers } = this.#limits;
     if (this.#sockets.size >= maxSockets) this.#host.crowded();
-    else if (this.#strangers.size + this.#queue.length < maxStrangers) return true;
+    else if (this.#strangers.size + this.#queue.waitingCount < maxStrangers) return true;
     const [oldest] = this.#strangers;
     if (oldest === undefined || performance.now() - oldest[1] < FAIR_CHANCE_MS) return false;
     this.#turnAway(oldest[0]);
     return true;
   }
 
-  #admit(): void {
-    const now = performance.now();
-    for (const socket of this.#queue.splice(0, ADMITTED_PER_TURN)) {
-      if (socket.destroyed) continue;
-      this.#strangers.set(socket, now);
-      this.#host.serve(socket);
-    }
-    if (this.#queue.length > 0) setImmediate(() => this.#admit());
+  #admit(socket: Socket): void {
+    if (socket.destroyed) return;
+    this.#strangers.set(socket, performance.now());
+    this.#host.serve(socket);
     this.#weighing ??= setInterval(() => this.#weigh(), WEIGH_INTERVAL_MS).unref();
   }
 

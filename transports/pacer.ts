@@ -1,0 +1,25 @@
+/** Starts only so many tasks in one turn of the event loop, in order, so that deliveries go on between them. */
+export class Pacer {
+  readonly #perTurn: number;
+  readonly #waiting: (() => void)[] = [];
+  #started = 0;
+
+  constructor(perTurn: number) {
+    this.#perTurn = perTurn;
+  }
+
+  get waitingCount(): number {
+    return this.#waiting.length;
+  }
+
+  run(task: () => void): void {
+    if (this.#started === this.#perTurn) return void this.#waiting.push(task);
+    if (this.#started++ === 0) setImmediate(this.#nextTurn);
+    task();
+  }
+
+  readonly #nextTurn = (): void => {
+    this.#started = 0;
+    for (const task of this.#waiting.splice(0, this.#perTurn)) this.run(task);
+  };
+}
