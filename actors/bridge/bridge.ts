@@ -17,6 +17,8 @@ export interface Bridge {
   readonly takesBundles?: boolean;
   /** Whether a topic's history lasts only on the hosts that follow it, although there are others. */
   readonly forgetsHistory?: boolean;
+  /** Sends what has been appended, now rather than after the shard has written to its sockets. */
+  flush?(): void;
   link(topic: string, listener: TopicListener): TopicLink;
   /**
    * Lists this shard's topics that match and have no link here. With `since`, also says what has been

@@ -232,7 +232,7 @@ export class TopicActor implements TopicListener {
 
   #publish(draft: Draft, from: number, replyTo: number): void {
     const { mailbox, counters, bridge } = this.#shard;
-    if (draft.ends !== undefined && !bridge.takesBundles) {
+    if (draft.ends !== undefined && (!bridge.takesBundles || this.#mayOverflowStream(draft))) {
       for (const one of unbundle(draft)) this.#publish(one, from, replyTo);
       return;
     }
@@ -244,6 +244,14 @@ export class TopicActor implements TopicListener {
       counters.published += countOf(draft);
       if (replyTo > 0) mailbox.send(from, { kind: 'receipt', replyTo, stamp: result });
     });
+  }
+
+  /** Most of a bundle is not text, so near the limit its deltas are weighed one by one. */
+  #mayOverflowStream({ stream, data }: Draft): boolean {
+    if (stream === undefined) return false;
+    return (
+      (this.history?.stream(stream.id)?.contentBytes ?? 0) + data.length > this.#shard.limits.streamMaxBytes
+    );
   }
 
   #changeAudience(change: () => void): void {

@@ -6,15 +6,15 @@ import { Rig } from '../load/rig.ts';
 import { deliveriesPerMessage, type Shape } from '../load/shape.ts';
 import { faultsOf, generatorWasLimit, passed, type StepResult } from '../load/step.ts';
 import { packageVersion, startSocketIo } from '../peers/scripted.ts';
-import { percent, short, table } from '../report/format.ts';
+import { short, table } from '../report/format.ts';
 import { divideCores } from '../servers/cores.ts';
 import { versionFrom } from '../servers/launch.ts';
 import { ringcast } from '../servers/ringcast.ts';
 import { BROADCAST, TOKENS } from '../workloads/throughput.ts';
-import { type Contender, Pair } from './pair.ts';
+import { type Contender, type Layout, Pair } from './pair.ts';
 
 const STEP_SECONDS = 1;
-const STRIDE = 1.3;
+const STRIDE = 1.14;
 const BYSTANDER_RATE = 2000;
 
 const CONTENDERS: Contender[] = [
@@ -30,16 +30,33 @@ const CONTENDERS: Contender[] = [
   },
 ];
 
-/** `guesses` only say where each contender's search begins. */
+interface Race {
+  title: string;
+  shape: Shape;
+  layout: Layout;
+  /** The least ratio of Ringcast's rate to Socket.IO's that is wanted. */
+  target: number;
+  /** Where each contender's search begins. */
+  guesses: number[];
+}
+
+const TOPICS = { shape: TOKENS, target: 2 };
 const RACES = {
-  topics: { title: '1,000 topics × 1 subscriber', shape: TOKENS, target: 2, guesses: [20_000, 8000] },
+  topics: { ...TOPICS, title: '1,000 topics', layout: {}, guesses: [24_000, 14_000] },
+  apart: {
+    ...TOPICS,
+    title: '1,000 topics, Redis apart',
+    layout: { redisApart: true },
+    guesses: [34_000, 16_000],
+  },
   broadcast: {
     title: '1 topic × 1,000 subscribers',
     shape: BROADCAST,
+    layout: {},
     target: 10,
-    guesses: [800_000, 35_000],
+    guesses: [2_000_000, 45_000],
   },
-};
+} satisfies Record<string, Race>;
 
 function log(name: string, step: StepResult): void {
   const outcome = passed(step) ? 'ok' : faultsOf(step).join(', ') || 'too slow';
@@ -51,17 +68,17 @@ function log(name: string, step: StepResult): void {
 
 function bestRate(
   contender: Contender,
-  shape: Shape,
+  { shape, layout }: Race,
   guess: number,
 ): Promise<{ rate: number; row: string[] }> {
-  const pair = new Pair(contender, 'has half the subscribers');
+  const pair = new Pair(contender, layout);
   return Rig.with(
     pair,
     shape,
     (step) => log(pair.name, step),
     async (rig) => {
       const costs = new Map<StepResult, string[]>();
-      await rig.warmUp(guess / 2);
+      await rig.warmUp(guess * 0.8);
       const attempt = async (rate: number): Promise<StepResult> => {
         const [server, before] = [rig.server, await pair.redisWork()];
         const step = await rig.step({ rate, seconds: STEP_SECONDS, stopWhenFailed: true });
@@ -79,33 +96,18 @@ function bestRate(
       const { best, limit } = await findBestRate(attempt, guess, STRIDE);
       if (!best) throw new Error(`${pair.name}: no rate was low enough to pass`);
       const rate = `${!limit || generatorWasLimit(limit) ? '≥ ' : ''}${short(best.rate)}`;
-      const row = [
-        pair.name,
-        rate,
-        short(best.p99Ms),
-        short(best.cpuUsPerDelivery),
-        percent(best.serverLoad),
-        ...costs.get(best)!,
-      ];
+      const row = [pair.name, rate, short(best.p99Ms), short(best.cpuUsPerDelivery), ...costs.get(best)!];
       return { rate: best.rate, row };
     },
   );
 }
 
-async function race({ title, shape, target, guesses }: (typeof RACES)['topics']): Promise<void> {
+async function race(terms: Race): Promise<void> {
+  const { title, target, guesses } = terms;
   const results = [];
   for (const [index, contender] of CONTENDERS.entries())
-    results.push(await bestRate(contender, shape, guesses[index]!));
-  const header = [
-    title,
-    'Deliveries/s',
-    'p99 ms',
-    'CPU µs each',
-    'Load',
-    'Redis requests',
-    'Commands',
-    'Redis µs',
-  ];
+    results.push(await bestRate(contender, terms, guesses[index]!));
+  const header = [title, 'Deliveries/s', 'p99 ms', 'CPU µs each', 'Redis requests', 'Commands', 'Redis µs'];
   const ratio = results[0]!.rate / results[1]!.rate;
   console.log(
     `\n${table(
@@ -121,7 +123,7 @@ async function race({ title, shape, target, guesses }: (typeof RACES)['topics'])
 async function bystander(): Promise<void> {
   const rows = [];
   for (const contender of CONTENDERS) {
-    const pair = new Pair(contender, 'is a bystander');
+    const pair = new Pair(contender, { bystander: true });
     const bytesPerSecond = async (work: Promise<unknown>): Promise<string> => {
       const [before, startMs] = [pair.bystanderBytes, performance.now()];
       await work;
@@ -143,7 +145,12 @@ async function bystander(): Promise<void> {
   );
 }
 
-const PARTS = { topics: () => race(RACES.topics), broadcast: () => race(RACES.broadcast), bystander };
+const PARTS = {
+  topics: () => race(RACES.topics),
+  apart: () => race(RACES.apart),
+  broadcast: () => race(RACES.broadcast),
+  bystander,
+};
 const names = Object.keys(PARTS) as (keyof typeof PARTS)[];
 const [chosen] = new Command('npm run bench:bridge --')
   .description('Two Ringcast hosts beside two Socket.IO hosts, each pair on its own Redis.')
@@ -152,7 +159,7 @@ const [chosen] = new Command('npm run bench:bridge --')
 
 const versions = CONTENDERS.map(({ name, version }) => `${name} ${version()}`);
 const cores = divideCores()
-  ? 'Both hosts and Redis share one core; the load has another.'
+  ? 'Both hosts share one core, with Redis unless it is apart; the load has another.'
   : 'Cores are not pinned.';
 console.log(
   `${versions.join('; ')}; Redis ${versionFrom(['redis-server', '--version'], 'install redis-server')}; Node ${process.versions.node}.`,

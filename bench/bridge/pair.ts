@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { type AddressInfo, connect, createServer } from 'node:net';
-import { TestRedis } from '../../test/support/redis.ts';
+import { TestRedis } from '../../test/support/redis-server.ts';
 import { onServerCore } from '../servers/cores.ts';
 import type { RunningServer, Subject } from '../servers/subject.ts';
 import { usageOf } from '../servers/usage.ts';
@@ -20,6 +20,13 @@ export interface RedisWork {
   cpuMs: number;
 }
 
+export interface Layout {
+  /** The second host has no subscriber, rather than half of them. */
+  bystander?: boolean;
+  /** Redis runs on the load's core, which leaves the other to the hosts. */
+  redisApart?: boolean;
+}
+
 /** Two hosts of one kind and their Redis, as one server. The publisher is on the first host. */
 export class Pair implements Subject {
   readonly name: string;
@@ -27,13 +34,13 @@ export class Pair implements Subject {
   /** What Redis has sent the second host, if that is a bystander. */
   bystanderBytes = 0;
   readonly #contender: Contender;
-  readonly #second: 'has half the subscribers' | 'is a bystander';
+  readonly #layout: Layout;
   #redis!: TestRedis;
 
-  constructor(contender: Contender, second: 'has half the subscribers' | 'is a bystander') {
+  constructor(contender: Contender, layout: Layout) {
     this.name = contender.name;
     this.#contender = contender;
-    this.#second = second;
+    this.#layout = layout;
   }
 
   version(): string {
@@ -41,8 +48,10 @@ export class Pair implements Subject {
   }
 
   async start(): Promise<RunningServer> {
-    const redis = (this.#redis = await TestRedis.start({ command: onServerCore }));
-    const isShared = this.#second === 'has half the subscribers';
+    const redis = (this.#redis = await TestRedis.start(
+      this.#layout.redisApart ? {} : { command: onServerCore },
+    ));
+    const isShared = !this.#layout.bystander;
     const urls = [redis.url, isShared ? redis.url : await this.#meter(redis.port)];
     const hosts = await Promise.all(urls.map((url) => this.#contender.start(url)));
     const [first] = hosts as [RunningServer];

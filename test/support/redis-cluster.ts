@@ -1,5 +1,6 @@
+import { freePort } from '../../bench/servers/launch.ts';
 import { eventually } from './inbox.ts';
-import { freePort, TestRedis } from './redis-server.ts';
+import { TestRedis } from './redis-server.ts';
 
 const SLOTS = 16384;
 

@@ -1,10 +1,10 @@
 import { type ChildProcess, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { type AddressInfo, createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { Redis } from 'ioredis';
+import { freePort } from '../../bench/servers/launch.ts';
 import { findProgram, needs } from './needs.ts';
 
 /** Test options that skip without `redis-server`. */
@@ -12,14 +12,6 @@ export const needsRedis = needs('redis-server');
 
 const unstopped = new Set<TestRedis>();
 process.on('exit', () => unstopped.forEach((redis) => redis.discard()));
-
-export async function freePort(): Promise<number> {
-  const probe = createServer().listen(0, '127.0.0.1');
-  await once(probe, 'listening');
-  const { port } = probe.address() as AddressInfo;
-  await once(probe.close(), 'close');
-  return port;
-}
 
 export interface RedisSetup {
   /** Lines of redis.conf. */
@@ -118,7 +110,7 @@ export class TestRedis {
       join(this.#folder, 'redis.conf'),
       ...(sentinel ? ['--sentinel'] : []),
     ]);
-    const child = (this.#child = spawn(program, args, { cwd: this.#folder }));
+    const child = (this.#child = spawn(program!, args, { cwd: this.#folder }));
     let output = '';
     return new Promise((resolve, reject) => {
       child.once('exit', () => reject(new Error(`redis-server did not start: ${output}`)));

@@ -23,9 +23,9 @@ export function connectRedis(access: RedisAccess): Redis | Cluster {
   const address = parseRedisUrl(access.redisUrl);
   const options = { ...serverOptions(access, address), maxRetriesPerRequest: null };
   if (address.shape !== 'cluster') return new Redis({ ...options, retryStrategy: retryDelayMs });
-  const { host, port, ...redisOptions } = options;
+  const { host, port, tls, ...shared } = options;
   return new Cluster([...address.endpoints], {
-    redisOptions,
+    redisOptions: { ...shared, tls: tls && { ...tls, servername: undefined } },
     clusterRetryStrategy: retryDelayMs,
     // Certificates name hosts, so names must reach TLS unresolved.
     dnsLookup: (name, found) => found(null, name),
@@ -73,6 +73,6 @@ export function retryDelayMs(attempt: number): number {
 }
 
 function tlsOptions(access: RedisAccess, { shape }: RedisAddress, { host }: Endpoint): ConnectionOptions {
-  const servername = shape === 'standalone' && isIP(host) === 0 ? host : undefined;
+  const servername = shape !== 'sentinel' && isIP(host) === 0 ? host : undefined;
   return { ca: access.redisTlsCa, cert: access.redisTlsCert, key: access.redisTlsKey, servername };
 }

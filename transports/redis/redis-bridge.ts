@@ -127,6 +127,10 @@ export class RedisBridge implements Bridge {
     return this;
   }
 
+  flush(): void {
+    for (const { lane } of this.#partitions) lane.flush();
+  }
+
   link(topic: string, listener: TopicListener): TopicLink {
     return new RedisLink(this.#partitionOf(topic), topic, listener);
   }

@@ -68,7 +68,7 @@ export class Lane {
   #call: Call | undefined;
   #sequence = 0;
   #generation = 0;
-  #state: 'idle' | 'due' | 'sending' | 'closed' = 'idle';
+  #state: 'idle' | 'due' | 'sending' | 'pausing' | 'closed' = 'idle';
 
   constructor(base: string, setup: BridgeSetup, owner: LaneOwner) {
     this.#base = base;
@@ -111,7 +111,7 @@ export class Lane {
   wake(): void {
     if (this.#state !== 'idle') return;
     this.#state = 'due';
-    setImmediate(this.#send);
+    setImmediate(this.flush);
   }
 
   /** Fails the appends that have waited too long; and, if Redis has been silent for as long, the questions. */
@@ -133,8 +133,9 @@ export class Lane {
     this.expire(Infinity);
   }
 
-  readonly #send = (): void => {
-    if (this.#state === 'closed') return;
+  /** Sends a call now, if one is due. */
+  readonly flush = (): void => {
+    if (this.#state !== 'due') return;
     const session = this.#owner.prepare();
     const call = session && (this.#call ??= this.#nextCall());
     this.#state = call ? 'sending' : 'idle';
@@ -172,8 +173,11 @@ export class Lane {
     if (mayHaveRun) call.resentFrom ??= this.#generation;
     this.isWell = false;
     if (this.#state === 'closed') return;
-    this.#state = 'due';
-    setTimeout(this.#send, RETRY_MS);
+    this.#state = 'pausing';
+    setTimeout(() => {
+      if (this.#state === 'pausing') this.#state = 'due';
+      this.flush();
+    }, RETRY_MS);
   }
 
   #receive(call: Call, answer: Answer): void {

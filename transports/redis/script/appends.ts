@@ -1,4 +1,5 @@
-import { APPEND_FLAG, FRAME, RESULT_LAYOUT } from '../format.ts';
+import { ANNOUNCE_INTERVAL_MS, APPEND_FLAG, FRAME, FRAME_LAYOUT, RESULT_LAYOUT } from '../format.ts';
+import { PERIOD_BYTES, PERIOD_MS } from './topic-log.ts';
 
 /** Transient messages wait this long after an announcement, for the hosts that it brings in. */
 const TRANSIENT_GRACE_MS = 2000;
@@ -57,6 +58,27 @@ local function append(topic, flags, text, data, id, producer, step)
   return struct.pack('${RESULT_LAYOUT}', 0, head.epoch, offset - count + 1, timestamp)
 end
 
+local pack, unpackStruct = struct.pack, struct.unpack
+local headPrefix, logPrefix = base .. 't:', logKey('')
+
+-- The usual case: a plain message to a topic that is due no upkeep and no announcement. It builds no table
+-- and rewrites only the start of the head. Returns nothing, having changed nothing, in any other case.
+local function appendQuickly(topic, flags, text, data)
+  local key = headPrefix .. topic
+  local stored = not heads[topic] and run('GETRANGE', key, '0', '63') or ''
+  if stored == '' then return end
+  local offset, timestamp, count, bytes, epoch, generation, announcedAt, keptAt = unpackStruct('<ddddc8ddd', stored)
+  if generation ~= anchor.generation or timestamp > now or bytes >= ${PERIOD_BYTES} or keptAt > now or
+    keptAt <= now - ${PERIOD_MS} or announcedAt > now or announcedAt <= now - ${ANNOUNCE_INTERVAL_MS} or
+    announcedAt < anchor.directorySince then return end
+  local last = offset + (flags == 0 and 1 or unpackStruct('<I4', data))
+  if not run('XADD', logPrefix .. topic, 'NOMKSTREAM', nowText .. last, text, data) then return end
+  anchor.tick = anchor.tick + 1
+  run('SETRANGE', key, '0', pack('<dddd', last, now, count + 1, bytes + #text + #data))
+  run('SPUBLISH', key, pack('${FRAME_LAYOUT}', ${FRAME.entry}, epoch, last, now, anchor.tick, #text, text, #data, data))
+  return pack('${RESULT_LAYOUT}', 0, epoch, offset + 1, now)
+end
+
 local function appendOnce(receipt, topic, ...)
   local key = base .. 'k:' .. topic .. ':' .. redis.sha1hex(receipt)
   local result = run('GET', key)
@@ -67,14 +89,19 @@ local function appendOnce(receipt, topic, ...)
 end
 
 local function appendAll(packed)
-  local results, at = {}, 1
-  while at <= #packed do
-    local flags, topic, text, data, receipt, id, producer, step
-    flags, topic, text, data, at = struct.unpack('<BI4c0I4c0I4c0', packed, at)
-    if bit.band(flags, ${APPEND_FLAG.keyed}) > 0 then receipt, at = struct.unpack('<I4c0', packed, at) end
-    if flags >= ${APPEND_FLAG.streamed} then id, producer, step, at = struct.unpack('<I4c0I4c0B', packed, at) end
-    results[#results + 1] = receipt and appendOnce(receipt, topic, flags, text, data, id, producer, step) or
-      append(topic, flags, text, data, id, producer, step)
+  local results, count, at, length = {}, 0, 1, #packed
+  while at <= length do
+    local flags, topic, text, data, receipt, id, producer, step, result
+    flags, topic, text, data, at = unpackStruct('<BI4c0I4c0I4c0', packed, at)
+    if flags == 0 or flags == ${APPEND_FLAG.bundled} then
+      result = appendQuickly(topic, flags, text, data)
+    else
+      if bit.band(flags, ${APPEND_FLAG.keyed}) > 0 then receipt, at = unpackStruct('<I4c0', packed, at) end
+      if flags >= ${APPEND_FLAG.streamed} then id, producer, step, at = unpackStruct('<I4c0I4c0B', packed, at) end
+      result = receipt and appendOnce(receipt, topic, flags, text, data, id, producer, step)
+    end
+    count = count + 1
+    results[count] = result or append(topic, flags, text, data, id, producer, step)
   end
   return table.concat(results)
 end

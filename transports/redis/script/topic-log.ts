@@ -2,13 +2,14 @@ import { BASE32 } from '../../../core/message-id.ts';
 import { ANNOUNCE_INTERVAL_MS } from '../format.ts';
 
 /** A log is trimmed once a period, and never of the last period's messages: those fill a host's holes. */
-const PERIOD_MS = 10_000;
-const PERIOD_BYTES = 8 * 1024 * 1024;
+export const PERIOD_MS = 10_000;
+export const PERIOD_BYTES = 8 * 1024 * 1024;
 const MAX_FORMER_EPOCHS = 4;
 
 /** A topic's head, which has its epoch and offset, and the upkeep of its log. */
 export const TOPIC_LOG = `
-local HEAD_LAYOUT = '<c8dddddddddddddds'
+-- What every message changes comes first, then what it must check.
+local HEAD_LAYOUT = '<ddddc8dddddddddds'
 local heads, touched, epochsMade = {}, {}, 0
 local keepMs = math.max(call.keepMs, ${PERIOD_MS})
 local logLifeMs = keepMs + ${PERIOD_MS}
@@ -33,7 +34,7 @@ local function parseId(id)
 end
 
 local function unpackHead(topic, stored)
-  local epoch, offset, timestamp, generation, life, announcedAt, lostAt, keptAt, keptOffset, count, bytes,
+  local offset, timestamp, count, bytes, epoch, generation, announcedAt, keptAt, life, lostAt, keptOffset,
     droppedOffset, droppedAt, transients, transientAt, formers = struct.unpack(HEAD_LAYOUT, stored)
   return { topic = topic, epoch = epoch, offset = offset, timestamp = timestamp, generation = generation,
     life = life, announcedAt = announcedAt, lostAt = lostAt, keptAt = keptAt, keptOffset = keptOffset,
@@ -42,8 +43,8 @@ local function unpackHead(topic, stored)
 end
 
 local function packHead(head)
-  return struct.pack(HEAD_LAYOUT, head.epoch, head.offset, head.timestamp, head.generation, head.life,
-    head.announcedAt, head.lostAt, head.keptAt, head.keptOffset, head.count, head.bytes, head.droppedOffset,
+  return struct.pack(HEAD_LAYOUT, head.offset, head.timestamp, head.count, head.bytes, head.epoch,
+    head.generation, head.announcedAt, head.keptAt, head.life, head.lostAt, head.keptOffset, head.droppedOffset,
     head.droppedAt, head.transients, head.transientAt, head.formers)
 end
 
