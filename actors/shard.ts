@@ -138,6 +138,7 @@ export class Shard implements MailboxOwner {
 
   readonly #flush = (): void => {
     this.mailbox.sendBundles();
+    this.bridge.flush?.();
     this.#mesh.flush();
     this.feeds.flush();
     this.#flushScheduled = false;
