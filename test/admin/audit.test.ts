@@ -6,7 +6,7 @@ import { matchesPattern } from '../../core/topic.ts';
 import { overlaps } from '../../transports/audit/overlap.ts';
 import { Host } from '../production/support/host.ts';
 import { eventually } from '../support/inbox.ts';
-import { freePort } from '../support/redis-server.ts';
+import { freePort } from '../support/redis.ts';
 import { startTestServer, token } from '../support/server.ts';
 import { admin, erase, scrape, scraped, scratchFile } from './support/operator.ts';
 

@@ -15,13 +15,9 @@ export interface KafkaOptions {
   readonly sasl: { mechanism: string; username: string; password: string } | undefined;
 }
 
-/** Rejects if the client cannot be loaded. It connects with the first record, so a broker may be down now. */
+/** Only this loads the client. It connects with the first record, so a broker may be down now. */
 export async function openKafkaSink({ brokers, topic, tls, sasl }: KafkaOptions): Promise<AuditSink> {
-  const { Producer, stringSerializers } = await import('@platformatic/kafka').catch((cause: unknown) => {
-    const needs =
-      'the optional package @platformatic/kafka, which installs on Node 20.19.4, 22.18, 24.6 and later';
-    throw new Error(`it needs ${needs} (this is Node ${process.versions.node})`, { cause });
-  });
+  const { Producer, stringSerializers } = await import('@platformatic/kafka');
   const producer = new Producer({
     clientId: 'ringcast',
     bootstrapBrokers: [...brokers],

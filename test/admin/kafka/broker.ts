@@ -7,7 +7,7 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
 import { eventually } from '../../support/inbox.ts';
-import { freePort } from '../../support/redis-server.ts';
+import { freePort } from '../../support/redis.ts';
 
 const run = promisify(execFile);
 const SMALL_JVM = ['-Xmx256m', '-XX:+UseSerialGC', '-XX:TieredStopAtLevel=1'];
