@@ -4,7 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { homeOf } from '../../actors/mailbox.ts';
 import { RestartPolicy } from '../../server/primary/restart-policy.ts';
 import { adminToken, serviceToken, token } from '../support/server.ts';
-import { openPipe } from './support/clients.ts';
+import { openPipe, openSocket } from './support/clients.ts';
 import { connectTo, Host, topicOn } from './support/host.ts';
 
 describe('a shard that fails', { concurrency: 2 }, () => {
@@ -58,9 +58,9 @@ describe('a shard that fails', { concurrency: 2 }, () => {
     await reader.frames.until(() => ended().size === topics.length, 'an ending in every topic');
   });
 
-  test('is replaced when it spins, blocks, exits or fills its heap, and the only shard too', async (t) => {
+  test('is replaced when it spins, exits or fills its heap, and the only shard too', async (t) => {
     const host = await Host.start(t, { WORKERS: '1', SHARD_TIMEOUT: '1', MAX_MEMORY: '128MB' });
-    const causes = { spin: /hung/, block: /hung/, exit: /code: 3/, leak: /memory|hung/ };
+    const causes = { spin: /hung/, exit: /code: 3/, leak: /memory|hung/ };
     for (const [kind, cause] of Object.entries(causes)) {
       const client = await host.connect();
       host.inject(0, kind as keyof typeof causes);
@@ -69,6 +69,13 @@ describe('a shard that fails', { concurrency: 2 }, () => {
       // This socket waits in the primary for the replacement.
       assert.equal((await (await host.connect()).publish('alive', kind)).type, 'published');
     }
+  });
+
+  test('takes with it a socket that was on its way there, which is not left to hang', async (t) => {
+    const host = await Host.start(t, { WORKERS: '1', SHARD_TIMEOUT: '1', REQUEST_TIMEOUT: '600' });
+    host.inject(0, 'block');
+    await host.logged('Blocked');
+    assert.equal(await (await openSocket(t, host.port)).said, '');
   });
 
   test('is not assumed of a process that was suspended', async (t) => {

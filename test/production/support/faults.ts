@@ -1,4 +1,5 @@
 // Preloaded with `--import`, in every thread of a server under test, so that the product needs no back door.
+import { writeSync } from 'node:fs';
 import { BroadcastChannel, isMainThread } from 'node:worker_threads';
 
 export interface Fault {
@@ -14,7 +15,10 @@ const FAULTS = {
   spin() {
     for (;;);
   },
-  block: () => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0),
+  block() {
+    writeSync(2, 'Blocked\n');
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0);
+  },
   leak() {
     for (const hoard = []; ;) hoard.push(new Array(10_000).fill(0.5));
   },
