@@ -167,6 +167,8 @@ class LocalLink implements TopicLink {
     this.#offset = 0;
     this.#openStreams = undefined;
     this.#listener.restart(this.#epoch);
+    const retiredAt = this.#bridge.retired.get(this.#topic);
+    if (retiredAt !== undefined) this.#listener.skip(0, retiredAt, false);
   }
 
   #admit(draft: Draft, stream: StreamTag): Draft | RingcastError {

@@ -1,3 +1,4 @@
+import { existsSync, readFileSync } from 'node:fs';
 import { cpus } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Argument, Command } from 'commander';
@@ -6,7 +7,7 @@ import { Rig } from '../load/rig.ts';
 import { deliveriesPerMessage, type Shape } from '../load/shape.ts';
 import { faultsOf, generatorWasLimit, passed, type StepResult } from '../load/step.ts';
 import { packageVersion, startSocketIo } from '../peers/scripted.ts';
-import { short, table } from '../report/format.ts';
+import { percent, short, table } from '../report/format.ts';
 import { divideCores } from '../servers/cores.ts';
 import { versionFrom } from '../servers/launch.ts';
 import { ringcast } from '../servers/ringcast.ts';
@@ -54,9 +55,14 @@ const RACES = {
     shape: BROADCAST,
     layout: {},
     target: 10,
-    guesses: [2_000_000, 45_000],
+    guesses: [1_200_000, 50_000],
   },
 } satisfies Record<string, Race>;
+
+/** Hundredths of a second that the hypervisor has kept this machine's cores waiting. */
+function stolenTicks(): number {
+  return existsSync('/proc/stat') ? Number(readFileSync('/proc/stat', 'latin1').split(/\s+/)[8]) : NaN;
+}
 
 function log(name: string, step: StepResult): void {
   const outcome = passed(step) ? 'ok' : faultsOf(step).join(', ') || 'too slow';
@@ -157,6 +163,9 @@ const [chosen] = new Command('npm run bench:bridge --')
   .addArgument(new Argument('[parts...]').choices(names).default(names))
   .parse().processedArgs as [typeof names];
 
+// Exiting, rather than being killed, stops the servers that were started.
+for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => process.exit(1));
+
 const versions = CONTENDERS.map(({ name, version }) => `${name} ${version()}`);
 const cores = divideCores()
   ? 'Both hosts share one core, with Redis unless it is apart; the load has another.'
@@ -165,4 +174,7 @@ console.log(
   `${versions.join('; ')}; Redis ${versionFrom(['redis-server', '--version'], 'install redis-server')}; Node ${process.versions.node}.`,
 );
 console.log(`${cpus()[0]?.model}. ${cores} Redis's figures are per message published.`);
+const [stolenBefore, startMs] = [stolenTicks(), performance.now()];
 for (const name of chosen) await PARTS[name]();
+const stolen = ((stolenTicks() - stolenBefore) * 10) / (performance.now() - startMs) / cpus().length;
+console.log(`\nOther virtual machines took ${percent(stolen)} of the CPU time.`);

@@ -16,6 +16,9 @@ const { seed, rounds, redis } = new Command('npm run chaos --')
   .parse()
   .opts<{ seed: number; rounds: number; redis: typeof shapes }>();
 
+// Exiting, rather than being killed, stops the servers that were started.
+for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => process.exit(1));
+
 for (const shape of redis) {
   console.log(`${shape}, seed ${seed}`);
   const { schedule, counts, problems } = await runChaos(shape, seed, rounds);

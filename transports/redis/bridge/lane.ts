@@ -114,14 +114,13 @@ export class Lane {
     setImmediate(this.flush);
   }
 
-  /** Fails the appends that have waited too long; and, if Redis has been silent for as long, the questions. */
+  /** Fails what has waited too long, unless Redis is answering: then the queue moves, and `isBusy` bounds it. */
   expire(now: number): void {
     const isLate = ({ queuedAt }: Append | Question): boolean => now - queuedAt >= this.#setup.timeoutMs;
-    const isSilent = now - this.answeredAt >= this.#setup.timeoutMs;
+    if (now - this.answeredAt < this.#setup.timeoutMs) return;
     const call = this.#call;
-    if (call?.appends.some(isLate) || (isSilent && call?.questions.some(isLate))) this.#abandonCall();
+    if (call?.appends.some(isLate) || call?.questions.some(isLate)) this.#abandonCall();
     if (this.#appends.length > 0 && isLate(this.#appends[0]!)) this.#failAppends([], isLate);
-    if (!isSilent) return;
     const late = this.#questions.filter(isLate);
     this.#questions = this.#questions.filter((question) => !isLate(question));
     for (const { done } of late) done(unavailable());
