@@ -20,15 +20,16 @@ export function internText(bytes: Buffer, start: number, end: number): string {
 
   const slot = Math.imul(hash, 0x9e3779b1) >>> 16;
   // Two neighbouring slots, so that two busy names with one hash do not evict each other.
-  if (spells(table[slot]!, bytes, start, length)) return table[slot]!;
-  if (spells(table[slot ^ 1]!, bytes, start, length)) return table[slot ^ 1]!;
+  if (spells(table[slot]!, bytes, start, end)) return table[slot]!;
+  if (spells(table[slot ^ 1]!, bytes, start, end)) return table[slot ^ 1]!;
   table[slot ^ 1] = table[slot]!;
   return (table[slot] = bytes.toString('latin1', start, end));
 }
 
-function spells(text: string, bytes: Buffer, start: number, length: number): boolean {
-  if (text.length !== length) return false;
-  for (let index = 0; index < length; index++) {
+/** Whether the bytes are these characters, one for one. */
+export function spells(text: string, bytes: Buffer, start: number, end: number): boolean {
+  if (text.length !== end - start) return false;
+  for (let index = 0; index < text.length; index++) {
     if (text.charCodeAt(index) !== bytes[start + index]) return false;
   }
   return true;

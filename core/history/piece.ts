@@ -18,6 +18,8 @@ export interface Span {
    * consecutive offsets, which keeps every offset a safe place to resume from.
    */
   readonly merge: 'fully' | 'neighbours' | 'never';
+  /** Deltas up to this time may be repeats, and stay unmerged so that the reader can tell. */
+  readonly apartUntil?: number | undefined;
 }
 
 /**

@@ -9,8 +9,8 @@ export type Start =
   | { readonly kind: 'live' }
   /** After a time. A stream is one entry, so it comes whole or not at all. */
   | { readonly kind: 'since'; readonly timestamp: number }
-  /** After a time up to which the reader has everything, streams' deltas included. */
-  | { readonly kind: 'watermark'; readonly timestamp: number }
+  /** After a time up to which the reader has everything, streams' deltas included. It may have some up to `seenUntil`. */
+  | { readonly kind: 'watermark'; readonly timestamp: number; readonly seenUntil?: number | undefined }
   | { readonly kind: 'position'; readonly position: Position };
 
 export interface ReplayRequest {
@@ -59,7 +59,12 @@ function select(
     case 'watermark': {
       const later = { ...all, afterTimestamp: start.timestamp };
       const streams = history.streams().filter((stream) => stream.lastTimestamp > start.timestamp);
-      const { pieces, lostOffset } = history.read(later, streams, start.kind === 'since' ? all : later, now);
+      const { pieces, lostOffset } = history.read(
+        later,
+        streams,
+        start.kind === 'since' ? all : { ...later, apartUntil: start.seenUntil },
+        now,
+      );
       return { pieces, gap: lostOffset > 0 || history.droppedTimestamp > start.timestamp };
     }
     case 'position':

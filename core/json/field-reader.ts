@@ -1,4 +1,4 @@
-import { internText } from '../bytes/intern.ts';
+import { internText, spells } from '../bytes/intern.ts';
 import { RingcastError } from '../errors.ts';
 import {
   BACKSLASH,
@@ -69,8 +69,6 @@ export class Field {
 /** Validates a JSON object and finds the members that it was told to look for. Reusable; allocates nothing. */
 export class FieldReader<Name extends string> {
   readonly fields: Readonly<Record<Name, Field>>;
-  /** Whether the last object had members under other names. */
-  hasOthers = false;
   readonly #list: Field[];
 
   constructor(...names: Name[]) {
@@ -82,8 +80,7 @@ export class FieldReader<Name extends string> {
   read(bytes: Buffer, maxDepth: number, start = 0, end = bytes.length): boolean {
     const list = this.#list;
     for (let index = 0; index < list.length; index++) list[index]!.start = -1;
-    this.hasOthers = false;
-    scanner.begin(bytes, end, maxDepth);
+    scanner.begin(bytes, start, end, maxDepth);
     let index = scanner.space(start);
     if (scanner.peek(index) !== OPEN_OBJECT) {
       scanner.finish(scanner.value(index, 0));
@@ -117,9 +114,7 @@ export class FieldReader<Name extends string> {
     const start = scanner.colon(keyEnd);
     scanner.sawEscape = scanner.sawLineBreak = false;
     const end = scanner.value(start, 0);
-    if (field === undefined) {
-      this.hasOthers = true;
-    } else {
+    if (field !== undefined) {
       field.bytes = bytes;
       field.start = start;
       field.end = end;
@@ -131,13 +126,8 @@ export class FieldReader<Name extends string> {
 
   #find(bytes: Buffer, keyStart: number, keyEnd: number): Field | undefined {
     const list = this.#list;
-    const length = keyEnd - keyStart - 2;
     for (let index = 0; index < list.length; index++) {
-      const { name } = list[index]!;
-      if (name.length !== length) continue;
-      let same = 0;
-      while (same < length && name.charCodeAt(same) === bytes[keyStart + 1 + same]) same++;
-      if (same === length) return list[index];
+      if (spells(list[index]!.name, bytes, keyStart + 1, keyEnd - 1)) return list[index];
     }
     return undefined;
   }
@@ -152,7 +142,7 @@ export class FieldReader<Name extends string> {
 export function arrayItems(field: Field, limit: number): Buffer[] | undefined {
   if (!field.present || field.bytes[field.start] !== OPEN_ARRAY) return undefined;
   const items: Buffer[] = [];
-  scanner.begin(field.bytes, field.end, ANY_DEPTH);
+  scanner.begin(field.bytes, field.start, field.end, ANY_DEPTH);
   let index = scanner.space(field.start + 1);
   while (scanner.peek(index) !== CLOSE_ARRAY && items.length < limit) {
     const end = scanner.value(index, 0);
@@ -165,7 +155,7 @@ export function arrayItems(field: Field, limit: number): Buffer[] | undefined {
 
 /** Validates any JSON text, and returns it on one line. */
 export function checkedJson(bytes: Buffer, maxDepth: number): Buffer {
-  scanner.begin(bytes, bytes.length, maxDepth);
+  scanner.begin(bytes, 0, bytes.length, maxDepth);
   scanner.sawLineBreak = false;
   scanner.finish(scanner.value(scanner.space(0), 0));
   return scanner.sawLineBreak ? withoutSpace(bytes) : bytes;

@@ -28,9 +28,11 @@ export class JsonScanner {
   sawEscape = false;
   /** Set when there is a line break between tokens. The caller clears it. */
   sawLineBreak = false;
+  #start = 0;
   #maxDepth = 0;
 
-  begin(bytes: Buffer, end: number, maxDepth: number): void {
+  begin(bytes: Buffer, start: number, end: number, maxDepth: number): void {
+    this.#start = start;
     this.bytes = bytes;
     this.end = end;
     this.#maxDepth = maxDepth;
@@ -109,7 +111,7 @@ export class JsonScanner {
     const printable = byte > 0x20 && byte < 0x7f;
     const found = printable ? JSON.stringify(String.fromCharCode(byte)) : `byte 0x${byte.toString(16)}`;
     const message = `Invalid JSON: expected ${expected}, found ${byte < 0 ? 'the end of the text' : found}`;
-    throw new RingcastError('invalid_json', `${message} at byte ${index}`);
+    throw new RingcastError('invalid_json', `${message} at byte ${index - this.#start}`);
   }
 
   #container(index: number, depth: number, closer: number): number {
@@ -147,7 +149,10 @@ export class JsonScanner {
     let index = start;
     while (index < end && (bytes[index]! >= 0x80 || PLAIN[bytes[index]!] === 1)) index++;
     if (isUtf8(bytes.subarray(start, index))) return index;
-    throw new RingcastError('invalid_json', `Invalid UTF-8 in a string, at or after byte ${start}`);
+    throw new RingcastError(
+      'invalid_json',
+      `Invalid UTF-8 in a string, at or after byte ${start - this.#start}`,
+    );
   }
 
   #word(index: number, word: string): number {

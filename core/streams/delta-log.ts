@@ -3,11 +3,7 @@ import { ByteWriter } from '../bytes/byte-writer.ts';
 import type { Content } from '../envelope.ts';
 import type { Span } from '../history/piece.ts';
 import { ANY_DEPTH, FieldReader } from '../json/field-reader.ts';
-
-/** What deltas must share to be merged. */
-export interface Channel extends Pick<Content, 'type' | 'sender' | 'ttl'> {
-  readonly callId: string | undefined;
-}
+import { Channel, type DeltaBounds } from './channel.ts';
 
 /** Deltas in a row on one channel. */
 export interface Run {
@@ -23,10 +19,10 @@ export interface Run {
 
 /** How far back a channel is looked for before it is listed again. */
 const RECENT_CHANNELS = 8;
-const CHANNEL_OVERHEAD_BYTES = 100;
+const CHANNEL_OVERHEAD_BYTES = 200;
 const MAX_STEP = { fully: Infinity, neighbours: 1, never: 0 };
 const MAX_MARK_BYTES = 40;
-const reader = new FieldReader('stream_id', 'content', 'index', 'call_id');
+const reader = new FieldReader('content', 'index');
 
 /**
  * A stream's deltas, in about two bytes each plus their text.
@@ -40,6 +36,7 @@ export class DeltaLog {
   readonly #text = new ByteWriter(64);
   readonly #marks = new ByteWriter(64);
   readonly #channels: Channel[] = [];
+  #channelBytes = 0;
   #channel = -1;
   #offset = 0;
   #timestamp = 0;
@@ -47,21 +44,30 @@ export class DeltaLog {
 
   get sizeBytes(): number {
     return (
-      this.#text.buffer.length + this.#marks.buffer.length + this.#channels.length * CHANNEL_OVERHEAD_BYTES
+      this.#text.buffer.length +
+      this.#marks.buffer.length +
+      this.#channelBytes +
+      this.#channels.length * CHANNEL_OVERHEAD_BYTES
     );
   }
 
   get textBytes(): number {
-    return this.#text.length;
+    return this.#text.length + this.#channelBytes;
   }
 
-  /** Takes the delta at `start` of `content.data`. False if it has more to it than merging would keep, and so must be stored whole. */
+  /** Takes the delta at `start` of `content.data`. False if it has no text to merge. */
   append(content: Content, start: number, end: number, offset: number, timestamp: number): boolean {
-    const { content: text, index: indexField, call_id: callId } = reader.fields;
-    if (!reader.read(content.data, ANY_DEPTH, start, end) || reader.hasOthers || !text.isString) return false;
+    const { content: text, index: indexField } = reader.fields;
+    if (!reader.read(content.data, ANY_DEPTH, start, end) || !text.isString) return false;
     const index = indexField.count();
-    if ((indexField.present && index < 0) || (callId.present && !callId.isString)) return false;
-    const channel = this.#channelFor(content, callId.text());
+    const channel = this.#channelFor(content, {
+      start,
+      end,
+      textStart: text.start + 1,
+      textEnd: text.end - 1,
+      indexStart: index < 0 ? end : indexField.start,
+      indexEnd: index < 0 ? end : indexField.end,
+    });
 
     const length = text.end - text.start - 2;
     const regular =
@@ -105,7 +111,12 @@ export class DeltaLog {
       const barrierBefore = barrier;
       while (barrier < barriers.length && barriers[barrier]! < offset) barrier++;
       const reachable = barrier === barrierBefore && offset - (run?.offset ?? 0) <= MAX_STEP[span.merge];
-      if (run !== undefined && reachable && run.channel === this.#channels[channel]) {
+      if (
+        run !== undefined &&
+        reachable &&
+        run.channel === this.#channels[channel] &&
+        run.timestamp > (span.apartUntil ?? -1)
+      ) {
         run.offset = offset;
         run.timestamp = timestamp;
         run.index = index;
@@ -136,14 +147,14 @@ export class DeltaLog {
     this.#marks.trim();
   }
 
-  #channelFor({ type, sender, ttl }: Content, callId: string | undefined): number {
+  #channelFor(content: Content, bounds: DeltaBounds): number {
     const channels = this.#channels;
     for (let index = channels.length - 1; index >= Math.max(0, channels.length - RECENT_CHANNELS); index--) {
-      const known = channels[index]!;
-      if (known.type === type && known.callId === callId && known.sender === sender && known.ttl === ttl)
-        return index;
+      if (channels[index]!.carries(content, bounds)) return index;
     }
-    return channels.push({ type, sender, ttl, callId }) - 1;
+    const channel = new Channel(content, bounds);
+    this.#channelBytes += channel.sizeBytes;
+    return channels.push(channel) - 1;
   }
 }
 

@@ -3,9 +3,10 @@ export type StreamEvent =
   | { type: 'token' | 'reasoning'; content: string }
   | { type: 'tool.start'; call_id: string; name: string }
   | { type: 'tool.input'; call_id: string; content: string }
-  /** `argumentsJson` is valid JSON text, kept as the model spelled it. */
+  /** `argumentsJson` and `resultJson` are valid JSON text, kept as the producer spelled it. */
   | { type: 'tool.call'; call_id: string; name: string; argumentsJson: string }
-  | { type: 'tool.result'; call_id: string; result?: unknown; error?: unknown }
+  | { type: 'tool.result'; call_id: string; resultJson: string }
+  | { type: 'tool.result'; call_id: string; error: unknown }
   | { type: 'stream.reset' }
   /** `content` replaces the joined tokens as the final text, for producers that send no tokens. */
   | { type: 'message.complete'; content?: string; finish_reason?: string; usage?: Usage }

@@ -150,11 +150,19 @@ export class StreamLog {
     const stamp = { epoch: this.#epoch, offset, timestamp };
     const text = this.#deltas.text(run);
     const build: Piece['build'] = (partial) => {
-      const call = channel.callId === undefined ? '' : `,"call_id":${JSON.stringify(channel.callId)}`;
-      const before = Buffer.from(`{"stream_id":${JSON.stringify(this.id)}${call},"content":"`);
-      const data = Buffer.concat([before, text, Buffer.from(index < 0 ? '"}' : `","index":${index}}`)]);
-      return encodeMessage({ ...channel, topic: this.#topic, data }, stamp, this.id, partial);
+      const { type, sender, ttl } = channel;
+      return encodeMessage(
+        { topic: this.#topic, type, data: channel.dataFor(text, index), sender, ttl },
+        stamp,
+        this.id,
+        partial,
+      );
     };
-    return { ...stamp, firstOffset, sizeBytes: text.length + MESSAGE_OVERHEAD_BYTES, build };
+    return {
+      ...stamp,
+      firstOffset,
+      sizeBytes: text.length + channel.sizeBytes + MESSAGE_OVERHEAD_BYTES,
+      build,
+    };
   }
 }

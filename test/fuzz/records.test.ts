@@ -54,7 +54,9 @@ test('any Last-Event-ID gives well-formed positions, and an id that restores to 
     for (let run = 0; run < 1000; run++) {
       const cursor = new Cursor(topics);
       const restored = cursor.restore(
-        mutate(random, Buffer.from('ABCDEFGH-12.7M2T9RAB-5-2-9.w1800000000000')).toString('latin1'),
+        mutate(random, Buffer.from('ABCDEFGH-12.7M2T9RAB-5-2-9.w1800000000000-1800000000500')).toString(
+          'latin1',
+        ),
       );
       for (const { offset, partial = [] } of restored.resume!.values())
         assert.ok([offset, ...partial, restored.resumeSince].every(Number.isSafeInteger));

@@ -8,7 +8,7 @@ export type Members = Map<string, string>;
 
 /** Absent if the JSON is no object. */
 export function membersOf(json: Buffer): Members | undefined {
-  scanner.begin(json, json.length, ANY_DEPTH);
+  scanner.begin(json, 0, json.length, ANY_DEPTH);
   let index = scanner.space(0);
   if (scanner.peek(index) !== OPEN_OBJECT) return undefined;
   const members: Members = new Map();

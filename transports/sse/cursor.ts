@@ -6,7 +6,7 @@ import { isWildcard } from '../../core/topic.ts';
 /** A position that no topic has, and so resumes with a gap and all that is left. */
 const UNKNOWN: Position = { epoch: '', offset: 0, partial: undefined };
 const POSITION = /^([0-9A-Z]{8})-(\d{1,15})(?:-(\d{1,15})-(\d{1,15}))?$/;
-const WATERMARK = /^w(\d{1,15})$/;
+const WATERMARK = /^w(\d{1,15})-(\d{1,15})$/;
 
 export function positionId({ epoch, offset, partial }: Position): string {
   return partial === undefined ? `${epoch}-${offset}` : `${epoch}-${offset}-${partial[0]}-${partial[1]}`;
@@ -19,6 +19,8 @@ export function positionId({ epoch, offset, partial }: Position): string {
 export class Cursor {
   readonly hasWildcards: boolean;
   watermark = 0;
+  /** The time of the latest message sent. What lies between the watermark and this may be sent again. */
+  seenUntil = 0;
   readonly #positions: Map<string, Position>;
 
   constructor(topics: readonly string[]) {
@@ -38,7 +40,7 @@ export class Cursor {
 
   get id(): string {
     const parts = [...this.#positions.values()].map(positionId);
-    return (this.hasWildcards ? [...parts, `w${this.watermark}`] : parts).join('.');
+    return (this.hasWildcards ? [...parts, `w${this.watermark}-${this.seenUntil}`] : parts).join('.');
   }
 
   advance(topic: string, { epoch, offset, partial }: Position): void {
@@ -54,12 +56,15 @@ export class Cursor {
     if (parts.length === this.#positions.size + Number(this.hasWildcards)) {
       for (const [index, topic] of [...this.#positions.keys()].entries())
         this.advance(topic, parsePosition(parts[index]!));
-      this.watermark = Number(WATERMARK.exec(parts.at(-1)!)?.[1] ?? 0);
+      const [, watermark = 0, seenUntil = 0] = WATERMARK.exec(parts.at(-1)!) ?? [];
+      this.watermark = Number(watermark);
+      this.seenUntil = Number(seenUntil);
     }
     return {
       since: undefined,
       resume: new Map(this.#positions),
       resumeSince: this.hasWildcards ? this.watermark : undefined,
+      seenUntil: this.seenUntil,
     };
   }
 }

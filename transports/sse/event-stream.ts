@@ -100,11 +100,11 @@ export class EventStream implements Outlet {
 
   /** `json` is on one line, as JSON text from `JSON.stringify` or an envelope always is. */
   event(name: string | undefined, json: string | Buffer, id?: string): void {
+    const head = `${name === undefined ? '' : `event: ${oneLine(name)}\n`}${id === undefined ? '' : `id: ${oneLine(id)}\n`}data: `;
+    // In one write, since any write may close a slow reader, whose `error` must not land inside an event.
     this.write(
-      `${name === undefined ? '' : `event: ${oneLine(name)}\n`}${id === undefined ? '' : `id: ${oneLine(id)}\n`}data: `,
+      typeof json === 'string' ? `${head}${json}\n\n` : Buffer.concat([Buffer.from(head), json, EVENT_END]),
     );
-    this.write(json);
-    this.write(EVENT_END);
   }
 
   /** Ends the response in good order. */

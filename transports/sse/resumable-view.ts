@@ -37,7 +37,8 @@ export abstract class ResumableView implements EventView {
   }
 
   /** Moves the cursor to where the subscription began, and returns its id. */
-  protected settle({ positions, watermark = 0 }: Subscribed): string {
+  protected settle({ positions, history, watermark = 0 }: Subscribed): string {
+    this.cursor.seenUntil = Math.max(this.cursor.seenUntil, history.at(-1)?.timestamp ?? 0);
     for (const [topic, position] of positions) this.cursor.advance(topic, position);
     this.cursor.watermark = Math.max(this.cursor.watermark, watermark);
     return this.cursor.id;
@@ -58,6 +59,7 @@ export abstract class ResumableView implements EventView {
   }
 
   #emit(message: Message, stream: EventStream): void {
+    this.cursor.seenUntil = Math.max(this.cursor.seenUntil, message.timestamp);
     if (message.offset > 0) this.cursor.advance(message.topic, message);
     this.event(message, message.offset > 0 ? this.cursor.id : undefined, stream);
   }

@@ -92,7 +92,7 @@ function skip(expected: DataView, at: number, end: number): number {
 
 /** The index after the JSON value at `start` if it is valid and on one line, else -1. */
 function valueEnd(bytes: Buffer, start: number, end: number, maxDepth: number): number {
-  scanner.begin(bytes, end, maxDepth);
+  scanner.begin(bytes, start, end, maxDepth);
   scanner.sawLineBreak = false;
   try {
     const index = scanner.value(start, 0);
