@@ -24,6 +24,8 @@ export class Publisher {
   #producer: string;
   /** Where refusals go of publishes that want no answer. */
   #refusalsTo = 0;
+  /** The shards that such publishes have gone to. */
+  #unansweredHomes: Set<number> | undefined;
   /** The streams that a connection has written to and not yet heard the end of, by topic. */
   #streams: Map<string, Set<string>> | undefined;
 
@@ -39,6 +41,7 @@ export class Publisher {
     const { shard, outlet } = connection;
     const publisher = new Publisher(shard, connection.identity);
     const streams = (publisher.#streams = new Map<string, Set<string>>());
+    const unanswered = (publisher.#unansweredHomes = new Set<number>());
     publisher.#refusalsTo = shard.mailbox.expectRefusals((error) =>
       outlet.notify({ kind: 'refused', error }),
     );
@@ -47,6 +50,11 @@ export class Publisher {
         const ids = streams.get(outcome.topic);
         if (ids?.delete(outcome.stream_id) && ids.size === 0) streams.delete(outcome.topic);
         outlet.notify({ kind: 'streamOver', outcome });
+      },
+      shardLost(lost) {
+        if (!unanswered.delete(lost)) return;
+        const message = 'A shard of the server was replaced; recent publishes with no "ref" may be lost';
+        outlet.notify({ kind: 'refused', error: new RingcastError('unavailable', message) });
       },
     });
     return publisher;
@@ -152,6 +160,7 @@ export class Publisher {
     const { topic, stream } = draft;
     this.spend('publish');
     if (stream !== undefined) this.#remember(topic, stream.id);
+    if (reply === undefined) this.#unansweredHomes?.add(home);
     observer.published?.(this.identity, draft);
     mailbox.publish(home, draft, reply ? mailbox.expect(home, reply) : this.#refusalsTo);
   }

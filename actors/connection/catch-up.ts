@@ -2,7 +2,7 @@ import { RingcastError } from '../../core/errors.ts';
 import type { Start } from '../../core/history/replay.ts';
 import type { Message, Position } from '../../core/message.ts';
 import type { PresenceSnapshot } from '../../core/presence.ts';
-import { isWildcard, matchesPattern } from '../../core/topic.ts';
+import { isWildcard } from '../../core/topic.ts';
 import { promised } from '../mailbox.ts';
 import type { TopicView } from '../messages.ts';
 import { forEachTopic, readableTopics } from '../readable-topics.ts';
@@ -14,6 +14,8 @@ export interface Resumption {
   readonly since?: number | undefined;
   readonly resume?: ReadonlyMap<string, Position> | undefined;
   readonly resumeSince?: number | undefined;
+  /** With `resumeSince` and no positions: the time of the latest message that it has. */
+  readonly seenUntil?: number | undefined;
 }
 
 /**
@@ -22,6 +24,8 @@ export interface Resumption {
  */
 export class CatchUp {
   readonly positions = new Map<string, Position>();
+  /** The names for which this round decides where reading begins. */
+  readonly starts = new Set<string>();
   readonly gaps = new Set<string>();
   readonly snapshots: PresenceSnapshot[] = [];
   /** Access to some topic could not be decided, and should be asked about again. */
@@ -53,8 +57,10 @@ export class CatchUp {
 
     if (this.#from.resumeSince !== undefined) return;
     // Without a watermark there is no telling whether a topic that has gone had more for this reader.
+    const asked = new Set(names);
     for (const topic of this.#from.resume?.keys() ?? []) {
-      if (!topics.has(topic) && names.some((name) => matchesPattern(name, topic))) this.gaps.add(topic);
+      if (topics.has(topic) || topic.length > this.#owner.shard.limits.maxTopicLength) continue;
+      if (this.#owner.wishes.wildcardsFor(topic).some((name) => asked.has(name))) this.gaps.add(topic);
     }
   }
 
@@ -76,13 +82,14 @@ export class CatchUp {
 
   async #discover(pattern: string): Promise<string[]> {
     const { shard, identity } = this.#owner;
-    const found = await readableTopics(shard, identity, {
-      pattern,
-      since: this.#from.resumeSince,
-      watch: true,
-    });
+    if (!this.#owner.wishes.get(pattern)) return [];
+    const { resumeSince } = this.#from;
+    const query = { pattern, since: resumeSince ?? this.#wildcardSince, watch: true };
+    // The search may have been sent after the wildcard's `unwatch`.
+    const found = await readableTopics(shard, identity, query).finally(() => shard.feeds.release(pattern));
     for (const topic of found.lost) this.gaps.add(topic);
-    if (found.uncertain || found.undecided) this.gaps.add(pattern);
+    // A `since` from before the server's start is usual, and no sign that the reader was ever owed anything.
+    if ((found.uncertain && resumeSince !== undefined) || found.undecided) this.gaps.add(pattern);
     this.undecided ||= found.undecided;
     return found.topics;
   }
@@ -107,11 +114,17 @@ export class CatchUp {
   }
 
   #start(topic: string): Start {
-    const { resume, resumeSince, since } = this.#from;
+    const { resume, resumeSince, seenUntil, since } = this.#from;
     const position = resume?.get(topic);
     if (position) return { kind: 'position', position };
-    if (resumeSince !== undefined) return { kind: 'watermark', timestamp: resumeSince };
-    return since === undefined ? { kind: 'live' } : { kind: 'since', timestamp: since };
+    if (resumeSince !== undefined) return { kind: 'watermark', timestamp: resumeSince, seenUntil };
+    const timestamp = this.#owner.wishes.get(topic) ? since : this.#wildcardSince;
+    return timestamp === undefined ? { kind: 'live' } : { kind: 'since', timestamp };
+  }
+
+  /** `positions` names every topic that a wildcard matches, so one that `resume` lacks is new, and all owed. */
+  get #wildcardSince(): number | undefined {
+    return this.#from.since ?? (this.#from.resume && 0);
   }
 
   #accept(subscription: Subscription, view: TopicView): void {

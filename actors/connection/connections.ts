@@ -17,7 +17,7 @@ export interface ConnectionLimits {
 /** What the host may say against new work, when it is overloaded or stopping. It refuses by throwing. */
 export interface Gate {
   connecting(): void;
-  subscribing(connection: ConnectionActor): Promise<never> | undefined;
+  subscribing(connection: ConnectionActor): Promise<void> | undefined;
   /** Runs a search for a wildcard's topics in its turn. */
   scanning<Value>(scan: () => Promise<Value>): Promise<Value>;
   /** Runs `attach` if there is memory for so many more subscriptions. */
@@ -127,11 +127,12 @@ export class Connections implements OutboxHost {
   }
 
   /** When slow readers together hold too much, those that hold more than the average go first. */
-  chargeBacklog(changeBytes: number, heldBytes: number): boolean {
+  chargeBacklog(changeBytes: number, heldBytes: number, replayBytes: number): boolean {
     const { limits, mailbox } = this.#shard;
     this.#backlogBytes += changeBytes;
     this.#backlogCount += Number(heldBytes > 0) - Number(heldBytes > changeBytes);
-    if (heldBytes > limits.slowReaderBytes) return true;
+    if (heldBytes - replayBytes > limits.slowReaderBytes) return true;
+    if (heldBytes === this.#backlogBytes) return false;
     return (
       this.#backlogBytes * mailbox.shardCount > limits.slowReadersTotalBytes &&
       heldBytes * this.#backlogCount >= this.#backlogBytes

@@ -71,10 +71,11 @@ export class Feeds {
 
   /** Adds a subscription. The topic learns of it with the next `setNamed`, or the answer to `appeared`. */
   add(topic: string, owner: SubscriptionOwner): Subscription {
+    // First, as handing out a batch may close the feed's last reader, which ends the feed.
+    this.#settled(topic);
     let feed = this.#feeds.get(topic);
     if (feed === undefined)
       this.#feeds.set(topic, (feed = new Feed(topic, this.#shard.mailbox.homeOf(topic))));
-    this.#distribute(feed);
     const subscription = new Subscription(owner, feed);
     feed.subscriptions.add(subscription);
     this.subscriptionCount++;
@@ -116,7 +117,12 @@ export class Feeds {
     this.#trie.delete(pattern, watcher);
     if (!watchers?.delete(watcher) || watchers.size > 0) return;
     this.#watchers.delete(pattern);
-    this.#shard.mailbox.broadcast({ kind: 'unwatch', pattern });
+    this.release(pattern);
+  }
+
+  /** Has the shards forget a wildcard, unless somebody here holds it. */
+  release(pattern: string): void {
+    if (!this.#watchers.has(pattern)) this.#shard.mailbox.broadcast({ kind: 'unwatch', pattern });
   }
 
   rediscover(): void {

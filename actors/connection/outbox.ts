@@ -19,7 +19,7 @@ export interface Turn {
 export interface OutboxHost {
   flushSoon(outbox: Outbox): void;
   /** Notes a change in the bytes that an outbox holds back. Returns whether it holds too many. */
-  chargeBacklog(changeBytes: number, heldBytes: number): boolean;
+  chargeBacklog(changeBytes: number, heldBytes: number, replayBytes: number): boolean;
 }
 
 /** A connection's output: one write per flush, and a queue with a budget while the socket is full. */
@@ -36,6 +36,9 @@ export class Outbox {
   #heldBytes = 0;
   /** The part of `heldBytes` that was written to a full socket. */
   #forcedBytes = 0;
+  /** The part of `heldBytes` that the reader asked for, and that so does not make it a slow one. */
+  #replayBytes = 0;
+  #replaying = false;
   #full = false;
 
   constructor(host: OutboxHost, wire: Wire) {
@@ -58,7 +61,7 @@ export class Outbox {
       (this.#rest ??= [this.#first]).push(chunk);
     }
     this.#gatheredBytes += chunk.length;
-    if (this.#gatheredBytes >= MAX_GATHERED_BYTES) this.flush();
+    if (!this.#replaying) this.#flushIfLarge();
   }
 
   /** Runs `task` after all that waits already. */
@@ -66,6 +69,29 @@ export class Outbox {
     if (!this.isBehind) return task();
     this.enqueue({ sizeBytes, steps: { next: () => ({ done: true, value: task() }) } });
     this.charge(sizeBytes);
+  }
+
+  /** As `inTurn`, for history. It goes in one write, and counts against all readers' budget until taken. */
+  replay(task: () => void, sizeBytes: number): void {
+    this.#replayBytes += sizeBytes;
+    this.charge(sizeBytes);
+    this.inTurn(() => {
+      this.#replaying = true;
+      task();
+      this.#replaying = false;
+      this.#flushIfLarge();
+    });
+    this.inTurn(() => {
+      this.charge(-sizeBytes);
+      this.#replayBytes -= sizeBytes;
+    });
+  }
+
+  /** Resolves once the socket has taken every large replay; never, if it closes first. */
+  replayed(): Promise<void> | undefined {
+    return this.#replayBytes < MAX_GATHERED_BYTES
+      ? undefined
+      : new Promise((resolve) => this.inTurn(resolve));
   }
 
   /** The turn's size must have been charged. It is given back when the turn is over. */
@@ -78,7 +104,8 @@ export class Outbox {
   charge(sizeBytes: number): void {
     if (this.#wire === undefined || sizeBytes === 0) return;
     this.#heldBytes += sizeBytes;
-    if (this.#host.chargeBacklog(sizeBytes, this.#heldBytes) && sizeBytes > 0) this.listener?.overflowed();
+    if (this.#host.chargeBacklog(sizeBytes, this.#heldBytes, this.#replayBytes) && sizeBytes > 0)
+      this.listener?.overflowed();
   }
 
   /** Takes the turns that the socket has room for, then writes. */
@@ -115,6 +142,10 @@ export class Outbox {
     this.flush();
     this.charge(-this.#heldBytes);
     this.#wire = this.#turns = undefined;
+  }
+
+  #flushIfLarge(): void {
+    if (this.#gatheredBytes >= MAX_GATHERED_BYTES) this.flush();
   }
 
   #drained(): void {

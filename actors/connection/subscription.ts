@@ -7,16 +7,7 @@ import type { Shard } from '../shard.ts';
 import type { Batch } from './batch.ts';
 import type { Feed } from './feed.ts';
 import type { Notice, Outlet } from './outlet.ts';
-
-/** The options that came with one subscribed name or wildcard. */
-export interface Wish {
-  readonly name: string;
-  readonly joins: boolean;
-  readonly filter: Filter | undefined;
-  readonly throttleMs: number;
-  /** `fully` if the reader keeps `partial` in its positions. */
-  readonly merge: Span['merge'];
-}
+import type { Wish } from './wishes.ts';
 
 export interface SubscriptionOwner {
   readonly shard: Shard;

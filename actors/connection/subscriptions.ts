@@ -3,14 +3,15 @@ import { RingcastError } from '../../core/errors.ts';
 import type { Filter } from '../../core/filter.ts';
 import type { Message, Position } from '../../core/message.ts';
 import { newMember } from '../../core/presence.ts';
-import { checkPattern, isWildcard, matchesPattern } from '../../core/topic.ts';
+import { checkPattern, isWildcard } from '../../core/topic.ts';
 import { forEachTopic, requireAccess } from '../readable-topics.ts';
 import type { Shard } from '../shard.ts';
 import { CatchUp, type Resumption } from './catch-up.ts';
 import type { ConnectionActor } from './connection-actor.ts';
 import type { Watcher } from './feeds.ts';
 import type { Outlet } from './outlet.ts';
-import type { Subscription, SubscriptionOwner, Wish } from './subscription.ts';
+import type { Subscription, SubscriptionOwner } from './subscription.ts';
+import { type Wish, Wishes } from './wishes.ts';
 
 const RESCAN_RETRY_MS = 2000;
 
@@ -35,8 +36,7 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
   readonly shard: Shard;
   readonly outlet: Outlet;
   readonly #connection: ConnectionActor;
-  readonly #wishes = new Map<string, Wish>();
-  #wildcards: readonly Wish[] = [];
+  readonly wishes = new Wishes();
   readonly #byTopic = new Map<string, Subscription>();
   /** Rounds of catching up run one at a time. */
   #lastRound: Promise<unknown> | undefined;
@@ -58,7 +58,7 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
 
   /** A time up to which the wildcards' messages have all been written. Absent without wildcards. */
   get watermark(): number | undefined {
-    if (this.#wildcards.length === 0) return undefined;
+    if (!this.wishes.hasWildcards) return undefined;
     const { watermark } = this.shard.feeds;
     if (watermark > this.#watermark && this.#isCaughtUp()) this.#watermark = watermark;
     return this.#watermark;
@@ -77,10 +77,13 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
     return this.#inRound(request, async (round) => {
       const names = [...new Set(request.topics)];
       await this.#check(names);
+      // One replay at a time: the next is not fetched until the reader has taken the last.
+      await this.outlet.outbox.replayed();
       if (this.#connection.isClosed) return;
       const settledAt = this.shard.bridge.settledAt(this.shard.runtime.now());
-      if (this.#wildcards.length === 0) this.#watermark = request.resumeSince ?? settledAt;
-      const earlier = names.map((name) => [name, this.#wishes.get(name)] as const);
+      if (!this.wishes.hasWildcards) this.#watermark = Math.min(request.resumeSince ?? Infinity, settledAt);
+      const earlier = names.map((name) => [name, this.wishes.get(name)] as const);
+      for (const [name, wish] of earlier) if (wish === undefined) round.starts.add(name);
       this.#setWishes(names.map((name) => [name, wishOf(name, request)]));
       try {
         await round.run(names, 'all');
@@ -91,7 +94,7 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
       }
       const { history, positions, gaps, snapshots } = round;
       const watermark = names.some(isWildcard) ? Math.min(this.#watermark, settledAt) : undefined;
-      this.outlet.outbox.inTurn(() => {
+      this.outlet.outbox.replay(() => {
         present({ topics: names, history, positions, gaps: [...gaps], watermark });
         for (const snapshot of snapshots) this.outlet.notify({ kind: 'presence', snapshot });
       }, round.sizeBytes + 1000);
@@ -100,13 +103,13 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
   }
 
   unsubscribe(names: readonly string[]): void {
-    const known = names.filter((name) => this.#wishes.has(name));
+    const known = [...new Set(names)].filter((name) => this.wishes.get(name));
     this.#setWishes(known.map((name) => [name, undefined]));
     if (known.length > 0) this.shard.observer.unsubscribed?.(this.#connection, known);
   }
 
   close(): void {
-    this.unsubscribe([...this.#wishes.keys()]);
+    this.unsubscribe(this.wishes.names);
   }
 
   /** Asks the rules again: ends what they no longer allow, and adds what a wildcard may now yield. */
@@ -116,10 +119,12 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
       forEachTopic([...this.#byTopic.keys()], async (topic) => {
         const allowed = await Promise.resolve(
           this.shard.access.allows(this.identity, 'subscribe', topic),
-        ).catch(() => false);
+        ).catch(() => undefined);
         const subscription = this.#byTopic.get(topic);
         if (allowed || subscription === undefined) return;
         if (subscription.named) ended.push(topic);
+        // No answer is no refusal: the wildcard may yield the topic again, with a hole.
+        else if (allowed === undefined) this.outlet.notify({ kind: 'gap', topic });
         this.#drop(subscription, 'revoked');
       }),
     );
@@ -134,14 +139,15 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
   }
 
   appeared(topic: string): void {
-    if (this.#byTopic.has(topic)) return;
+    const known = this.#byTopic.get(topic);
+    if (known !== undefined) return void (known.live ||= this.#isOwed(topic));
     const verdict = this.shard.access.allows(this.identity, 'subscribe', topic);
     const refusal = verdict === false ? undefined : this.shard.connections.gate?.growing();
     if (refusal) this.#connection.close(refusal);
     const subscription = verdict === false ? undefined : this.ensure(topic);
     if (subscription !== undefined) {
       subscription.live = true;
-      this.#round?.hold(subscription);
+      if (this.#round && !this.#isOwed(topic)) this.#round.hold(subscription);
     }
     if (typeof verdict !== 'boolean') void this.#awaitVerdict(subscription, verdict);
   }
@@ -155,7 +161,7 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
 
   /** The subscription to a topic that the rules allow, made if need be. Absent if no wish covers it any more. */
   ensure(topic: string): Subscription | undefined {
-    const wishes = this.#wishesFor(topic);
+    const wishes = this.wishes.for(topic);
     if (wishes.length === 0) return undefined;
     let subscription = this.#byTopic.get(topic);
     if (subscription === undefined) {
@@ -176,7 +182,7 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
     await this.shard.connections.gate?.subscribing(this.#connection);
     const { maxTopicLength, maxSubscriptions } = this.shard.limits;
     for (const name of names) checkPattern(name, maxTopicLength);
-    if (this.#wishes.size + names.filter((name) => !this.#wishes.has(name)).length > maxSubscriptions) {
+    if (this.wishes.size + names.filter((name) => !this.wishes.get(name)).length > maxSubscriptions) {
       throw new RingcastError(
         'subscription_limit',
         `A connection may have ${maxSubscriptions} subscriptions`,
@@ -207,13 +213,14 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
   /** Attaches the topics that the wildcards should yield and do not. What they missed goes as live messages. */
   #rescan(from: Resumption): Promise<void> {
     return this.#inRound(from, async (round) => {
-      const patterns = this.#wildcards.map(({ name }) => name);
+      const patterns = this.wishes.names.filter(isWildcard);
+      if (from.resumeSince !== undefined) for (const pattern of patterns) round.starts.add(pattern);
       await round.run(patterns, 'missing').catch(() => {
         for (const pattern of patterns) round.gaps.add(pattern);
         this.#dropUnattached();
         round.undecided = true;
       });
-      this.outlet.outbox.inTurn(() => {
+      this.outlet.outbox.replay(() => {
         for (const topic of round.gaps) this.outlet.notify({ kind: 'gap', topic });
         for (const message of round.history) this.outlet.message(message);
         for (const snapshot of round.snapshots) this.outlet.notify({ kind: 'presence', snapshot });
@@ -227,7 +234,7 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
     this.#rescanDue = true;
     this.shard.runtime.after(RESCAN_RETRY_MS, () => {
       this.#rescanDue = false;
-      if (this.#wildcards.length > 0) this.rediscover();
+      if (this.wishes.hasWildcards) this.rediscover();
     });
   }
 
@@ -241,40 +248,35 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
     else this.#drop(subscription, 'revoked');
   }
 
+  /** Whether a wildcard that is flowing already covers a topic. No round may discard what that is owed. */
+  #isOwed(topic: string): boolean {
+    return this.wishes.wildcardsFor(topic).some((name) => !this.#round?.starts.has(name));
+  }
+
   #isCaughtUp(): boolean {
     if (this.#unsettled > 0 || this.#rescanDue || this.outlet.outbox.isBehind) return false;
-    const throttled = [...this.#wishes.values()].some(({ throttleMs }) => throttleMs > 0);
-    return !throttled || ![...this.all()].some((subscription) => subscription.isHolding);
+    return !this.wishes.isThrottled || ![...this.all()].some((subscription) => subscription.isHolding);
   }
 
   #setWishes(changes: readonly (readonly [string, Wish | undefined])[]): void {
     const { feeds } = this.shard;
     // A batch that was gathered under the old wishes is handed out under them.
     if (!this.#connection.isClosed) feeds.flush();
+    // The flush may have closed this connection as a slow reader.
+    if (this.#connection.isClosed) changes = changes.filter(([, wish]) => wish === undefined);
     const patterns = changes.filter(([name]) => isWildcard(name));
-    for (const [name, wish] of changes) {
-      if (wish) this.#wishes.set(name, wish);
-      else this.#wishes.delete(name);
-    }
+    for (const [name, wish] of changes) this.wishes.set(name, wish);
     for (const [pattern, wish] of patterns) {
       if (wish) feeds.watch(pattern, this);
       else feeds.unwatch(pattern, this);
     }
-    if (patterns.length > 0)
-      this.#wildcards = [...this.#wishes.values()].filter(({ name }) => isWildcard(name));
     const affected =
       patterns.length > 0 ? [...this.all()] : changes.flatMap(([name]) => this.find(name) ?? []);
     for (const subscription of affected) {
-      const wishes = this.#wishesFor(subscription.feed.topic);
+      const wishes = this.wishes.for(subscription.feed.topic);
       if (wishes.length > 0) this.#fit(subscription, wishes);
       else this.#drop(subscription, 'ended');
     }
-  }
-
-  #wishesFor(topic: string): Wish[] {
-    const named = this.#wishes.get(topic);
-    const wishes = this.#wildcards.filter(({ name }) => matchesPattern(name, topic));
-    return named ? [named, ...wishes] : wishes;
   }
 
   /** Makes a subscription, and what its topic knows of it, agree with the wishes. */

@@ -1,4 +1,4 @@
-import { setTimeout as sleep } from 'node:timers/promises';
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import pLimit from 'p-limit';
 import type { ConnectionActor } from '../../actors/connection/connection-actor.ts';
 import type { Gate } from '../../actors/connection/connections.ts';
@@ -52,10 +52,11 @@ export class HostGate implements Gate {
     );
   }
 
+  /** Each waits for a turn of the loop: on one shard, a connection's scans would otherwise be one long task. */
   scanning<Value>(scan: () => Promise<Value>): Promise<Value> {
     const askedAt = performance.now();
     return this.#scans(() => {
-      if (performance.now() - askedAt < SCANS.maxWaitMs) return scan();
+      if (performance.now() - askedAt < SCANS.maxWaitMs) return nextTurn().then(scan);
       throw new RingcastError(
         'unavailable',
         'Too many wildcards are being matched; try again',

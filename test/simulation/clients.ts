@@ -117,7 +117,7 @@ export class Reader extends Client {
   protected begin(connection: ConnectionActor, send: (frame: object) => void): Promise<void> {
     const request = {
       topics: this.topics,
-      resume: new Map(this.#positions),
+      resume: this.origin && new Map(this.#positions),
       resumeSince: this.#watermark,
       throttleMs: this.#throttleMs,
     };

@@ -106,7 +106,16 @@ async function history(exchange: Exchange): Promise<void> {
     page.has_more ||= view.hasMore || messages.length < all.length;
     page.gap ||= view.gap;
   });
-  exchange.reply(200, withEnvelopes(writePage(page), 'messages', messages));
+  replyWithinBudget(exchange, withEnvelopes(writePage(page), 'messages', messages));
+}
+
+/** A page that its client does not read holds memory as a slow subscriber does, and shares that budget. */
+function replyWithinBudget(exchange: Exchange, json: Buffer): void {
+  const { connections } = exchange.context.shard;
+  if (exchange.request.socket.destroyed) return;
+  exchange.response.once('close', () => connections.chargeBacklog(-json.length, 0, 0));
+  if (!connections.chargeBacklog(json.length, json.length, json.length)) return exchange.reply(200, json);
+  throw new RingcastError('unavailable', 'Too much history is waiting to be read; try again');
 }
 
 function startOf({ since = 0, epoch, offset = 0 }: HistoryQuery): Start {

@@ -31,7 +31,9 @@ export class Cursor {
 
   /** The fields of a `subscribe` that ask for what is missing. */
   request(): object {
-    return { since: this.since, resume: this.checkpoint().positions, resume_since: this.watermark };
+    // An empty `resume` would ask a wildcard for all its history.
+    const resume = this.#positions.size ? this.checkpoint().positions : undefined;
+    return { since: this.since, resume, resume_since: this.watermark };
   }
 
   hasSeen({ topic, epoch, offset }: Message): boolean {

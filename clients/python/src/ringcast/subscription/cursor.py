@@ -22,7 +22,9 @@ class Cursor:
 
     def request(self) -> Frame:
         """The fields of a `subscribe` that ask for what is missing."""
-        return present(since=self.since, resume=self.checkpoint()["positions"], resume_since=self.watermark)
+        # An empty `resume` would ask a wildcard for all its history.
+        resume = self.checkpoint()["positions"] or None
+        return present(since=self.since, resume=resume, resume_since=self.watermark)
 
     def has_seen(self, message: Message) -> bool:
         last = self._positions.get(message.topic)
