@@ -166,6 +166,16 @@ export class StreamProducer implements ProducerListener {
         }).slice(0, -1);
         return checkedJson(Buffer.from(`${head},"arguments":${event.argumentsJson}}`), maxJsonDepth);
       }
+      case 'tool.result': {
+        const outcome =
+          'resultJson' in event
+            ? `"result":${event.resultJson}`
+            : `"error":${JSON.stringify(event.error ?? null)}`;
+        return checkedJson(
+          Buffer.from(`${this.#opening},"call_id":${JSON.stringify(event.call_id)},${outcome}}`),
+          maxJsonDepth,
+        );
+      }
       case 'message.complete': {
         const { type, content, ...rest } = event;
         const text = content === undefined ? `"${this.#text.view()}"` : JSON.stringify(content);

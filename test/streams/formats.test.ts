@@ -347,7 +347,7 @@ describe('ai-sdk', () => {
       ['b', 'g', '"{"'],
     ]);
     assert.deepEqual(answer.results, [
-      { type: 'tool.result', call_id: 'a', result: 'done' },
+      { type: 'tool.result', call_id: 'a', resultJson: '"done"' },
       { type: 'tool.result', call_id: 'b', error: 'Bad' },
     ]);
     assert.deepEqual([answer.ending.finish_reason, answer.ending.usage.total_tokens], ['stop', 3]);

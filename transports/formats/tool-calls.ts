@@ -109,7 +109,7 @@ export function inputAsJson(value: unknown): string {
   return value === undefined || value === null ? '' : JSON.stringify(checkDepth(value));
 }
 
-const members = new FieldReader('data', 'arguments', 'input');
+const members = new FieldReader('data', 'arguments', 'input', 'result', 'output');
 
 /** As `inputAsJson`, but cut from the event's own text at `path`, so that numbers keep every digit. */
 export function spelledInput(event: Fields, json: string, ...path: (keyof typeof members.fields)[]): string {

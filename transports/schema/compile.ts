@@ -4,6 +4,9 @@ import { type ErrorCode, RingcastError } from '../../core/errors.ts';
 
 export type Schema = Readonly<Record<string, unknown>>;
 
+/** No control character, and no half of a surrogate pair. */
+export const LABEL_PATTERN = '^[^\\p{Cc}\\p{Cs}]*$';
+
 const options = { allowUnionTypes: true, validateSchema: false, strictNumbers: true };
 const exact = new Ajv(options);
 const coercing = new Ajv({ ...options, coerceTypes: true });
@@ -43,5 +46,7 @@ function describe({ instancePath, keyword, params, message }: ErrorObject): stri
     JSON.stringify(`${path && `${path}.`}${String(name).slice(0, 80)}`);
   if (keyword === 'required') return `${child(params.missingProperty)} is required`;
   if (keyword === 'additionalProperties') return `${child(params.additionalProperty)} is not a known field`;
+  if (keyword === 'pattern' && params.pattern === LABEL_PATTERN)
+    return `${JSON.stringify(path)} may not contain control characters`;
   return `${path ? JSON.stringify(path) : 'The value'} ${message}`;
 }

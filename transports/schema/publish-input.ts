@@ -10,7 +10,7 @@ export type PublishFields = Readonly<Record<'data' | 'ttl' | 'transient' | 'idem
 type Options = { ttl?: number; transient?: boolean; idempotency_key?: string };
 
 export const checkPublishOptions = validator<Options>(object(PUBLISH_OPTIONS));
-const checkType = validator<{ type: string }>(object({ type: LABEL }));
+const checkType = validator<Record<string, string>>(object({ type: LABEL, message_type: LABEL }));
 const NO_OPTIONS: Options = {};
 let lastCheckedType = 'message';
 
@@ -25,7 +25,7 @@ export function publishRequestOf(
   if (!data.present) throw new RingcastError('invalid_message', '"data" is required');
   let type = typeField.present ? typeField.text() : 'message';
   if (type !== lastCheckedType)
-    type = lastCheckedType = checkType({ type: typeField.value() ?? 'message' }).type;
+    type = lastCheckedType = checkType({ [typeField.name]: typeField.value() ?? 'message' })[typeField.name]!;
   const options =
     ttl.present || transient.present || key.present
       ? checkPublishOptions({

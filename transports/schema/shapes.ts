@@ -1,4 +1,4 @@
-import type { Schema } from './compile.ts';
+import { LABEL_PATTERN, type Schema } from './compile.ts';
 
 /** The protocol's JSON Schemas. They validate input, write control frames and replies, and make `/openapi.json`. */
 
@@ -13,7 +13,7 @@ export const LABEL = {
   type: 'string',
   minLength: 1,
   maxLength: 256,
-  pattern: '^[^\\p{Cc}\\p{Cs}]*$',
+  pattern: LABEL_PATTERN,
 } as const;
 
 export function object(

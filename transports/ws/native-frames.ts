@@ -73,7 +73,7 @@ export const SERVER_FRAMES = {
   streamCancelled: frame('stream.cancelled', { ...STREAM, reason: STRING }),
   streamSuperseded: frame('stream.superseded', STREAM),
   gap: frame('gap', { topic: STRING }),
-  pong: frame('pong', { watermark: INTEGER }),
+  pong: frame('pong', { id: { type: ['string', 'number'] }, watermark: INTEGER }),
   error: frame('error', FAILURE.properties),
 };
 

@@ -29,6 +29,7 @@ const reader = new FieldReader(
   'transient',
   'idempotency_key',
   'token',
+  'id',
 );
 
 /** A frame's `ref` as JSON text. */
@@ -106,8 +107,7 @@ export class NativeProtocol implements Protocol {
         type === undefined ? 'A frame needs a "type"' : `There is no frame of type ${quote(type)}`;
       throw new RingcastError('invalid_message', `${cause}; expected one of ${FRAME_TYPES.join(', ')}`);
     }
-    if (type === 'ping')
-      return void session.send(SERVER_FRAMES.pong({ watermark: connection?.subscriptions.watermark }, ref));
+    if (type === 'ping') return this.#pong(ref);
     if (type === 'auth') {
       this.#authRef = ref;
       const { token } = reader.fields;
@@ -164,6 +164,16 @@ export class NativeProtocol implements Protocol {
     return connection
       .updatePresence(fields.data.value(), request.topic)
       .then(() => reply?.({ epoch: newEpoch(runtime.random), offset: 0, timestamp: runtime.now() }));
+  }
+
+  /** Echoes `id` too, for a client of the agent-platform dialect that has sent nothing else yet. */
+  #pong(ref: Ref): undefined {
+    const { id } = reader.fields;
+    const fields = {
+      id: isRef(id) ? id.value() : undefined,
+      watermark: this.#session.connection?.subscriptions.watermark,
+    };
+    this.#session.send(SERVER_FRAMES.pong(fields, ref));
   }
 
   #acknowledger(ref: string): Reply<Stamp> {

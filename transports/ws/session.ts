@@ -50,8 +50,8 @@ export interface Protocol {
   closed?(): void;
 }
 
-/** Returns the protocol to switch to, if it recognises a client by its first frame. */
-export type Recognizer = (firstFrame: Buffer, session: Session) => Protocol | undefined;
+/** Returns the protocol to switch to, if it recognises a client by its first frame. `undecided` asks for the next too. */
+export type Recognizer = (firstFrame: Buffer, session: Session) => Protocol | 'undecided' | undefined;
 
 export interface SessionOptions {
   readonly context: Context;
@@ -106,6 +106,8 @@ export class Session implements Outlet, LinkListener {
     const { shard } = this.context;
     const known = this.connection;
     try {
+      // A new token has every subscription checked again, and so counts as a subscribe.
+      if (known) await shard.connections.gate?.subscribing(known);
       const identity = await this.context.authenticate(token, this.#link.socket);
       if (this.#closed) return;
       if (known) known.reauthenticate(identity);
@@ -166,8 +168,8 @@ export class Session implements Outlet, LinkListener {
     const connection = this.connection;
     if (connection === undefined) return;
     const { heartbeatTimeoutMs } = this.context.settings;
-    // While we hold a client's frames back, its silence is our doing.
-    if (this.#heard || this.#link.isPaused) connection.heardAt = now;
+    // While we hold a client's frames back, its silence is our doing, unless we wait for it to read.
+    if (this.#heard || (this.#link.isPaused && !this.outbox.isBehind)) connection.heardAt = now;
     this.#heard = false;
     const silentMs = now - connection.heardAt;
     if (this.#pinged && silentMs >= heartbeatTimeoutMs) {
@@ -187,15 +189,16 @@ export class Session implements Outlet, LinkListener {
     this.#hangUp(error);
   }
 
-  #recognize(recognizers: readonly Recognizer[], firstFrame: Buffer): void {
-    this.#recognizers = undefined;
+  #recognize(recognizers: readonly Recognizer[], frame: Buffer): void {
     for (const recognize of recognizers) {
-      const protocol = recognize(firstFrame, this);
+      const protocol = recognize(frame, this);
+      if (protocol === 'undecided') return;
       if (protocol === undefined) continue;
       this.#protocol = protocol;
       this.framing = protocol.framing;
-      return;
+      break;
     }
+    this.#recognizers = undefined;
   }
 
   #wait(handling: Promise<void>): void {

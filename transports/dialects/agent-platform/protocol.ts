@@ -40,18 +40,17 @@ interface Frame {
   readonly payload: Buffer;
 }
 
-/** No native frame has `payload`, and a native ping has `ref` where this dialect's has `id`. */
+/** No native frame has `payload`, and a ping is the same in both. */
 export function agentPlatformRecognizer(runs: Runs, limits: PlatformLimits): Recognizer {
   return (firstFrame, session) => {
-    const { type, id, payload, ref } = reader.fields;
+    const { type, payload, ref } = reader.fields;
     try {
       if (!reader.read(firstFrame, ANY_DEPTH) || ref.present) return undefined;
     } catch {
       return undefined;
     }
-    return payload.present || (type.text() === 'ping' && id.present)
-      ? new PlatformProtocol(session, runs, limits)
-      : undefined;
+    if (payload.present) return new PlatformProtocol(session, runs, limits);
+    return type.text() === 'ping' ? 'undecided' : undefined;
   };
 }
 

@@ -42,7 +42,11 @@ export class VisibleCall {
   }
 
   complete(result: unknown): void {
-    this.producer.write({ type: 'tool.result', call_id: this.name, result });
+    this.producer.write({
+      type: 'tool.result',
+      call_id: this.name,
+      resultJson: JSON.stringify(result ?? null),
+    });
     this.producer.write({ type: 'message.complete', content: this.text });
   }
 

@@ -1,5 +1,4 @@
 import { fieldsOf, textOf, type Fields, type Format, type FormatReader } from '../format.ts';
-import { checkDepth } from '../limits.ts';
 import type { Output } from '../output.ts';
 import { spelledInput, ToolCalls } from '../tool-calls.ts';
 
@@ -51,7 +50,7 @@ class UiMessageReader implements FormatReader {
       case 'tool-output-available':
         return event.preliminary
           ? undefined
-          : this.#result(event, { result: checkDepth(event.output) ?? null });
+          : this.#result(event, { resultJson: spelledInput(event, json, 'output') || 'null' });
       case 'tool-output-error':
         return this.#result(event, { error: textOf(event.errorText) });
       case 'tool-output-denied':
@@ -86,7 +85,7 @@ class UiMessageReader implements FormatReader {
     this.#calls.close(event.toolCallId, takesText ? textOf(event.input) : spelledInput(event, json, 'input'));
   }
 
-  #result(event: Fields, outcome: { result: unknown } | { error: string }): void {
+  #result(event: Fields, outcome: { resultJson: string } | { error: string }): void {
     const callId = this.#callIds.get(event.toolCallId);
     if (callId !== undefined) this.#output.add({ type: 'tool.result', call_id: callId, ...outcome });
   }

@@ -42,7 +42,7 @@ function readLine(output: Output, event: Fields, json: string): void {
     case 'tool.result': {
       const outcome = data.error
         ? { error: checkDepth(data.error) }
-        : { result: checkDepth(data.result) ?? null };
+        : { resultJson: spelledInput(event, json, 'data', 'result') || 'null' };
       return output.add({ type, call_id: required(type, data, 'call_id'), ...outcome });
     }
     case 'stream.reset':
