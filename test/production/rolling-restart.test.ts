@@ -118,9 +118,10 @@ test(
 
 test("with Redis, a dead shard's topics come back with nothing lost", needs('redis-server'), async (t) => {
   await using redis = await TestRedis.start();
-  const host = await Host.start(t, { REDIS_URL: redis.url, HISTORY_MAX_MESSAGES: '10000' });
+  const host = await Host.start(t, { REDIS_URL: redis.url, REDIS_LEASE: '3', HISTORY_MAX_MESSAGES: '10000' });
   const [reader, topic] = [await connectTo(host, 0), topicOn(1, 'orders')];
   await reader.subscribe(topic);
+  await (await connectTo(host, 1)).subscribe(topic);
   const finish = publishSteadily(t, host, topic);
   await reader.message();
   await host.replace(1);
@@ -137,4 +138,7 @@ test("with Redis, a dead shard's topics come back with nothing lost", needs('red
     reader.frames.all.filter(({ type }) => type === 'gap'),
     [],
   );
+  const members = async () => (await host.http('GET', `/v1/topics/${topic}/presence`)).json.members;
+  await eventually(async () => (await members()).length === 1);
+  assert.equal((await members())[0].client_id, reader.clientId);
 });
