@@ -25,7 +25,7 @@ export function connectRedis(access: RedisAccess): Redis | Cluster {
   if (address.shape !== 'cluster') return new Redis({ ...options, retryStrategy: retryDelayMs });
   const { host, port, tls, ...shared } = options;
   return new Cluster([...address.endpoints], {
-    redisOptions: { ...shared, tls: tls && { ...tls, servername: undefined } },
+    redisOptions: { ...shared, tls: tls && { ...(tls as ConnectionOptions), servername: undefined } },
     clusterRetryStrategy: retryDelayMs,
     // Certificates name hosts, so names must reach TLS unresolved.
     dnsLookup: (name, found) => found(null, name),
