@@ -8,7 +8,7 @@ const MAX_BUNDLE_MESSAGES = 512;
 const GROWTH = 8;
 const arena = new ByteWriter(256 * 1024);
 
-/** One publisher's messages to one topic, gathered until the shard's next flush. */
+/** One publisher's messages to one topic, gathered until a flush comes to it. */
 export class Bundle {
   readonly home: number;
   /** Stands for the publisher, which hears of refusals only. */
@@ -39,7 +39,11 @@ export class Bundle {
 
   /** Whether a message asks for nothing of its own, and so could be followed by others in a bundle. */
   static suits(draft: Draft, replyTo: number): boolean {
-    const isPlain = replyTo < 0 && !draft.transient && draft.idempotencyKey === undefined;
+    const isPlain =
+      replyTo < 0 &&
+      !draft.transient &&
+      draft.idempotencyKey === undefined &&
+      draft.data.length < MAX_BUNDLE_BYTES;
     return isPlain && (draft.stream === undefined || isDeltaType(draft.type));
   }
 

@@ -82,12 +82,16 @@ export class Mailbox {
     return this.#bundles.get(topic);
   }
 
-  get hasBundles(): boolean {
-    return this.#bundles.size > 0;
+  get bundleCount(): number {
+    return this.#bundles.size;
   }
 
-  sendBundles(): void {
-    for (const topic of this.#bundles.keys()) this.#sendBundle(topic);
+  /** The oldest go first. */
+  sendBundles(most = Infinity): void {
+    for (const topic of this.#bundles.keys()) {
+      if (most-- === 0) return;
+      this.#sendBundle(topic);
+    }
   }
 
   tell(message: ToTopic): void {

@@ -19,6 +19,11 @@ import { answerTopicQuery } from './topic/topic-queries.ts';
 import { Topics } from './topic/topics.ts';
 
 export const TICK_MS = 250;
+const SLICE_TOPICS = 16;
+const MAX_WAITING_TOPICS = 4096;
+/** A flush may take this long, or this many times as long as all else has taken since the last. */
+const MIN_FLUSH_MS = 2;
+const FLUSH_SHARE = 2;
 /** Small questions can have large answers, so they are refused while this much waits for the asker. */
 const MAX_UNREAD_ANSWER_BYTES = 32 * 1024 * 1024;
 
@@ -63,6 +68,7 @@ export class Shard implements MailboxOwner {
   /** How often each peer has been replaced. An answer must not go to the successor of the one who asked. */
   readonly #generations: number[];
   #flushScheduled = false;
+  #slicedAt = 0;
   #cancelTick: (() => void) | undefined;
 
   constructor(options: ShardOptions) {
@@ -136,19 +142,38 @@ export class Shard implements MailboxOwner {
     this.runtime.defer(this.#flush);
   }
 
+  /**
+   * Serves the topics that have waited longest, a slice at a time, and goes back to reading once it has
+   * had its share of time. A round over a thousand sockets takes tens of milliseconds: done in one piece,
+   * it would make a message wait for two rounds, and every new client for one at each step.
+   */
   readonly #flush = (): void => {
-    this.mailbox.sendBundles();
-    this.bridge.flush?.();
-    this.#mesh.flush();
-    this.feeds.flush();
+    const { mailbox, feeds, runtime } = this;
+    const startedAt = runtime.now();
+    const until = startedAt + Math.max(MIN_FLUSH_MS, (startedAt - this.#slicedAt) * FLUSH_SHARE);
+    mailbox.sendBundles(SLICE_TOPICS);
+    this.#flushPeers();
+    for (;;) {
+      feeds.flush(SLICE_TOPICS);
+      this.connections.flushSlice();
+      this.#slicedAt = runtime.now();
+      const waiting = mailbox.bundleCount + feeds.gatheringCount;
+      if (waiting === 0 || (this.#slicedAt >= until && waiting <= MAX_WAITING_TOPICS)) break;
+      mailbox.sendBundles(SLICE_TOPICS);
+    }
     this.#flushScheduled = false;
-    if (this.mailbox.hasBundles) this.scheduleFlush();
+    this.#flushPeers();
     this.connections.flush();
-    this.#mesh.flush();
+    if (mailbox.bundleCount + feeds.gatheringCount > 0) this.scheduleFlush();
     this.board.setCongested(this.index, this.#mesh.isBackedUp || this.bridge.isBusy);
-    this.mailbox.releaseWaiters();
+    mailbox.releaseWaiters();
     this.topics.budget.exchange();
   };
+
+  #flushPeers(): void {
+    this.bridge.flush?.();
+    this.#mesh.flush();
+  }
 
   /** A peer has died, and these new rings lead to its successor. */
   peerReplaced(peer: number, rings: RingPair): void {

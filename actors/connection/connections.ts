@@ -34,6 +34,7 @@ export class Connections implements OutboxHost {
   #ticks = 0;
   #opened = 0;
   #toFlush: Outbox[] = [];
+  #toFlushLast: Outbox[] = [];
   #backlogBytes = 0;
   #backlogCount = 0;
   readonly #seen = new Map<number, [string, string][]>();
@@ -116,9 +117,20 @@ export class Connections implements OutboxHost {
     if (this.#toFlush.push(outbox) === 1) this.#shard.scheduleFlush();
   }
 
-  flush(): void {
+  /** Writes to those that are unlikely to get more in this flush. The others wait for its end. */
+  flushSlice(): void {
     const outboxes = this.#toFlush;
     this.#toFlush = [];
+    for (const outbox of outboxes) {
+      if (outbox.gathersSeveral) this.#toFlushLast.push(outbox);
+      else outbox.advance();
+    }
+  }
+
+  flush(): void {
+    const outboxes = this.#toFlushLast.concat(this.#toFlush);
+    this.#toFlush = [];
+    this.#toFlushLast = [];
     for (let index = 0; index < outboxes.length; index++) outboxes[index]!.advance();
   }
 

@@ -26,7 +26,7 @@ export class Feeds {
   subscriptionCount = 0;
   readonly #shard: Shard;
   readonly #feeds = new Map<string, Feed>();
-  #gathering: Feed[] = [];
+  readonly #gathering: Feed[] = [];
   readonly #trie = new PatternTrie<Watcher>();
   readonly #watchers = new Map<string, Set<Watcher>>();
   #recoveries = 0;
@@ -51,16 +51,16 @@ export class Feeds {
         for (const watcher of this.#trie.match(message.topic)) watcher.appeared(message.topic);
         return this.#report(message.topic, true);
       case 'retired':
-        for (const subscription of this.#settled(message.topic)?.subscriptions ?? [])
+        for (const subscription of this.settled(message.topic)?.subscriptions ?? [])
           subscription.owner.retired(subscription);
         return;
       case 'gap': {
-        const feed = this.#settled(message.topic);
+        const feed = this.settled(message.topic);
         feed?.moveTo(message.position);
         return feed?.notify({ kind: 'gap', topic: message.topic });
       }
       case 'snapshot':
-        return this.#settled(message.snapshot.topic)?.notify({
+        return this.settled(message.snapshot.topic)?.notify({
           kind: 'presence',
           snapshot: message.snapshot,
         });
@@ -72,7 +72,7 @@ export class Feeds {
   /** Adds a subscription. The topic learns of it with the next `setNamed`, or the answer to `appeared`. */
   add(topic: string, owner: SubscriptionOwner): Subscription {
     // First, as handing out a batch may close the feed's last reader, which ends the feed.
-    this.#settled(topic);
+    this.settled(topic);
     let feed = this.#feeds.get(topic);
     if (feed === undefined)
       this.#feeds.set(topic, (feed = new Feed(topic, this.#shard.mailbox.homeOf(topic))));
@@ -130,13 +130,13 @@ export class Feeds {
       watcher.rediscover();
   }
 
-  flush(): void {
-    // Distributing can close a connection, whose leave is a message for a feed that has had its turn.
-    while (this.#gathering.length > 0) {
-      const feeds = this.#gathering;
-      this.#gathering = [];
-      for (const feed of feeds) this.#distribute(feed);
-    }
+  /** Hands out the batches that have waited longest. */
+  flush(most = Infinity): void {
+    for (const feed of this.#gathering.splice(0, most)) this.#distribute(feed);
+  }
+
+  get gatheringCount(): number {
+    return this.#gathering.length;
   }
 
   /** Rings keep their order, so a shard's answer to `mark` arrives after all the messages that it covers. */
@@ -200,7 +200,7 @@ export class Feeds {
   }
 
   /** The topic's feed, with nothing left in its batch. */
-  #settled(topic: string): Feed | undefined {
+  settled(topic: string): Feed | undefined {
     const feed = this.#feeds.get(topic);
     if (feed === undefined || feed.recovering) return undefined;
     this.#distribute(feed);

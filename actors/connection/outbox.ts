@@ -39,6 +39,7 @@ export class Outbox {
   /** The part of `heldBytes` that the reader asked for, and that so does not make it a slow one. */
   #replayBytes = 0;
   #replaying = false;
+  #lastHadSeveral = false;
   #full = false;
 
   constructor(host: OutboxHost, wire: Wire) {
@@ -49,6 +50,11 @@ export class Outbox {
   /** Whether new messages must wait their turn. */
   get isBehind(): boolean {
     return this.#full || this.#turns !== undefined;
+  }
+
+  /** Whether its output tends to come in several chunks, as from several topics. */
+  get gathersSeveral(): boolean {
+    return this.#lastHadSeveral || this.#rest !== undefined;
   }
 
   /** Writes with the next flush, ahead of anything that waits its turn. */
@@ -123,6 +129,7 @@ export class Outbox {
     const wire = this.#wire;
     if (wire === undefined || this.#first === undefined) return;
     const chunk = this.#rest === undefined ? this.#first : Buffer.concat(this.#rest, this.#gatheredBytes);
+    this.#lastHadSeveral = this.#rest !== undefined;
     this.#first = this.#rest = undefined;
     this.#gatheredBytes = 0;
     // A chunk that has to wait would keep its whole slab alive.

@@ -260,19 +260,20 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
 
   #setWishes(changes: readonly (readonly [string, Wish | undefined])[]): void {
     const { feeds } = this.shard;
-    // A batch that was gathered under the old wishes is handed out under them.
-    if (!this.#connection.isClosed) feeds.flush();
-    // The flush may have closed this connection as a slow reader.
-    if (this.#connection.isClosed) changes = changes.filter(([, wish]) => wish === undefined);
     const patterns = changes.filter(([name]) => isWildcard(name));
+    const affected = (): Subscription[] =>
+      patterns.length > 0 ? [...this.all()] : changes.flatMap(([name]) => this.find(name) ?? []);
+    if (!this.#connection.isClosed) {
+      // A batch that was gathered under the old wishes is handed out under them, and may close a slow reader.
+      for (const { feed } of affected()) feeds.settled(feed.topic);
+      if (this.#connection.isClosed) return;
+    }
     for (const [name, wish] of changes) this.wishes.set(name, wish);
     for (const [pattern, wish] of patterns) {
       if (wish) feeds.watch(pattern, this);
       else feeds.unwatch(pattern, this);
     }
-    const affected =
-      patterns.length > 0 ? [...this.all()] : changes.flatMap(([name]) => this.find(name) ?? []);
-    for (const subscription of affected) {
+    for (const subscription of affected()) {
       const wishes = this.wishes.for(subscription.feed.topic);
       if (wishes.length > 0) this.#fit(subscription, wishes);
       else this.#drop(subscription, 'ended');
