@@ -20,10 +20,10 @@ import { Topics } from './topic/topics.ts';
 
 export const TICK_MS = 250;
 const SLICE_TOPICS = 16;
+const MANY_WRITES = 64;
 const MAX_WAITING_TOPICS = 4096;
-/** A flush may take this long, or this many times as long as all else has taken since the last. */
-const MIN_FLUSH_MS = 2;
-const FLUSH_SHARE = 2;
+/** A flush may take this long, or as long as all else has taken since the last. */
+const MIN_FLUSH_MS = 1;
 /** Small questions can have large answers, so they are refused while this much waits for the asker. */
 const MAX_UNREAD_ANSWER_BYTES = 32 * 1024 * 1024;
 
@@ -150,17 +150,17 @@ export class Shard implements MailboxOwner {
   readonly #flush = (): void => {
     const { mailbox, feeds, runtime } = this;
     const startedAt = runtime.now();
-    const until = startedAt + Math.max(MIN_FLUSH_MS, (startedAt - this.#slicedAt) * FLUSH_SHARE);
-    mailbox.sendBundles(SLICE_TOPICS);
-    this.#flushPeers();
-    for (;;) {
+    const until = startedAt + Math.max(MIN_FLUSH_MS, startedAt - this.#slicedAt);
+    let waiting: number;
+    do {
+      mailbox.sendBundles(SLICE_TOPICS);
       feeds.flush(SLICE_TOPICS);
+      // Other shards and Redis can work while we write to many sockets. For a few, it is not worth a wake-up.
+      if (this.connections.unflushedCount > MANY_WRITES) this.#flushPeers();
       this.connections.flushSlice();
       this.#slicedAt = runtime.now();
-      const waiting = mailbox.bundleCount + feeds.gatheringCount;
-      if (waiting === 0 || (this.#slicedAt >= until && waiting <= MAX_WAITING_TOPICS)) break;
-      mailbox.sendBundles(SLICE_TOPICS);
-    }
+      waiting = mailbox.bundleCount + feeds.gatheringCount;
+    } while (waiting > (this.#slicedAt < until ? 0 : MAX_WAITING_TOPICS));
     this.#flushScheduled = false;
     this.#flushPeers();
     this.connections.flush();

@@ -113,6 +113,10 @@ export class Connections implements OutboxHost {
     this.#seen.clear();
   }
 
+  get unflushedCount(): number {
+    return this.#toFlush.length;
+  }
+
   flushSoon(outbox: Outbox): void {
     if (this.#toFlush.push(outbox) === 1) this.#shard.scheduleFlush();
   }

@@ -12,8 +12,7 @@ let view: DataView = new DataView(new ArrayBuffer(0));
  * A publish frame that has been validated, with its topic and data cut out.
  *
  * A backend's frames come from one serializer, and differ in those two alone. So the next frame needs
- * no parsing: if the rest of it is byte for byte the same, it says the same. Comparing takes a fifth
- * of the time that reading the keys does.
+ * no parsing: if the rest of it is byte for byte the same, it says the same.
  */
 export class PublishShape {
   readonly #type: string;
