@@ -1,7 +1,7 @@
 import { RingcastError } from '../core/errors.ts';
 import { hashText } from '../core/hash.ts';
 import type { Draft } from '../core/message.ts';
-import { Bundle } from './bundle.ts';
+import { Bundle } from './publishing/bundle.ts';
 import type { ActorMessage, Answer, Query, ShardQuery, ToTopic, TopicQuery } from './messages.ts';
 import { decodeRecord, encodeRecord } from './ring/codec.ts';
 import type { Mesh } from './ring/mesh.ts';

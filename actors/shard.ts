@@ -8,10 +8,11 @@ import type { Bridge, BridgeHost } from './bridge/bridge.ts';
 import { Bulletins } from './bulletins.ts';
 import { Connections } from './connection/connections.ts';
 import { Feeds } from './connection/feeds.ts';
+import { Flusher } from './flusher.ts';
 import { Mailbox, type MailboxOwner, type Reply } from './mailbox.ts';
 import type { ActorMessage, Query, ShardQuery, ShardStats } from './messages.ts';
 import type { ShardObserver } from './observer.ts';
-import { Producers } from './producers.ts';
+import { Producers } from './publishing/producers.ts';
 import type { Board } from './ring/board.ts';
 import type { Mesh, RingPair } from './ring/mesh.ts';
 import type { Runtime } from './runtime.ts';
@@ -19,11 +20,6 @@ import { answerTopicQuery } from './topic/topic-queries.ts';
 import { Topics } from './topic/topics.ts';
 
 export const TICK_MS = 250;
-const SLICE_TOPICS = 16;
-const MANY_WRITES = 64;
-const MAX_WAITING_TOPICS = 4096;
-/** A flush may take this long, or as long as all else has taken since the last. */
-const MIN_FLUSH_MS = 1;
 /** Small questions can have large answers, so they are refused while this much waits for the asker. */
 const MAX_UNREAD_ANSWER_BYTES = 32 * 1024 * 1024;
 
@@ -67,8 +63,7 @@ export class Shard implements MailboxOwner {
   readonly #load: () => number;
   /** How often each peer has been replaced. An answer must not go to the successor of the one who asked. */
   readonly #generations: number[];
-  #flushScheduled = false;
-  #slicedAt = 0;
+  readonly #flusher: Flusher;
   #cancelTick: (() => void) | undefined;
 
   constructor(options: ShardOptions) {
@@ -84,6 +79,7 @@ export class Shard implements MailboxOwner {
     this.fail = options.fail;
     this.newId = () => nextUlid(runtime.now());
     this.#mesh = mesh;
+    this.#flusher = new Flusher(this, mesh);
     this.#load = options.load;
     this.#generations = new Array<number>(mesh.board.shardCount).fill(0);
     this.mailbox = new Mailbox(mesh, this, runtime.random());
@@ -135,44 +131,8 @@ export class Shard implements MailboxOwner {
     await this.bridge.close();
   }
 
-  /** A quiet shard so writes at once, and a busy one gathers all that it read in one turn of the loop. */
   scheduleFlush(): void {
-    if (this.#flushScheduled) return;
-    this.#flushScheduled = true;
-    this.runtime.defer(this.#flush);
-  }
-
-  /**
-   * Serves the topics that have waited longest, a slice at a time, and goes back to reading once it has
-   * had its share of time. A round over a thousand sockets takes tens of milliseconds: done in one piece,
-   * it would make a message wait for two rounds, and every new client for one at each step.
-   */
-  readonly #flush = (): void => {
-    const { mailbox, feeds, runtime } = this;
-    const startedAt = runtime.now();
-    const until = startedAt + Math.max(MIN_FLUSH_MS, startedAt - this.#slicedAt);
-    let waiting: number;
-    do {
-      mailbox.sendBundles(SLICE_TOPICS);
-      feeds.flush(SLICE_TOPICS);
-      // Other shards and Redis can work while we write to many sockets. For a few, it is not worth a wake-up.
-      if (this.connections.unflushedCount > MANY_WRITES) this.#flushPeers();
-      this.connections.flushSlice();
-      this.#slicedAt = runtime.now();
-      waiting = mailbox.bundleCount + feeds.gatheringCount;
-    } while (waiting > (this.#slicedAt < until ? 0 : MAX_WAITING_TOPICS));
-    this.#flushScheduled = false;
-    this.#flushPeers();
-    this.connections.flush();
-    if (mailbox.bundleCount + feeds.gatheringCount > 0) this.scheduleFlush();
-    this.board.setCongested(this.index, this.#mesh.isBackedUp || this.bridge.isBusy);
-    mailbox.releaseWaiters();
-    this.topics.budget.exchange();
-  };
-
-  #flushPeers(): void {
-    this.bridge.flush?.();
-    this.#mesh.flush();
+    this.#flusher.schedule();
   }
 
   /** A peer has died, and these new rings lead to its successor. */

@@ -1,7 +1,7 @@
 import type { Identity } from '../../core/access/identity.ts';
 import { quote, RingcastError } from '../../core/errors.ts';
 import { checkUpdate } from '../../core/presence.ts';
-import { Publisher } from '../publisher.ts';
+import { Publisher } from '../publishing/publisher.ts';
 import type { Shard } from '../shard.ts';
 import type { Outlet } from './outlet.ts';
 import { Subscriptions } from './subscriptions.ts';
@@ -9,6 +9,7 @@ import { Subscriptions } from './subscriptions.ts';
 /** An expiry this near gets a timer of its own. Further ones wait for a later tick. */
 const TIMER_HORIZON_MS = 3000;
 const SEEN_INTERVAL_MS = 10_000;
+const MAX_REST_MS = 10_000;
 
 /** One authenticated client, on any transport. `Connections.open` makes it. */
 export class ConnectionActor {
@@ -24,6 +25,8 @@ export class ConnectionActor {
   heardAt: number;
   #seenAt: number;
   #publisher: Publisher | undefined;
+  /** Until then a tick touches nothing else of an idle connection, which is most of what idling costs. */
+  #restUntil = 0;
   #warned = false;
   #cancelExpiry: (() => void) | undefined;
 
@@ -42,6 +45,10 @@ export class ConnectionActor {
     return (this.#publisher ??= Publisher.ofConnection(this));
   }
 
+  get #warningMs(): number {
+    return Math.max(TIMER_HORIZON_MS, this.shard.limits.authExpiryWarningMs);
+  }
+
   /** Puts a new token in force. Call `subscriptions.recheck` once the client has been told. */
   reauthenticate(identity: Identity): void {
     const { id, kind, orgId } = this.identity;
@@ -52,6 +59,7 @@ export class ConnectionActor {
     this.identity = identity;
     if (this.#publisher) this.#publisher.identity = identity;
     this.#warned = false;
+    this.#restUntil = 0;
     this.#cancelExpiry?.();
     this.#cancelExpiry = undefined;
   }
@@ -77,20 +85,22 @@ export class ConnectionActor {
   }
 
   tick(now: number): void {
+    if (now < this.#restUntil) return;
     this.watchExpiry(now);
     if (this.heardAt - this.#seenAt >= SEEN_INTERVAL_MS) {
       this.#seenAt = this.heardAt;
       for (const { member, feed } of this.subscriptions.all())
         if (member) this.shard.connections.seen(feed, this.id);
     }
-    this.outlet.tick(now);
+    const warnAt = this.identity.expiresAtMs - this.#warningMs;
+    this.#restUntil = Math.min(this.outlet.tick(now), warnAt, now + MAX_REST_MS);
   }
 
   /** Warns of the token's expiry, and closes the connection on time when it comes. */
   watchExpiry(now: number): void {
     const { expiresAtMs } = this.identity;
     const leftMs = expiresAtMs - now;
-    if (!this.#warned && leftMs <= Math.max(TIMER_HORIZON_MS, this.shard.limits.authExpiryWarningMs)) {
+    if (!this.#warned && leftMs <= this.#warningMs) {
       this.#warned = true;
       this.outlet.notify({ kind: 'expiring', expiresAt: expiresAtMs });
     }

@@ -24,8 +24,8 @@ export interface Outlet {
   /** Writes a message that could not go as part of a shared batch. */
   message(message: Message): void;
   notify(notice: Notice): void;
-  /** About once a second, for heartbeats. */
-  tick(now: number): void;
+  /** For heartbeats, at most once a second. Returns the time before which it needs no other. */
+  tick(now: number): number;
   /** The actor has closed. Say why, and close the socket. */
   close(error: RingcastError): void;
 }

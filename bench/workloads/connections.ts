@@ -9,13 +9,15 @@ import type { Finding, Workload } from './workload.ts';
 export const CONNECTIONS = 15_000;
 const SHAPE = { topics: 1000, subscribers: CONNECTIONS };
 const SETTLE_MS = 1000;
+const REST_MS = 10_000;
 
-/** Memory is read halfway through the idle time, so that a turn which needs no idle CPU can end there. */
+/** Memory is read early in the idle time, so that a turn which needs no idle CPU can end there. */
 async function holdConnections(
   subject: Subject,
   idleSeconds: number,
   until: 'memory' | 'idle CPU',
 ): Promise<Finding> {
+  const restMs = Math.min(REST_MS, idleSeconds * 1000);
   const server = await subject.start();
   const generator = new Generator(SHAPE, () => server.usage().cpuMs);
   try {
@@ -25,9 +27,10 @@ async function holdConnections(
     await generator.subscribe(server.dialect);
     await setTimeout(SETTLE_MS);
     const full = server.usage();
-    await setTimeout(idleSeconds * 500);
+    await setTimeout(restMs);
     const rested = server.usage();
-    const idle = until === 'memory' ? UNKNOWN_USAGE : await setTimeout(idleSeconds * 500).then(server.usage);
+    const idle =
+      until === 'memory' ? UNKNOWN_USAGE : await setTimeout(idleSeconds * 1000 - restMs).then(server.usage);
     // A delivery to each shows that the connections counted were still subscribed.
     await generator.openPublishers(server.dialect);
     const faults = faultsOf(await generator.step({ rate: CONNECTIONS * 2, seconds: 0.5 }));

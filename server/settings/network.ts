@@ -40,7 +40,7 @@ export const NETWORK_SETTINGS = {
     'HEARTBEAT_TIMEOUT',
     duration(),
     '30',
-    'Silence after which a WebSocket is closed. It is pinged at two thirds of this.',
+    'Silence after which a WebSocket is closed. It is pinged at five sixths of this.',
   ),
   sseKeepalive: setting('SSE_KEEPALIVE', duration(), '15', 'Time between SSE keepalive comments.'),
   requestTimeout: setting(

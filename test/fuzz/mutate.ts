@@ -21,11 +21,3 @@ export function mutate(random: Random, sample: Buffer): Buffer {
   }
   return Buffer.from(bytes);
 }
-
-/** The same bytes in pieces, as a network might deliver them. Each is a copy. */
-export function scatter(random: Random, bytes: Buffer): Buffer[] {
-  const pieces = [];
-  for (let start = 0; start < bytes.length;)
-    pieces.push(Buffer.from(bytes.subarray(start, (start += 1 + random.below(random.pick([3, 40, 4000]))))));
-  return pieces;
-}

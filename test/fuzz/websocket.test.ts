@@ -3,7 +3,7 @@ import { test } from 'node:test';
 import * as ws from 'ws';
 import { FrameReader } from '../../transports/ws/frame-reader.ts';
 import { forSeeds, type Random } from '../support/random.ts';
-import { mutate, scatter } from './mutate.ts';
+import { mutate } from './mutate.ts';
 
 const { Receiver, Sender } = ws as any;
 
@@ -49,7 +49,7 @@ function ours(random: Random, bytes: Buffer, maxMessageBytes: number): string[] 
     reader.isPaused = false;
     reader.read();
   };
-  for (const piece of scatter(random, bytes)) {
+  for (const piece of random.cut(bytes, random.pick([3, 40, 4000]))) {
     reader.push(piece);
     if (random.chance(0.5)) resume();
   }

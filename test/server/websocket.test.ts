@@ -58,6 +58,14 @@ onEveryShape({}, (server) => {
     await Promise.all(clients.map((client) => client.close()));
   });
 
+  test("a proxy's own password is not taken for a token", async () => {
+    const client = await SocketClient.open(server().wsUrl, serviceToken, {
+      headers: { authorization: 'Basic YTpi' },
+    });
+    assert.match(client.clientId, /^cl_/);
+    await client.close();
+  });
+
   test('a bad token closes the connection, and nothing works without one', async () => {
     const client = await server().connect(null);
     assert.equal((await client.subscribe('system.news')).code, 'unauthenticated');

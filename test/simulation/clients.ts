@@ -2,7 +2,7 @@ import { EventEmitter } from 'node:events';
 import type { ConnectionActor } from '../../actors/connection/connection-actor.ts';
 import { Outbox } from '../../actors/connection/outbox.ts';
 import type { Notice } from '../../actors/connection/outlet.ts';
-import { StreamProducer } from '../../actors/stream-producer.ts';
+import { StreamProducer } from '../../actors/publishing/stream-producer.ts';
 import type { Identity } from '../../core/access/identity.ts';
 import { envelopeOf } from '../../core/envelope.ts';
 import { RingcastError } from '../../core/errors.ts';
@@ -67,7 +67,7 @@ abstract class Client {
       framing: undefined,
       message,
       notify: (notice: Notice) => send(notice),
-      tick() {},
+      tick: () => Infinity,
       close() {},
     };
     this.connection = undefined;

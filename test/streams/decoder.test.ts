@@ -6,7 +6,7 @@ import { StreamDecoder } from '../../transports/formats/decoder.ts';
 import { MAX_DELTA_CHARS, MAX_EVENT_CHARS, MAX_TOOL_CALLS } from '../../transports/formats/limits.ts';
 import { CHAT_ENDING, chatChunk, chatTokens, DONE, lines, namedSse, sse } from './support/bodies.ts';
 import { decode, decodeChunks } from './support/decode.ts';
-import { Random } from './support/random.ts';
+import { Random } from '../support/random.ts';
 
 const TOKENS = ['naïve ', '日本語', '😀', '"\\', '\r\n', '\u2028', ' a'];
 const TEXT = TOKENS.join('');

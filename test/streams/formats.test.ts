@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { describe, test } from 'node:test';
 import { CHAT_ENDING, chatChunk, chatTokens, DONE, lines, namedSse, sse } from './support/bodies.ts';
 import { decode } from './support/decode.ts';
-import { Random } from './support/random.ts';
+import { Random } from '../support/random.ts';
 import { recorded, recordedBodies } from './support/recorded.ts';
 
 test(

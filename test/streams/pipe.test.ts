@@ -11,7 +11,7 @@ import { needs } from '../support/needs.ts';
 import { onEveryShape, serviceToken, token } from '../support/server.ts';
 import { CHAT_ENDING, chatChunk, chatTokens, DONE, lines, sse } from './support/bodies.ts';
 import { holds, newChat, Pipe, stateOf } from './support/pipe.ts';
-import { Random } from './support/random.ts';
+import { Random } from '../support/random.ts';
 import { recorded, recordedBodies } from './support/recorded.ts';
 import { transcript, typesOf } from './support/transcript.ts';
 

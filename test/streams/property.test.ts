@@ -5,7 +5,7 @@ import { TcpProxy } from '../support/proxy.ts';
 import { onEveryShape, type TestServer } from '../support/server.ts';
 import { CHAT_ENDING, chatChunk, lines, sse } from './support/bodies.ts';
 import { holds, Pipe, stateOf } from './support/pipe.ts';
-import { Random } from './support/random.ts';
+import { Random } from '../support/random.ts';
 import { ResumingReader, type ReaderOptions } from './support/resuming-reader.ts';
 import { transcript } from './support/transcript.ts';
 

@@ -25,6 +25,14 @@ export class Random {
   pick<Item>(items: readonly Item[]): Item {
     return items[this.below(items.length)];
   }
+
+  /** The same bytes in pieces, as a network might deliver them. Each is a copy. */
+  cut(bytes: Buffer, maxPieceBytes: number): Buffer[] {
+    const pieces = [];
+    for (let start = 0; start < bytes.length; start += pieces.at(-1)!.length)
+      pieces.push(Buffer.from(bytes.subarray(start, start + 1 + this.below(maxPieceBytes))));
+    return pieces;
+  }
 }
 
 /** The seeds to try: `SEED=n` replays one, and `RUNS=n` tries more than the usual few. */

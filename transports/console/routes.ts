@@ -1,6 +1,6 @@
-import { Publisher } from '../../actors/publisher.ts';
+import { Publisher } from '../../actors/publishing/publisher.ts';
 import { requireAccess } from '../../actors/readable-topics.ts';
-import { StreamProducer } from '../../actors/stream-producer.ts';
+import { StreamProducer } from '../../actors/publishing/stream-producer.ts';
 import type { Exchange } from '../http/exchange.ts';
 import type { Route } from '../http/route.ts';
 import { queryValidator, serializer } from '../schema/compile.ts';

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { StreamProducer } from '../../actors/stream-producer.ts';
+import type { StreamProducer } from '../../actors/publishing/stream-producer.ts';
 import type { StreamEvent } from '../../core/streams/events.ts';
 
 export const SAMPLE_TEXT = `This answer is scripted, but it travels the way a model's does: the server publishes it piece by piece into one topic, and every subscriber gets each piece as it comes.

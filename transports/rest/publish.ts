@@ -1,5 +1,5 @@
 import { promised } from '../../actors/mailbox.ts';
-import { Publisher, type PublishRequest } from '../../actors/publisher.ts';
+import { Publisher, type PublishRequest } from '../../actors/publishing/publisher.ts';
 import { requireAccess } from '../../actors/readable-topics.ts';
 import { RingcastError } from '../../core/errors.ts';
 import { ANY_DEPTH, arrayItems, FieldReader } from '../../core/json/field-reader.ts';

@@ -1,4 +1,4 @@
-import { Publisher } from '../../actors/publisher.ts';
+import { Publisher } from '../../actors/publishing/publisher.ts';
 import { requireAccess } from '../../actors/readable-topics.ts';
 import { checkStreamId } from '../../core/streams/stream-data.ts';
 import { checkTopic } from '../../core/topic.ts';

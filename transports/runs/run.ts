@@ -1,6 +1,6 @@
 import type { IncomingHttpHeaders, IncomingMessage } from 'node:http';
 import type { StreamOutcome } from '../../actors/messages.ts';
-import type { StreamProducer } from '../../actors/stream-producer.ts';
+import type { StreamProducer } from '../../actors/publishing/stream-producer.ts';
 import { outcomeOf } from '../../actors/topic/open-streams.ts';
 import { contentOf } from '../../core/envelope.ts';
 import { RingcastError } from '../../core/errors.ts';

@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { StreamOutcome } from '../../actors/messages.ts';
-import { Publisher } from '../../actors/publisher.ts';
+import { Publisher } from '../../actors/publishing/publisher.ts';
 import { requireAccess } from '../../actors/readable-topics.ts';
-import { StreamProducer } from '../../actors/stream-producer.ts';
+import { StreamProducer } from '../../actors/publishing/stream-producer.ts';
 import type { Identity } from '../../core/access/identity.ts';
 import { quote, RingcastError } from '../../core/errors.ts';
 import { jsonBytes, senderOf } from '../../core/message.ts';

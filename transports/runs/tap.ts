@@ -32,7 +32,7 @@ export function tap(shard: Shard, topic: string, listener: TapListener): Promise
     // Deferred, so that a listener may publish without re-entering the feed that is handing this out.
     message: (message) => queueMicrotask(() => listener.message(message)),
     notify: ({ kind }) => kind === 'gap' && queueMicrotask(() => listener.gap()),
-    tick() {},
+    tick: () => Infinity,
     close() {},
   };
   const subscription = feeds.add(topic, { shard, outlet, retired() {} });

@@ -1,4 +1,4 @@
-import type { PublishRequest } from '../../actors/publisher.ts';
+import type { PublishRequest } from '../../actors/publishing/publisher.ts';
 import { RingcastError } from '../../core/errors.ts';
 import type { Field } from '../../core/json/field-reader.ts';
 import { messageId, type Stamp } from '../../core/message-id.ts';

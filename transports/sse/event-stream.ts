@@ -123,11 +123,12 @@ export class EventStream implements Outlet {
     this.#view.notify(notice, this);
   }
 
-  tick(now: number): void {
-    if (now < this.#keepaliveAt || this.#early || this.outbox.isBehind) return;
+  tick(now: number): number {
+    if (now < this.#keepaliveAt || this.#early || this.outbox.isBehind) return this.#keepaliveAt;
     this.#keepaliveAt = now + this.exchange.context.settings.sseKeepaliveMs;
     this.write(KEEPALIVE);
     this.#view.keepalive?.(this);
+    return this.#keepaliveAt;
   }
 
   close(error: RingcastError): void {

@@ -1,9 +1,9 @@
 import type { IncomingMessage } from 'node:http';
 import { finished } from 'node:stream';
 import type { StreamOutcome } from '../../actors/messages.ts';
-import { Publisher } from '../../actors/publisher.ts';
+import { Publisher } from '../../actors/publishing/publisher.ts';
 import { requireAccess } from '../../actors/readable-topics.ts';
-import { StreamProducer } from '../../actors/stream-producer.ts';
+import { StreamProducer } from '../../actors/publishing/stream-producer.ts';
 import { RingcastError } from '../../core/errors.ts';
 import { checkedJson } from '../../core/json/field-reader.ts';
 import { OPEN_OBJECT } from '../../core/json/scanner.ts';

@@ -1,7 +1,7 @@
 import { IncomingMessage } from 'node:http';
 import { finished, type Readable } from 'node:stream';
 import type { StreamOutcome } from '../../actors/messages.ts';
-import type { StreamProducer } from '../../actors/stream-producer.ts';
+import type { StreamProducer } from '../../actors/publishing/stream-producer.ts';
 import type { StreamEvent } from '../../core/streams/events.ts';
 import type { StreamDecoder } from '../formats/decoder.ts';
 import { BodyError } from '../formats/limits.ts';

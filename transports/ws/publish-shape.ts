@@ -1,4 +1,4 @@
-import type { Publisher, PublishRequest } from '../../actors/publisher.ts';
+import type { Publisher, PublishRequest } from '../../actors/publishing/publisher.ts';
 import { ownCopy } from '../../core/bytes/byte-writer.ts';
 import { internText } from '../../core/bytes/intern.ts';
 import type { Field } from '../../core/json/field-reader.ts';

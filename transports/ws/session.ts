@@ -13,7 +13,7 @@ import { Link, type LinkListener } from './link.ts';
 
 const PING = Buffer.from(frameOf(OPCODE.ping, ''));
 /** The part of the heartbeat timeout after which a silent client is pinged. */
-const PING_AFTER = 2 / 3;
+const PING_AFTER = 5 / 6;
 const MAX_UNAUTHENTICATED_FRAME_BYTES = 64 * 1024;
 const CLOSE_CODES: Partial<Record<ErrorCode, number>> = {
   invalid_token: 4001,
@@ -70,8 +70,7 @@ export class Session implements Outlet, LinkListener {
   #protocol: Protocol;
   #recognizers: readonly Recognizer[] | undefined;
   #cancelDeadline: (() => void) | undefined;
-  #heard = false;
-  #pinged = false;
+  #pingedAt = 0;
   #closed = false;
 
   constructor(
@@ -134,7 +133,7 @@ export class Session implements Outlet, LinkListener {
   }
 
   heard(): void {
-    this.#heard = true;
+    if (this.connection) this.connection.heardAt = this.context.shard.runtime.now();
   }
 
   write(frame: Buffer): void {
@@ -164,23 +163,23 @@ export class Session implements Outlet, LinkListener {
     this.#protocol.notify(notice);
   }
 
-  tick(now: number): void {
+  tick(now: number): number {
     const connection = this.connection;
-    if (connection === undefined) return;
+    if (connection === undefined) return now;
     const { heartbeatTimeoutMs } = this.context.settings;
     // While we hold a client's frames back, its silence is our doing, unless we wait for it to read.
-    if (this.#heard || (this.#link.isPaused && !this.outbox.isBehind)) connection.heardAt = now;
-    this.#heard = false;
-    const silentMs = now - connection.heardAt;
-    if (this.#pinged && silentMs >= heartbeatTimeoutMs) {
-      return connection.close(
-        new RingcastError('timeout', `Nothing was heard from the client for ${heartbeatTimeoutMs / 1000} s`),
-      );
+    if (this.#link.isPaused && !this.outbox.isBehind) connection.heardAt = now;
+    const pingAt = connection.heardAt + heartbeatTimeoutMs * PING_AFTER;
+    if (now >= pingAt && this.#pingedAt <= connection.heardAt) {
+      this.#pingedAt = now;
+      this.outbox.write(PING);
+    } else if (now >= pingAt && now - this.#pingedAt >= heartbeatTimeoutMs * (1 - PING_AFTER)) {
+      const cause = `Nothing was heard from the client for ${heartbeatTimeoutMs / 1000} s`;
+      connection.close(new RingcastError('timeout', cause));
     }
-    const due = silentMs >= heartbeatTimeoutMs * PING_AFTER;
-    if (due && !this.#pinged) this.outbox.write(PING);
-    this.#pinged = due;
-    this.#protocol.tick?.(now);
+    if (this.#protocol.tick === undefined) return pingAt;
+    this.#protocol.tick(now);
+    return now;
   }
 
   close(error: RingcastError): void {

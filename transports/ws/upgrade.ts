@@ -38,7 +38,9 @@ export function createUpgrader(
       throw new RingcastError('not_found', `WebSocket is served at ${PATH}, not ${quote(path)}`);
     // Refused in the handshake, where a proxy can still try another host.
     context.shard.connections.gate?.connecting();
-    const token = request.headers.authorization || query.get('token') || undefined;
+    // A browser behind a password-protected proxy sends that password, and its token in the auth frame.
+    const header = request.headers.authorization?.replace(/^Basic .*/i, '');
+    const token = header || query.get('token') || undefined;
     shakeHands(request, socket, head, () => new Session(options, socket, head, token));
   };
 }

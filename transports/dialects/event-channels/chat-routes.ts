@@ -1,4 +1,4 @@
-import { Publisher } from '../../../actors/publisher.ts';
+import { Publisher } from '../../../actors/publishing/publisher.ts';
 import { requireAccess } from '../../../actors/readable-topics.ts';
 import type { Identity } from '../../../core/access/identity.ts';
 import { RingcastError } from '../../../core/errors.ts';

@@ -1,6 +1,6 @@
 import type { IncomingHttpHeaders } from 'node:http';
 import type { StreamOutcome } from '../../../actors/messages.ts';
-import { StreamProducer } from '../../../actors/stream-producer.ts';
+import { StreamProducer } from '../../../actors/publishing/stream-producer.ts';
 import type { Identity } from '../../../core/access/identity.ts';
 import { isRecord } from '../../../core/access/shape.ts';
 import { contentOf } from '../../../core/envelope.ts';

@@ -1,4 +1,4 @@
-import type { StreamProducer } from '../../../actors/stream-producer.ts';
+import type { StreamProducer } from '../../../actors/publishing/stream-producer.ts';
 import { isRecord } from '../../../core/access/shape.ts';
 import { PartialString } from '../../../core/json/partial-string.ts';
 import { SEND_MESSAGE, TOOL_FAILED } from './ids.ts';

@@ -1,8 +1,8 @@
-import type { Identity } from '../core/access/identity.ts';
-import type { RingcastError } from '../core/errors.ts';
-import type { StreamEvent } from '../core/streams/events.ts';
-import { PIPE_PREFIX } from '../core/streams/gate.ts';
-import type { StreamOutcome } from './messages.ts';
+import type { Identity } from '../../core/access/identity.ts';
+import type { RingcastError } from '../../core/errors.ts';
+import type { StreamEvent } from '../../core/streams/events.ts';
+import { PIPE_PREFIX } from '../../core/streams/gate.ts';
+import type { StreamOutcome } from '../messages.ts';
 
 export interface ProducerListener {
   readonly identity?: Identity;

@@ -1,14 +1,14 @@
-import type { Identity } from '../core/access/identity.ts';
-import { quote, RingcastError } from '../core/errors.ts';
-import type { Stamp } from '../core/message-id.ts';
-import { type Draft, senderOf } from '../core/message.ts';
-import { checkStreamId, streamIdOf } from '../core/streams/stream-data.ts';
-import { checkTopic } from '../core/topic.ts';
-import type { ConnectionActor } from './connection/connection-actor.ts';
-import type { Reply } from './mailbox.ts';
-import type { StreamOutcome } from './messages.ts';
-import { forbidden, requireAccess } from './readable-topics.ts';
-import type { Shard } from './shard.ts';
+import type { Identity } from '../../core/access/identity.ts';
+import { quote, RingcastError } from '../../core/errors.ts';
+import type { Stamp } from '../../core/message-id.ts';
+import { type Draft, senderOf } from '../../core/message.ts';
+import { checkStreamId, streamIdOf } from '../../core/streams/stream-data.ts';
+import { checkTopic } from '../../core/topic.ts';
+import type { ConnectionActor } from '../connection/connection-actor.ts';
+import type { Reply } from '../mailbox.ts';
+import type { StreamOutcome } from '../messages.ts';
+import { forbidden, requireAccess } from '../readable-topics.ts';
+import type { Shard } from '../shard.ts';
 
 export type PublishRequest = Omit<Draft, 'sender' | 'stream' | 'ends'>;
 

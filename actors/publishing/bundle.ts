@@ -1,6 +1,6 @@
-import { ByteWriter, copyBytes } from '../core/bytes/byte-writer.ts';
-import type { Draft } from '../core/message.ts';
-import { isDeltaType } from '../core/streams/events.ts';
+import { ByteWriter, copyBytes } from '../../core/bytes/byte-writer.ts';
+import type { Draft } from '../../core/message.ts';
+import { isDeltaType } from '../../core/streams/events.ts';
 
 const MAX_BUNDLE_BYTES = 16 * 1024;
 const MAX_BUNDLE_MESSAGES = 512;

@@ -1,17 +1,17 @@
-import type { Identity } from '../core/access/identity.ts';
-import { ByteWriter } from '../core/bytes/byte-writer.ts';
-import { RingcastError } from '../core/errors.ts';
-import { checkedJson } from '../core/json/field-reader.ts';
-import type { Stamp } from '../core/message-id.ts';
-import { type Draft, jsonBytes, NO_TTL, senderOf, type StreamTag } from '../core/message.ts';
-import { statusAfter, type StreamEvent } from '../core/streams/events.ts';
-import { PIPE_PREFIX } from '../core/streams/gate.ts';
-import { checkStreamId } from '../core/streams/stream-data.ts';
-import { checkTopic } from '../core/topic.ts';
-import { promised } from './mailbox.ts';
-import type { StreamOutcome } from './messages.ts';
+import type { Identity } from '../../core/access/identity.ts';
+import { ByteWriter } from '../../core/bytes/byte-writer.ts';
+import { RingcastError } from '../../core/errors.ts';
+import { checkedJson } from '../../core/json/field-reader.ts';
+import type { Stamp } from '../../core/message-id.ts';
+import { type Draft, jsonBytes, NO_TTL, senderOf, type StreamTag } from '../../core/message.ts';
+import { statusAfter, type StreamEvent } from '../../core/streams/events.ts';
+import { PIPE_PREFIX } from '../../core/streams/gate.ts';
+import { checkStreamId } from '../../core/streams/stream-data.ts';
+import { checkTopic } from '../../core/topic.ts';
+import { promised } from '../mailbox.ts';
+import type { StreamOutcome } from '../messages.ts';
 import type { ProducerListener } from './producers.ts';
-import type { Shard } from './shard.ts';
+import type { Shard } from '../shard.ts';
 
 export interface StreamOptions {
   readonly topic: string;

@@ -1,0 +1,69 @@
+import type { Mesh } from './ring/mesh.ts';
+import type { Shard } from './shard.ts';
+
+const SLICE_TOPICS = 16;
+const MANY_WRITES = 64;
+const MAX_WAITING_TOPICS = 4096;
+/** A flush may take this long, or as long as all else has taken since the last. */
+const MIN_FLUSH_MS = 1;
+
+/**
+ * Decides when a shard's output leaves: after the input at hand, so that a quiet shard writes at once and
+ * a busy one batches by itself.
+ *
+ * A flush serves the topics that have waited longest, a slice at a time, and goes back to reading once it
+ * has had its share of time. A round over a thousand sockets takes tens of milliseconds: done in one piece,
+ * it would make a message wait for two rounds, and a new client for one at each step.
+ */
+export class Flusher {
+  readonly #shard: Shard;
+  readonly #mesh: Mesh;
+  #scheduled = false;
+  #slicedAt = 0;
+
+  constructor(shard: Shard, mesh: Mesh) {
+    this.#shard = shard;
+    this.#mesh = mesh;
+  }
+
+  schedule(): void {
+    if (this.#scheduled) return;
+    this.#scheduled = true;
+    this.#shard.runtime.defer(this.#flush);
+  }
+
+  get #waitingTopics(): number {
+    return this.#shard.mailbox.bundleCount + this.#shard.feeds.gatheringCount;
+  }
+
+  readonly #flush = (): void => {
+    const { mailbox, connections, board, bridge, topics, index } = this.#shard;
+    this.#serveTopics();
+    this.#scheduled = false;
+    this.#flushPeers();
+    connections.flush();
+    if (this.#waitingTopics > 0) this.schedule();
+    board.setCongested(index, this.#mesh.isBackedUp || bridge.isBusy);
+    mailbox.releaseWaiters();
+    topics.budget.exchange();
+  };
+
+  #serveTopics(): void {
+    const { mailbox, feeds, connections, runtime } = this.#shard;
+    const startedAt = runtime.now();
+    const until = startedAt + Math.max(MIN_FLUSH_MS, startedAt - this.#slicedAt);
+    do {
+      mailbox.sendBundles(SLICE_TOPICS);
+      feeds.flush(SLICE_TOPICS);
+      // Other shards and Redis can work while we write to many sockets. For a few, it is not worth a wake-up.
+      if (connections.unflushedCount > MANY_WRITES) this.#flushPeers();
+      connections.flushSlice();
+      this.#slicedAt = runtime.now();
+    } while (this.#waitingTopics > (this.#slicedAt < until ? 0 : MAX_WAITING_TOPICS));
+  }
+
+  #flushPeers(): void {
+    this.#shard.bridge.flush?.();
+    this.#mesh.flush();
+  }
+}
