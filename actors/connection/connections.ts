@@ -3,6 +3,7 @@ import { RingcastError } from '../../core/errors.ts';
 import type { Shard } from '../shard.ts';
 import { ConnectionActor } from './connection-actor.ts';
 import type { Feed } from './feed.ts';
+import { frameMemory } from './frame-memory.ts';
 import type { Outbox, OutboxHost } from './outbox.ts';
 import type { Outlet } from './outlet.ts';
 
@@ -129,6 +130,7 @@ export class Connections implements OutboxHost {
       if (outbox.gathersSeveral) this.#toFlushLast.push(outbox);
       else outbox.advance();
     }
+    frameMemory.reuse();
   }
 
   flush(): void {
@@ -136,6 +138,7 @@ export class Connections implements OutboxHost {
     this.#toFlush = [];
     this.#toFlushLast = [];
     for (let index = 0; index < outboxes.length; index++) outboxes[index]!.advance();
+    frameMemory.reuse();
   }
 
   #postCount(): void {

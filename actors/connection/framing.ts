@@ -1,15 +1,17 @@
-import { ByteWriter } from '../../core/bytes/byte-writer.ts';
+import type { ByteWriter } from '../../core/bytes/byte-writer.ts';
 import { messagesOf } from '../../core/envelope.ts';
 import type { Entry, Message } from '../../core/message.ts';
 import type { Batch } from './batch.ts';
+import { frameMemory } from './frame-memory.ts';
 
-const out = new ByteWriter(256 * 1024);
+const { out } = frameMemory;
 
-/** How a transport writes a message when the bytes are the same for every reader. */
+/** How a transport writes a message when the bytes are the same for every reader. A chunk must go to an outbox at once. */
 export class Framing {
   readonly #frame: (message: Message, out: ByteWriter) => void;
   readonly #frameInPlace: ((entry: Entry, out: ByteWriter) => boolean) | undefined;
   #batch: Batch | undefined;
+  #generation = 0;
   #chunk: Buffer = out.take();
 
   /**
@@ -31,12 +33,13 @@ export class Framing {
 
   /** Frames a batch for its first reader. The others get the same bytes. */
   all(batch: Batch): Buffer {
-    if (batch === this.#batch) return this.#chunk;
+    if (batch === this.#batch && this.#generation === frameMemory.generation) return this.#chunk;
     for (const entry of batch.entries) {
       if (!this.#frameInPlace?.(entry, out))
         for (const message of messagesOf(entry)) this.#frame(message, out);
     }
     this.#batch = batch;
+    this.#generation = frameMemory.generation;
     return (this.#chunk = out.take());
   }
 }

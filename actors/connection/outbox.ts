@@ -1,5 +1,6 @@
 import type { Writable } from 'node:stream';
 import { ownCopy } from '../../core/bytes/byte-writer.ts';
+import { frameMemory } from './frame-memory.ts';
 
 /** A flush may gather this much for one socket before it is written anyway. */
 const MAX_GATHERED_BYTES = 256 * 1024;
@@ -62,6 +63,7 @@ export class Outbox {
     if (this.#wire === undefined || chunk.length === 0) return;
     if (this.#first === undefined) {
       this.#first = chunk;
+      frameMemory.borrow();
       this.#host.flushSoon(this);
     } else {
       (this.#rest ??= [this.#first]).push(chunk);
@@ -134,6 +136,7 @@ export class Outbox {
     this.#gatheredBytes = 0;
     // A chunk that has to wait would keep its whole slab alive.
     wire.write(wire.writableLength > 0 ? ownCopy(chunk) : chunk);
+    frameMemory.giveBack(wire.writableLength > 0 ? 'pending' : 'complete');
     if (this.#full) {
       this.#forcedBytes += chunk.length + WRITE_OVERHEAD_BYTES;
       this.charge(chunk.length + WRITE_OVERHEAD_BYTES);

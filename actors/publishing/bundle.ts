@@ -4,8 +4,7 @@ import { isDeltaType } from '../../core/streams/events.ts';
 
 const MAX_BUNDLE_BYTES = 16 * 1024;
 const MAX_BUNDLE_MESSAGES = 512;
-/** A bundle claims room for this many times what it holds, and again when that is used up. */
-const GROWTH = 8;
+const MIN_ROOM_BYTES = 512;
 const arena = new ByteWriter(256 * 1024);
 
 /** One publisher's messages to one topic, gathered until a flush comes to it. */
@@ -61,7 +60,7 @@ export class Bundle {
 
   add(bytes: Buffer, start: number, end: number): void {
     const length = this.#length + end - start;
-    if (length > this.#capacity) this.#move(Math.min(MAX_BUNDLE_BYTES, length * GROWTH));
+    if (length > this.#capacity) this.#move(Math.min(MAX_BUNDLE_BYTES, Math.max(MIN_ROOM_BYTES, length * 2)));
     copyBytes(bytes, start, end, this.#buffer, this.#start + this.#length);
     this.#ends.push((this.#length = length));
   }

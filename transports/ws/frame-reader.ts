@@ -6,6 +6,7 @@ export const TOO_BIG = 1009;
 /** A message that is too large is skipped, unless a frame of it is larger than this many times the limit. */
 const MAX_SKIP_FACTOR = 16;
 const MAX_CONTROL_BYTES = 125;
+const JOIN_BYTES = 1024;
 
 export interface FrameListener {
   /** Asked for each frame, so it may change between two. */
@@ -37,6 +38,13 @@ export class FrameReader {
   }
 
   push(chunk: Buffer): void {
+    if (this.#unread !== undefined && chunk.length > JOIN_BYTES) {
+      // Most often a few bytes complete the frame that was cut, and the rest can be read without a copy.
+      this.push(chunk.subarray(0, JOIN_BYTES));
+      const left = this.#unread?.length ?? 0;
+      if (left <= JOIN_BYTES) this.#unread = undefined;
+      chunk = chunk.subarray(left <= JOIN_BYTES ? JOIN_BYTES - left : JOIN_BYTES);
+    }
     if (this.#unread === undefined) {
       this.#unread = ByteWriter.over(chunk);
     } else {
