@@ -105,6 +105,8 @@ describe('reloading the rules', () => {
     const readers = [await server.connect(user), await server.connect(user)];
     for (const reader of readers) await reader.subscribe(['old.a', 'new.*']);
     await server.publish('new.a', 'before');
+    // The answer follows that message through the ring, so each reader's shard has judged it by the old rules.
+    for (const reader of readers) await reader.subscribe('new.*');
 
     writeFileSync(rulesFile, rulesFor('new.*', 'other.*'));
     assert.deepEqual((await admin(server, 'rules/reload')).json, { rules: 2 });
