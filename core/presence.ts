@@ -1,4 +1,5 @@
 import type { Identity } from './access/identity.ts';
+import { isRecord } from './access/shape.ts';
 import { RingcastError } from './errors.ts';
 
 export interface Member {
@@ -38,12 +39,12 @@ export function newMember(clientId: string, identity: Identity, now: number): Me
 
 /** Throws unless a client's `data` can be used as an update. */
 export function checkUpdate(data: unknown): PresenceUpdate {
-  if (!isObject(data))
+  if (!isRecord(data))
     throw new RingcastError('invalid_message', 'The data of presence.update must be an object');
   if (data.status !== undefined && typeof data.status !== 'string') {
     throw new RingcastError('invalid_message', 'data.status must be a string');
   }
-  if (data.metadata !== undefined && !isObject(data.metadata)) {
+  if (data.metadata !== undefined && !isRecord(data.metadata)) {
     throw new RingcastError('invalid_message', 'data.metadata must be an object');
   }
   checkSize(data);
@@ -66,8 +67,4 @@ export function updatedMember(member: Member, update: PresenceUpdate, now: numbe
 function checkSize(state: unknown): void {
   if (Buffer.byteLength(JSON.stringify(state)) <= MAX_MEMBER_STATE_BYTES) return;
   throw new RingcastError('message_too_large', `Presence data is limited to ${MAX_MEMBER_STATE_BYTES} bytes`);
-}
-
-function isObject(value: unknown): value is PresenceUpdate {
-  return typeof value === 'object' && value !== null && !Array.isArray(value);
 }

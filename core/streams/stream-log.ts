@@ -28,8 +28,6 @@ const ending = new FieldReader('content');
 export class StreamLog {
   readonly id: string;
   status: StreamStatus = 'streaming';
-  /** Where the current attempt began. */
-  openedOffset = 0;
   lastOffset = 0;
   lastTimestamp = 0;
   /** Set by its history once the stream has ended. */
@@ -58,7 +56,6 @@ export class StreamLog {
   append(content: Content & Pick<Draft, 'ends'>, { epoch, offset, timestamp }: Stamp): void {
     const { data, ends = [data.length] } = content;
     const isDelta = isDeltaType(content.type);
-    if (this.lastOffset === 0) this.openedOffset = offset;
     this.lastOffset = offset + ends.length - 1;
     this.lastTimestamp = timestamp;
     for (let index = 0, start = 0; index < ends.length; start = ends[index++]!) {
@@ -72,7 +69,7 @@ export class StreamLog {
 
   #appendWhole(content: Content, stamp: Stamp): void {
     const { type } = content;
-    if (isOpeningType(type)) this.#withdraw(stamp.offset);
+    if (isOpeningType(type)) this.#withdraw();
     this.status = statusAfter(type);
     const { data, textAt } =
       type === 'message.complete' ? this.#withoutText(content.data) : { ...content, textAt: -1 };
@@ -105,12 +102,11 @@ export class StreamLog {
   }
 
   /** Only the first opener outlives a retry: whoever has seen more needs just the latest reset. */
-  #withdraw(offset: number): void {
+  #withdraw(): void {
     const first = this.#wholes[0];
     this.#deltas = new DeltaLog();
     this.#wholes = [];
     this.#wholeBytes = 0;
-    this.openedOffset = offset;
     if (first?.type === 'stream.start') this.#keep(first);
   }
 
