@@ -90,7 +90,8 @@ export class Generator {
   async fill(messages: number): Promise<void> {
     for (let left = messages; left > 0; left -= FILL_BATCH) {
       this.ledger.begin(1);
-      this.send(Math.min(left, FILL_BATCH));
+      this.ledger.nextNumber += Math.min(left, FILL_BATCH);
+      this.sendOwed();
       await this.drain(FILL_PATIENCE_MS);
       if (this.outstanding() > 0)
         throw new Error(
@@ -122,13 +123,15 @@ export class Generator {
     let turnMs = performance.now();
     this.sendDue(turnMs);
     while (this.sentMessages() < this.plannedMessages && !this.shouldStop(plan, turnMs)) {
-      await (plan.spin ? setImmediate() : setTimeout(1));
+      const isBehind = this.publisher!.sent < this.ledger.nextNumber;
+      await (plan.spin || isBehind ? setImmediate() : setTimeout(1));
       const nowMs = performance.now();
       this.readLag.record(nowMs - turnMs);
       turnMs = nowMs;
-      if (plan.spin || nowMs >= this.nextSendMs - 0.5) this.sendDue(nowMs);
+      if (plan.spin || isBehind || nowMs >= this.nextSendMs - 0.5) this.sendDue(nowMs);
     }
     this.nextSendMs = Infinity;
+    this.sendOwed();
   }
 
   private shouldStop(plan: StepPlan, nowMs: number): boolean {
@@ -142,19 +145,20 @@ export class Generator {
 
   private sendDue(nowMs: number): void {
     const { ledger } = this;
-    const count = Math.min(this.plannedMessages, ledger.dueCount(nowMs)) - this.sentMessages();
-    if (count <= 0) return;
-    const dueMs = ledger.dueMs(ledger.nextNumber);
-    this.send(count);
+    const publisher = this.publisher!;
+    const dueNumber = ledger.firstNumber + Math.min(this.plannedMessages, ledger.dueCount(nowMs));
+    ledger.nextNumber = Math.max(ledger.nextNumber, dueNumber);
+    if (publisher.sent === ledger.nextNumber) return;
+    const dueMs = ledger.dueMs(publisher.takeTurn(ledger.nextNumber));
     const doneMs = performance.now();
     this.sendLag.record(doneMs - dueMs);
-    // Writing to a thousand publishers' sockets may take at most half the time, or reading would starve.
+    // In the middle of a pass over the readers, writing may take at most half the time.
     this.nextSendMs = Math.max(nowMs + 1, doneMs + (doneMs - nowMs));
   }
 
-  private send(count: number): void {
-    this.publisher!.publish(this.ledger.nextNumber, count);
-    this.ledger.nextNumber += count;
+  private sendOwed(): void {
+    const { publisher, ledger } = this;
+    while (publisher!.sent < ledger.nextNumber) publisher!.takeTurn(ledger.nextNumber);
   }
 
   private async drain(patienceMs: number): Promise<void> {

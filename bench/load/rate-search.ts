@@ -26,7 +26,7 @@ export async function climbLadder(attempt: Attempt): Promise<number> {
     rate <= Math.min(MAX_RATE, Math.max(highestPassed, LADDER_START) * 4);
     rate *= 2
   )
-    if (passed(await attempt(rate))) highestPassed = rate;
+    if (passed(await attemptTwice(attempt, rate))) highestPassed = rate;
   return highestPassed * Math.SQRT2;
 }
 
@@ -35,9 +35,7 @@ export async function findBestRate(attempt: Attempt, guess: number, stride: numb
   const search: Search = { best: undefined, limit: undefined };
   let rate = guess;
   while (rate >= MIN_RATE && rate <= MAX_RATE) {
-    let step = await attempt(Math.round(rate));
-    // One pause of the machine fails a step, so a rate must fail twice. Failing steps stop early.
-    if (!passed(step)) step = await attempt(step.rate);
+    const step = await attemptTwice(attempt, Math.round(rate));
     search[passed(step) ? 'best' : 'limit'] = step;
     const { best, limit } = search;
     if (best && limit) {
@@ -49,4 +47,10 @@ export async function findBestRate(attempt: Attempt, guess: number, stride: numb
     }
   }
   return search;
+}
+
+/** One pause of the machine or of a JIT compiler fails a step, so a rate must fail twice. Failing steps stop early. */
+async function attemptTwice(attempt: Attempt, rate: number): Promise<StepResult> {
+  const step = await attempt(rate);
+  return passed(step) ? step : attempt(rate);
 }
