@@ -1,14 +1,19 @@
 import { setFlagsFromString } from 'node:v8';
 
-/**
- * Every socket passes through the primary, which would grow its young generation by tens of megabytes and
- * never use them again. Only the whole process can be told not to grow, so shards start at their full size.
- * These run around the start, in the command alone: an application that embeds the server keeps its own flags.
- */
-export function sizeShardHeaps(): void {
+// V8's flags are the whole process's, so only the command sets them: an application that embeds the server keeps its own.
+
+/** Call before the shards start. */
+export function tuneShardHeaps(): void {
+  // They start at their full young size, since `keepPrimaryHeapSmall` stops all growth.
   setFlagsFromString('--min-semi-space-size=8');
+  // Where little grows old, V8 would set the limit so near to the heap's size that it collected every second.
+  setFlagsFromString('--heap-growing-percent=60');
+  // In a burst most messages are still waiting when V8 samples them, and it would then allocate all later
+  // ones as long-lived. Each holds on to the read that it came in, so full collections would never cease.
+  setFlagsFromString('--no-allocation-site-pretenuring');
 }
 
+/** Every socket passes through the primary, which would grow its young generation by tens of megabytes for nothing. */
 export function keepPrimaryHeapSmall(): void {
   setFlagsFromString('--semi-space-growth-factor=1');
 }

@@ -3,7 +3,7 @@ import { Command, Option } from 'commander';
 import { loadEnvironment, SETTINGS } from '../settings/index.ts';
 import { developmentBanner } from './banner.ts';
 import { shareDevelopmentKey } from './development-file.ts';
-import { keepPrimaryHeapSmall, sizeShardHeaps } from './heap-flags.ts';
+import { keepPrimaryHeapSmall, tuneShardHeaps } from './heap-flags.ts';
 
 /** npm passes on a Ctrl-C that the terminal has also sent here, so one key press can arrive twice. */
 const ECHO_WINDOW_MS = 500;
@@ -30,7 +30,7 @@ async function serve(options: Record<string, string>): Promise<void> {
   // Loaded here, so that the other commands start without the server's code.
   const { startServer } = await import('../index.ts');
   const environment = loadEnvironment();
-  sizeShardHeaps();
+  tuneShardHeaps();
   const server = await startServer(options, environment);
   if (server.workers > 0) keepPrimaryHeapSmall();
   // Without TLS, SIGHUP keeps its meaning: the terminal has gone.
