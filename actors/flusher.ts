@@ -20,6 +20,8 @@ export class Flusher {
   readonly #mesh: Mesh;
   #scheduled = false;
   #slicedAt = 0;
+  #sourcesRead = 0;
+  #peersFlushedAt = 0;
 
   constructor(shard: Shard, mesh: Mesh) {
     this.#shard = shard;
@@ -32,14 +34,29 @@ export class Flusher {
     this.#shard.runtime.defer(this.#flush);
   }
 
+  /**
+   * A source with a socket of its own has given all that it had. A pass over a thousand such sockets is
+   * long too, so slices are served in the middle of it, unless that would take many more writes than reads.
+   */
+  sourceRead(): void {
+    if (++this.#sourcesRead < SLICE_TOPICS) return;
+    const { feeds, connections, runtime } = this.#shard;
+    this.#sourcesRead = 0;
+    if (runtime.now() - this.#peersFlushedAt > MIN_FLUSH_MS) this.#flushPeers();
+    if (!feeds.gathersForAtMost(MANY_WRITES)) return;
+    feeds.flush();
+    connections.flushSlice();
+  }
+
   get #waitingTopics(): number {
-    return this.#shard.mailbox.bundleCount + this.#shard.feeds.gatheringCount;
+    return this.#shard.mailbox.bundles.count + this.#shard.feeds.gatheringCount;
   }
 
   readonly #flush = (): void => {
     const { mailbox, connections, board, bridge, topics, index } = this.#shard;
     this.#serveTopics();
     this.#scheduled = false;
+    this.#sourcesRead = 0;
     this.#flushPeers();
     connections.flush();
     if (this.#waitingTopics > 0) this.schedule();
@@ -53,7 +70,7 @@ export class Flusher {
     const startedAt = runtime.now();
     const until = startedAt + Math.max(MIN_FLUSH_MS, startedAt - this.#slicedAt);
     do {
-      mailbox.sendBundles(SLICE_TOPICS);
+      mailbox.bundles.sendOldest(SLICE_TOPICS);
       feeds.flush(SLICE_TOPICS);
       // Other shards and Redis can work while we write to many sockets. For a few, it is not worth a wake-up.
       if (connections.unflushedCount > MANY_WRITES) this.#flushPeers();
@@ -65,5 +82,6 @@ export class Flusher {
   #flushPeers(): void {
     this.#shard.bridge.flush?.();
     this.#mesh.flush();
+    this.#peersFlushedAt = this.#shard.runtime.now();
   }
 }

@@ -2,6 +2,7 @@ import { RingcastError } from '../core/errors.ts';
 import { hashText } from '../core/hash.ts';
 import type { Draft } from '../core/message.ts';
 import { Bundle } from './publishing/bundle.ts';
+import { OpenBundles } from './publishing/open-bundles.ts';
 import type { ActorMessage, Answer, Query, ShardQuery, ToTopic, TopicQuery } from './messages.ts';
 import { decodeRecord, encodeRecord } from './ring/codec.ts';
 import type { Mesh } from './ring/mesh.ts';
@@ -31,12 +32,15 @@ export function promised<Value>(start: (reply: Reply<Value>) => void): Promise<V
 export class Mailbox {
   readonly index: number;
   readonly shardCount: number;
+  /** Anything else for a bundle's topic sends the bundle on first, which keeps the order. */
+  readonly bundles = new OpenBundles((bundle) => {
+    const { home, topic, replyTo } = bundle;
+    this.send(home, { kind: 'publish', topic, draft: bundle.toDraft(), replyTo });
+  });
   readonly #mesh: Mesh;
   readonly #owner: MailboxOwner;
   readonly #local: ActorMessage[] = [];
   #handling = false;
-  /** At most one per topic. Anything else for that topic sends it on first, which keeps the order. */
-  readonly #bundles = new Map<string, Bundle>();
   readonly #replies = new Map<number, { to: number; reply: Reply<never> }>();
   #lastReplyId: number;
   readonly #waitingForRoom = new Map<number, { room: Promise<void>; resolve: () => void }>();
@@ -69,29 +73,13 @@ export class Mailbox {
   publish(home: number, draft: Draft, replyTo: number): void {
     const { topic, data } = draft;
     const suits = Bundle.suits(draft, replyTo);
-    const open = this.#bundles.get(topic);
+    const open = this.bundles.find(topic);
     if (suits && open?.takes(replyTo, draft.type, draft.ttl, draft.stream?.id, data.length))
       return open.add(data, 0, data.length);
-    if (open !== undefined) this.#sendBundle(topic);
+    this.bundles.send(open);
     if (!suits) return this.send(home, { kind: 'publish', topic, draft, replyTo });
-    this.#bundles.set(topic, new Bundle(draft, home, replyTo));
+    this.bundles.add(new Bundle(draft, home, replyTo));
     this.#owner.scheduleFlush();
-  }
-
-  bundleFor(topic: string): Bundle | undefined {
-    return this.#bundles.get(topic);
-  }
-
-  get bundleCount(): number {
-    return this.#bundles.size;
-  }
-
-  /** The oldest go first. */
-  sendBundles(most = Infinity): void {
-    for (const topic of this.#bundles.keys()) {
-      if (most-- === 0) return;
-      this.#sendBundle(topic);
-    }
   }
 
   tell(message: ToTopic): void {
@@ -183,10 +171,7 @@ export class Mailbox {
   }
 
   #sendBundle(topic: string): void {
-    const bundle = this.#bundles.get(topic);
-    if (bundle === undefined) return;
-    this.#bundles.delete(topic);
-    this.send(bundle.home, { kind: 'publish', topic, draft: bundle.toDraft(), replyTo: bundle.replyTo });
+    this.bundles.send(this.bundles.find(topic));
   }
 
   /** Each message runs to its end before the next begins, so no actor is ever re-entered by one. */

@@ -47,6 +47,7 @@ export class Shard implements MailboxOwner {
   readonly access: AccessPolicy;
   readonly runtime: Runtime;
   readonly mailbox: Mailbox;
+  readonly flusher: Flusher;
   readonly bridge: Bridge;
   readonly topics: Topics;
   readonly feeds = new Feeds(this);
@@ -63,7 +64,6 @@ export class Shard implements MailboxOwner {
   readonly #load: () => number;
   /** How often each peer has been replaced. An answer must not go to the successor of the one who asked. */
   readonly #generations: number[];
-  readonly #flusher: Flusher;
   #cancelTick: (() => void) | undefined;
 
   constructor(options: ShardOptions) {
@@ -79,7 +79,7 @@ export class Shard implements MailboxOwner {
     this.fail = options.fail;
     this.newId = () => nextUlid(runtime.now());
     this.#mesh = mesh;
-    this.#flusher = new Flusher(this, mesh);
+    this.flusher = new Flusher(this, mesh);
     this.#load = options.load;
     this.#generations = new Array<number>(mesh.board.shardCount).fill(0);
     this.mailbox = new Mailbox(mesh, this, runtime.random());
@@ -132,7 +132,7 @@ export class Shard implements MailboxOwner {
   }
 
   scheduleFlush(): void {
-    this.#flusher.schedule();
+    this.flusher.schedule();
   }
 
   /** A peer has died, and these new rings lead to its successor. */

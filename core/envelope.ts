@@ -1,5 +1,6 @@
 import { encodeTime } from 'ulid';
 import { ByteWriter } from './bytes/byte-writer.ts';
+import { viewOf } from './bytes/words.ts';
 import { ANY_DEPTH, FieldReader } from './json/field-reader.ts';
 import { BASE32, OFFSET_LENGTH, type Stamp } from './message-id.ts';
 import {
@@ -71,7 +72,7 @@ export function writeEnvelopes(
   out.bytes(head);
   out.ascii(epoch);
   const digitsAt = out.end - start;
-  writeOffsetDigits(out.buffer, out.end, offset);
+  writeOffsetDigits(out.words, out.end, offset);
   out.end += OFFSET_LENGTH;
   out.bytes(TOPIC_KEY);
   out.ascii(topic);
@@ -89,13 +90,17 @@ export function writeEnvelopes(
   if (offset > 0) out.decimal(offset);
   wrapper.close(out, start, epoch, offset);
 
+  if (ends === undefined) return;
+
   // The others are copies of the first, around their own data and with their own offsets.
+  const { words } = out;
+  const source = viewOf(data);
   for (let index = 1; index < count; index++) {
     const next = out.end;
-    out.repeat(start, dataStart);
-    writeOffsetDigits(out.buffer, next + digitsAt, offset + index);
-    out.range(data, ends![index - 1]!, ends![index]!);
-    out.repeat(dataEnd, tailEnd);
+    out.copy(words, start, dataStart);
+    writeOffsetDigits(words, next + digitsAt, offset + index);
+    out.copy(source, ends[index - 1]!, ends[index]!);
+    out.copy(words, dataEnd, tailEnd);
     out.decimal(offset + index);
     wrapper.close(out, next, epoch, offset + index);
   }
@@ -138,16 +143,20 @@ function textFor({ type, sender, ttl }: Content, timestamp: number): typeof last
   return (last = { type, sender, ttl, timestamp, head, tail });
 }
 
-const DIGITS = Buffer.from(BASE32);
+/** Every two digits, as one little-endian number. */
+const DIGIT_PAIRS = Uint16Array.from(
+  { length: 1024 },
+  (_, value) => BASE32.charCodeAt(value >> 5) | (BASE32.charCodeAt(value & 31) << 8),
+);
 
 /** In two halves of 20 bits, which keeps the arithmetic in 32-bit integers. */
-function writeOffsetDigits(buffer: Buffer, at: number, offset: number): void {
-  const high = Math.floor(offset / 2 ** 20);
-  for (let place = 0; place < OFFSET_LENGTH / 2; place++) {
-    const shift = 15 - place * 5;
-    buffer[at + place] = DIGITS[(high >> shift) & 31]!;
-    buffer[at + place + OFFSET_LENGTH / 2] = DIGITS[(offset >> shift) & 31]!;
-  }
+function writeOffsetDigits(words: DataView, at: number, offset: number): void {
+  words.setInt32(at, fourDigits(offset < 2 ** 20 ? 0 : Math.floor(offset / 2 ** 20)), true);
+  words.setInt32(at + OFFSET_LENGTH / 2, fourDigits(offset), true);
+}
+
+function fourDigits(value: number): number {
+  return DIGIT_PAIRS[(value >> 10) & 1023]! | (DIGIT_PAIRS[value & 1023]! << 16);
 }
 
 const reader = new FieldReader('type', 'data', 'sender', 'ttl');

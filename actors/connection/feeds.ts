@@ -139,6 +139,10 @@ export class Feeds {
     return this.#gathering.length;
   }
 
+  gathersForAtMost(readers: number): boolean {
+    return this.#gathering.every((feed) => (readers -= Math.max(1, feed.subscriptions.size)) >= 0);
+  }
+
   /** Rings keep their order, so a shard's answer to `mark` arrives after all the messages that it covers. */
   tick(now: number): void {
     if (this.#watchers.size === 0 || now < this.#nextMarkAt) return;

@@ -9,6 +9,7 @@ import type { Reply } from '../mailbox.ts';
 import type { StreamOutcome } from '../messages.ts';
 import { forbidden, requireAccess } from '../readable-topics.ts';
 import type { Shard } from '../shard.ts';
+import type { Bundle } from './bundle.ts';
 
 export type PublishRequest = Omit<Draft, 'sender' | 'stream' | 'ends'>;
 
@@ -76,14 +77,19 @@ export class Publisher {
   }
 
   /**
-   * The short way for a message that is like one published since the last flush: the
+   * The short way for a message that is like those in its topic's open bundle: the
    * topic and the rules have been checked, and no object is made. False if it must go the long way.
    */
-  publishAgain(topic: string, type: string, ttl: number, bytes: Buffer, start: number, end: number): boolean {
-    const { mailbox, limits, observer } = this.#shard;
-    const bundle = mailbox.bundleFor(topic);
-    if (bundle === undefined || observer.published !== undefined || end - start > limits.maxMessageBytes)
-      return false;
+  publishAgain(
+    bundle: Bundle,
+    type: string,
+    ttl: number,
+    bytes: Buffer,
+    start: number,
+    end: number,
+  ): boolean {
+    const { limits, observer } = this.#shard;
+    if (observer.published !== undefined || end - start > limits.maxMessageBytes) return false;
     if (!bundle.takes(this.#refusalsTo, type, ttl, streamIdOf(type, bytes, start, end), end - start))
       return false;
     this.spend('publish');

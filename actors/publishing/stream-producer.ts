@@ -1,5 +1,4 @@
 import type { Identity } from '../../core/access/identity.ts';
-import { ByteWriter } from '../../core/bytes/byte-writer.ts';
 import { RingcastError } from '../../core/errors.ts';
 import { checkedJson } from '../../core/json/field-reader.ts';
 import type { Stamp } from '../../core/message-id.ts';
@@ -10,6 +9,7 @@ import { checkStreamId } from '../../core/streams/stream-data.ts';
 import { checkTopic } from '../../core/topic.ts';
 import { promised } from '../mailbox.ts';
 import type { StreamOutcome } from '../messages.ts';
+import { DeltaWriter } from './delta-writer.ts';
 import type { ProducerListener } from './producers.ts';
 import type { Shard } from '../shard.ts';
 
@@ -24,7 +24,6 @@ export interface StreamOptions {
 }
 
 const MAX_TOUCH_INTERVAL_MS = 5000;
-const scratch = new ByteWriter(64 * 1024);
 
 /** Writes one attempt of one stream. The caller has checked the rules and the rate limit. */
 export class StreamProducer implements ProducerListener {
@@ -41,9 +40,7 @@ export class StreamProducer implements ProducerListener {
   readonly #opening: string;
   readonly #refusalsTo: number;
   #resolve!: (outcome: StreamOutcome) => void;
-  /** The tokens so far, JSON-escaped, for `message.complete`. */
-  #text = new ByteWriter(64);
-  #indexes = { token: 0, reasoning: 0 };
+  #deltas: DeltaWriter;
   #heardAt = 0;
   #ending = false;
 
@@ -81,6 +78,7 @@ export class StreamProducer implements ProducerListener {
       cancelUnwatchedMs,
     };
     this.#opening = `{"stream_id":"${this.streamId}"`;
+    this.#deltas = new DeltaWriter(this.streamId);
     this.#refusalsTo = shard.mailbox.expectRefusals((error) => this.#refused(error));
   }
 
@@ -103,6 +101,16 @@ export class StreamProducer implements ProducerListener {
     const settle = (result: Stamp | RingcastError): void =>
       result instanceof RingcastError ? this.#refused(result) : this.streamOver(this.#outcomeOf(event));
     this.#send(draft, this.#shard.mailbox.expect(this.#home, settle));
+  }
+
+  /** Tokens that lie in `bytes` as the insides of valid JSON strings. `bounds` has a start and an end for each. */
+  writeTokens(bytes: Buffer, bounds: readonly number[]): void {
+    for (let count = 0; count * 2 < bounds.length && !this.#ending;) {
+      const { data, ends } = this.#deltas.bundle(bytes, bounds, count);
+      count += ends.length;
+      this.#send(this.#draft('token', data, ends), this.#refusalsTo);
+    }
+    this.#shard.flusher.sourceRead();
   }
 
   /** Says that the source is alive, though it may have sent nothing for readers. Cheap to call often. */
@@ -157,7 +165,7 @@ export class StreamProducer implements ProducerListener {
     switch (event.type) {
       case 'token':
       case 'reasoning':
-        return this.#delta(event.type, event.content);
+        return this.#deltas.one(event.type, event.content);
       case 'tool.call': {
         const head = JSON.stringify({
           stream_id: this.streamId,
@@ -178,35 +186,19 @@ export class StreamProducer implements ProducerListener {
       }
       case 'message.complete': {
         const { type, content, ...rest } = event;
-        const text = content === undefined ? `"${this.#text.view()}"` : JSON.stringify(content);
+        const text = content === undefined ? `"${this.#deltas.text}"` : JSON.stringify(content);
         const others = JSON.stringify(rest).slice(1);
         return Buffer.from(`${this.#opening},"content":${text}${others === '}' ? '' : ','}${others}`);
       }
       default: {
         const { type, ...fields } = event;
-        if (type === 'stream.reset')
-          [this.#text, this.#indexes] = [new ByteWriter(64), { token: 0, reasoning: 0 }];
+        if (type === 'stream.reset') this.#deltas = new DeltaWriter(this.streamId);
         return checkedJson(jsonBytes({ stream_id: this.streamId, ...fields }), maxJsonDepth);
       }
     }
   }
 
-  #delta(type: 'token' | 'reasoning', content: string): Buffer {
-    const literal = JSON.stringify(content);
-    scratch.reserve(this.#opening.length + literal.length * 3 + 64);
-    scratch.ascii(this.#opening);
-    scratch.ascii(',"content":');
-    const start = scratch.end;
-    scratch.utf8(literal);
-    if (type === 'token') {
-      this.#text.reserve(scratch.end - start);
-      this.#text.range(scratch.buffer, start + 1, scratch.end - 1);
-    }
-    scratch.ascii(`,"index":${this.#indexes[type]++}}`);
-    return scratch.take();
-  }
-
-  #draft(type: string, data: Buffer): Draft {
+  #draft(type: string, data: Buffer, ends?: number[]): Draft {
     const [topic, sender, stream] = [this.#topic, this.#sender, this.#tag];
     return {
       topic,
@@ -217,7 +209,7 @@ export class StreamProducer implements ProducerListener {
       transient: false,
       idempotencyKey: undefined,
       stream,
-      ends: undefined,
+      ends,
     };
   }
 

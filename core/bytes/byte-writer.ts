@@ -1,3 +1,6 @@
+import type { Literal } from './literal.ts';
+import { copyWords, newView } from './words.ts';
+
 const EMPTY = Buffer.alloc(0);
 /** Below this length a loop beats the call into Node's native code. */
 const SHORT_LENGTH = 32;
@@ -13,6 +16,7 @@ export class ByteWriter {
   start = 0;
   end = 0;
   readonly #slabBytes: number;
+  #words: DataView | undefined;
 
   constructor(slabBytes: number) {
     this.#slabBytes = slabBytes;
@@ -30,6 +34,11 @@ export class ByteWriter {
     return this.end - this.start;
   }
 
+  /** The slab, for writing several bytes at a time. */
+  get words(): DataView {
+    return (this.#words ??= newView(this.buffer));
+  }
+
   reserve(sizeBytes: number): void {
     if (this.end + sizeBytes <= this.buffer.length) return;
     this.#moveTo(Math.max(this.#slabBytes, this.length + (this.length >> 2) + sizeBytes));
@@ -45,6 +54,7 @@ export class ByteWriter {
     this.end = this.buffer.copy(next, 0, this.start, this.end);
     this.start = 0;
     this.buffer = next;
+    this.#words = undefined;
   }
 
   byte(value: number): void {
@@ -57,23 +67,31 @@ export class ByteWriter {
   }
 
   range(source: Buffer, start: number, end: number): void {
-    copyBytes(source, start, end, this.buffer, this.end);
+    const { buffer } = this;
+    let at = this.end;
+    this.end += end - start;
+    if (end - start > SHORT_LENGTH) source.copy(buffer, at, start, end);
+    else for (let index = start; index < end; index++) buffer[at++] = source[index]!;
+  }
+
+  /** As `range`, and faster where the source's view is at hand. It may be this slab's own. */
+  copy(source: DataView, start: number, end: number): void {
+    copyWords(source, start, end, this.words, this.end);
     this.end += end - start;
   }
 
-  /** Writes again what this slab holds from `start` to `end`. */
-  repeat(start: number, end: number): void {
-    this.buffer.copyWithin(this.end, start, end);
-    this.end += end - start;
+  literal(literal: Literal): void {
+    this.end = literal.write(this.words, this.end);
   }
 
   /** A non-negative safe integer, in up to 16 digits. */
   decimal(value: number): void {
     if (value > 0x7fffffff) return this.ascii(String(value));
+    const { buffer } = this;
     let at = this.end;
-    for (let rest = value; rest > 9; rest = (rest / 10) | 0) at++;
+    for (let rest = (value |= 0); rest > 9; rest = (rest / 10) | 0) at++;
     this.end = at + 1;
-    do this.buffer[at--] = 0x30 + (value % 10);
+    do buffer[at--] = 0x30 + (value % 10);
     while ((value = (value / 10) | 0) > 0);
   }
 
@@ -122,11 +140,6 @@ export class ByteWriter {
     this.start = this.end;
     return view;
   }
-}
-
-export function copyBytes(source: Buffer, start: number, end: number, target: Buffer, at: number): void {
-  if (end - start > SHORT_LENGTH) source.copy(target, at, start, end);
-  else for (let index = start; index < end; index++) target[at++] = source[index]!;
 }
 
 /** A copy that shares memory with nothing, not even Node's pool. */

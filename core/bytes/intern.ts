@@ -13,7 +13,7 @@ export function internText(bytes: Buffer, start: number, end: number): string {
   let allBits = 0;
   for (let index = start; index < end; index++) {
     const byte = bytes[index]!;
-    hash = (Math.imul(hash, 31) + byte) | 0;
+    hash = nextHash(hash, byte);
     allBits |= byte;
   }
   if (allBits > 0x7f) return bytes.toString('utf8', start, end);
@@ -24,6 +24,17 @@ export function internText(bytes: Buffer, start: number, end: number): string {
   if (spells(table[slot ^ 1]!, bytes, start, end)) return table[slot ^ 1]!;
   table[slot ^ 1] = table[slot]!;
   return (table[slot] = bytes.toString('latin1', start, end));
+}
+
+export function nextHash(hash: number, byte: number): number {
+  return (Math.imul(hash, 31) + byte) | 0;
+}
+
+/** For an ASCII name, the same as `nextHash` makes of its bytes, starting from 0. */
+export function hashName(name: string): number {
+  let hash = 0;
+  for (let index = 0; index < name.length; index++) hash = nextHash(hash, name.charCodeAt(index));
+  return hash;
 }
 
 /** Whether the bytes are these characters, one for one. */

@@ -33,7 +33,8 @@ export class JsonScanner {
 
   begin(bytes: Buffer, start: number, end: number, maxDepth: number): void {
     this.#start = start;
-    this.bytes = bytes;
+    // Storing a young buffer in this old object costs a write barrier, and most calls are for the same one.
+    if (this.bytes !== bytes) this.bytes = bytes;
     this.end = end;
     this.#maxDepth = maxDepth;
   }

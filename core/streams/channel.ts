@@ -1,5 +1,9 @@
-import { spells } from '../bytes/intern.ts';
+import { ByteWriter } from '../bytes/byte-writer.ts';
+import { Literal } from '../bytes/literal.ts';
+import { viewOf } from '../bytes/words.ts';
 import type { Content } from '../envelope.ts';
+import { ANY_DEPTH, FieldReader } from '../json/field-reader.ts';
+import { BACKSLASH, QUOTE } from '../json/scanner.ts';
 
 /** Where a delta's `data` lies in its bytes, and the two values that change from one delta to the next. */
 export interface DeltaBounds {
@@ -7,10 +11,13 @@ export interface DeltaBounds {
   end: number;
   textStart: number;
   textEnd: number;
-  /** Both `end` for a delta with no `index`. */
-  indexStart: number;
-  indexEnd: number;
+  /** -1 for none. */
+  index: number;
 }
+
+const MAX_INDEX_DIGITS = 15;
+const reader = new FieldReader('content', 'index');
+const scratch = new ByteWriter(16 * 1024);
 
 /** What deltas must share to be merged: all but their text and their index, byte for byte. */
 export class Channel {
@@ -18,47 +25,84 @@ export class Channel {
   readonly sender: string;
   readonly ttl: number;
   readonly #textIsFirst: boolean;
-  /** `data` before, between and after the two values. Latin-1 strings hold the bytes in least space. */
-  readonly #parts: readonly [string, string, string];
+  readonly #hasIndex: boolean;
+  /** `data` before, between and after the two values. */
+  readonly #before: Literal;
+  readonly #between: Literal;
+  readonly #after: Literal;
 
-  constructor({ type, sender, ttl, data }: Content, bounds: DeltaBounds) {
-    const [start, a, b, c, d, end] = edgesOf(bounds);
+  /** The channel of the delta within `bounds`, whose text and index are filled in. Absent if it has no text. */
+  static of(content: Content, bounds: DeltaBounds): Channel | undefined {
+    const { content: text, index } = reader.fields;
+    if (!reader.read(content.data, ANY_DEPTH, bounds.start, bounds.end) || !text.isString) return undefined;
+    bounds.textStart = text.start + 1;
+    bounds.textEnd = text.end - 1;
+    bounds.index = index.count();
+    return new Channel(content, bounds, bounds.index < 0 ? { start: bounds.end, end: bounds.end } : index);
+  }
+
+  private constructor(
+    { type, sender, ttl, data }: Content,
+    { start, end, textStart, textEnd }: DeltaBounds,
+    { start: indexStart, end: indexEnd }: { start: number; end: number },
+  ) {
     this.type = type;
     this.sender = sender;
     this.ttl = ttl;
-    this.#textIsFirst = bounds.textStart < bounds.indexStart;
-    this.#parts = [
-      data.toString('latin1', start, a),
-      data.toString('latin1', b, c),
-      data.toString('latin1', d, end),
-    ];
+    this.#textIsFirst = textStart < indexStart;
+    this.#hasIndex = indexStart < indexEnd;
+    this.#before = new Literal(data, start, Math.min(textStart, indexStart));
+    this.#between = new Literal(data, Math.min(textEnd, indexEnd), Math.max(textStart, indexStart));
+    this.#after = new Literal(data, Math.max(textEnd, indexEnd), end);
   }
 
   get sizeBytes(): number {
-    return this.#parts.reduce((total, part) => total + part.length, 0);
+    return this.#before.length + this.#between.length + this.#after.length;
   }
 
+  /**
+   * Whether the delta from `bounds.start` to `bounds.end` is on this channel; if so, the rest of `bounds`
+   * is filled in. It is valid JSON already, so what fits byte for byte needs no parsing.
+   */
   carries({ type, sender, ttl, data }: Content, bounds: DeltaBounds): boolean {
     if (type !== this.type || sender !== this.sender || ttl !== this.ttl) return false;
-    const [start, a, b, c, d, end] = edgesOf(bounds);
-    const parts = this.#parts;
-    return spells(parts[0], data, start, a) && spells(parts[1], data, b, c) && spells(parts[2], data, d, end);
+    const view = viewOf(data);
+    const { end } = bounds;
+    let at = this.#before.skip(view, bounds.start, end);
+    at = this.#textIsFirst ? skipText(data, at, bounds) : this.#skipIndex(data, at, bounds);
+    at = this.#between.skip(view, at, end);
+    at = this.#textIsFirst ? this.#skipIndex(data, at, bounds) : skipText(data, at, bounds);
+    return this.#after.skip(view, at, end) === end;
   }
 
   /** The `data` of a delta on this channel. `index` is -1 for none. */
   dataFor(text: Buffer, index: number): Buffer {
-    const [before, between, after] = this.#parts;
-    const digits = index < 0 ? '' : String(index);
-    const [head, tail] = this.#textIsFirst
-      ? [before, between + digits + after]
-      : [before + digits + between, after];
-    return Buffer.concat([Buffer.from(head, 'latin1'), text, Buffer.from(tail, 'latin1')]);
+    scratch.reserve(this.sizeBytes + text.length + MAX_INDEX_DIGITS);
+    scratch.literal(this.#before);
+    if (this.#textIsFirst) scratch.bytes(text);
+    else scratch.decimal(index);
+    scratch.literal(this.#between);
+    if (!this.#textIsFirst) scratch.bytes(text);
+    else if (index >= 0) scratch.decimal(index);
+    scratch.literal(this.#after);
+    return scratch.take();
+  }
+
+  #skipIndex(data: Buffer, start: number, bounds: DeltaBounds): number {
+    if (start < 0) return -1;
+    let at = start;
+    let index = 0;
+    for (; at < bounds.end && data[at]! >= 0x30 && data[at]! <= 0x39; at++)
+      index = index * 10 + data[at]! - 0x30;
+    bounds.index = at > start ? index : -1;
+    return at > start === this.#hasIndex && at - start <= MAX_INDEX_DIGITS ? at : -1;
   }
 }
 
-function edgesOf(bounds: DeltaBounds): [number, number, number, number, number, number] {
-  const { start, end, textStart, textEnd, indexStart, indexEnd } = bounds;
-  return textStart < indexStart
-    ? [start, textStart, textEnd, indexStart, indexEnd, end]
-    : [start, indexStart, indexEnd, textStart, textEnd, end];
+function skipText(data: Buffer, start: number, bounds: DeltaBounds): number {
+  if (start < 0) return -1;
+  let at = start;
+  while (at < bounds.end && data[at] !== QUOTE) at += data[at] === BACKSLASH ? 2 : 1;
+  bounds.textStart = start;
+  return (bounds.textEnd = at);
 }

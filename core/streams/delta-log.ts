@@ -2,7 +2,6 @@ import { ByteReader } from '../bytes/byte-reader.ts';
 import { ByteWriter } from '../bytes/byte-writer.ts';
 import type { Content } from '../envelope.ts';
 import type { Span } from '../history/piece.ts';
-import { ANY_DEPTH, FieldReader } from '../json/field-reader.ts';
 import { Channel, type DeltaBounds } from './channel.ts';
 
 /** Deltas in a row on one channel. */
@@ -19,10 +18,11 @@ export interface Run {
 
 /** How far back a channel is looked for before it is listed again. */
 const RECENT_CHANNELS = 8;
-const CHANNEL_OVERHEAD_BYTES = 200;
+const CHANNEL_OVERHEAD_BYTES = 400;
 const MAX_STEP = { fully: Infinity, neighbours: 1, never: 0 };
 const MAX_MARK_BYTES = 40;
-const reader = new FieldReader('content', 'index');
+/** Of the delta at hand. */
+const bounds: DeltaBounds = { start: 0, end: 0, textStart: 0, textEnd: 0, index: -1 };
 
 /**
  * A stream's deltas, in about two bytes each plus their text.
@@ -57,19 +57,13 @@ export class DeltaLog {
 
   /** Takes the delta at `start` of `content.data`. False if it has no text to merge. */
   append(content: Content, start: number, end: number, offset: number, timestamp: number): boolean {
-    const { content: text, index: indexField } = reader.fields;
-    if (!reader.read(content.data, ANY_DEPTH, start, end) || !text.isString) return false;
-    const index = indexField.count();
-    const channel = this.#channelFor(content, {
-      start,
-      end,
-      textStart: text.start + 1,
-      textEnd: text.end - 1,
-      indexStart: index < 0 ? end : indexField.start,
-      indexEnd: index < 0 ? end : indexField.end,
-    });
+    bounds.start = start;
+    bounds.end = end;
+    const channel = this.#channelFor(content);
+    if (channel < 0) return false;
 
-    const length = text.end - text.start - 2;
+    const { textStart, textEnd, index } = bounds;
+    const length = textEnd - textStart;
     const regular =
       channel === this.#channel && offset === this.#offset + 1 && index === nextIndex(this.#index);
     const elapsedMs = Math.max(0, timestamp - this.#timestamp);
@@ -83,7 +77,7 @@ export class DeltaLog {
       marks.varint(index + 1);
     }
     this.#text.reserve(length);
-    this.#text.range(text.bytes, text.start + 1, text.end - 1);
+    this.#text.range(content.data, textStart, textEnd);
     this.#channel = channel;
     this.#offset = offset;
     this.#timestamp += elapsedMs;
@@ -147,12 +141,13 @@ export class DeltaLog {
     this.#marks.trim();
   }
 
-  #channelFor(content: Content, bounds: DeltaBounds): number {
+  #channelFor(content: Content): number {
     const channels = this.#channels;
     for (let index = channels.length - 1; index >= Math.max(0, channels.length - RECENT_CHANNELS); index--) {
       if (channels[index]!.carries(content, bounds)) return index;
     }
-    const channel = new Channel(content, bounds);
+    const channel = Channel.of(content, bounds);
+    if (channel === undefined) return -1;
     this.#channelBytes += channel.sizeBytes;
     return channels.push(channel) - 1;
   }

@@ -42,7 +42,7 @@ export async function drain(shard: Shard, { periodMs, timeoutMs }: DrainTimes): 
     const holdsReaders = isPiping || wasPiping;
     // What has been published by now goes out before the close.
     shard.poll();
-    shard.mailbox.sendBundles();
+    shard.mailbox.bundles.sendOldest(Infinity);
     shard.feeds.flush();
     const movable = connections.all().filter((connection) => !(holdsReaders && readsOpenStream(connection)));
     for (const connection of movable.slice(0, perStep)) connection.close(stopping());

@@ -53,7 +53,8 @@ test('a frame that passes for a known shape says what JSON.parse says', () => {
         });
         accepted++;
       };
-      shape.publish({ publishAgain: () => false, publish } as never, frame, 0, frame.length, 64);
+      const shard = { mailbox: { bundles: { findByBytes() {} } }, limits: { maxJsonDepth: 64 } };
+      shape.publish({ publisher: { publish }, shard } as never, frame, 0, frame.length);
     }
     assert.ok(accepted > 100);
   });

@@ -1,6 +1,6 @@
 import { quote } from '../../core/errors.ts';
 import type { StreamEvent } from '../../core/streams/events.ts';
-import type { Format } from './format.ts';
+import type { Format, Stencil } from './format.ts';
 import { Characters } from './framing/characters.ts';
 import type { Framer } from './framing/framer.ts';
 import { JsonObjectFramer } from './framing/json-objects.ts';
@@ -56,6 +56,13 @@ export class StreamDecoder {
 
   get ended(): boolean {
     return this.#output.ended;
+  }
+
+  /** Present while events that fit it may be taken from the body, and never pushed. */
+  get stencil(): Stencil | undefined {
+    const { stencil } = this.#translator;
+    const applies = stencil?.isLearned && this.#framing === 'sse' && this.#characters.isUtf8 && !this.ended;
+    return applies ? stencil : undefined;
   }
 
   push(bytes: Uint8Array): StreamEvent[] {

@@ -14,10 +14,16 @@ export interface Format {
 export interface FormatReader {
   /** `json` is the text that `event` was parsed from. Unknown events are passed over. */
   read(event: Fields, json: string): void;
-  /** Offered each event's text first. Returns whether it could read it without parsing. */
-  skim?(json: string): boolean;
+  readonly stencil?: Stencil;
   /** Nothing more will come. A reader that ends no stream here leaves it truncated. */
   finish?(by: 'done-marker' | 'end-of-body'): void;
+}
+
+/** Reads the SSE events that say nothing but a token, on their UTF-8 bytes and with no parsing. */
+export interface Stencil {
+  readonly isLearned: boolean;
+  /** Adds each token's start and end to `bounds`, and returns where the first event that does not fit begins. */
+  match(bytes: Buffer, start: number, bounds: number[]): number;
 }
 
 const NO_FIELDS: Fields = Object.freeze({});

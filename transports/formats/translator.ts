@@ -1,5 +1,5 @@
 import { quote } from '../../core/errors.ts';
-import type { Fields, Format, FormatReader } from './format.ts';
+import type { Fields, Format, FormatReader, Stencil } from './format.ts';
 import type { FrameSink } from './framing/framer.ts';
 import { BodyError } from './limits.ts';
 import type { Output } from './output.ts';
@@ -37,8 +37,8 @@ export class Translator implements FrameSink {
     return this.#reader !== undefined || this.#output.ended;
   }
 
-  skim(json: string): boolean {
-    return this.#reader?.skim?.(json) ?? false;
+  get stencil(): Stencil | undefined {
+    return this.#reader?.stencil;
   }
 
   onObject(event: Fields, json: string): void {

@@ -12,6 +12,7 @@ import { checkTopic } from '../../core/topic.ts';
 import { FORMAT_NAMES, StreamDecoder, type FormatName } from '../formats/decoder.ts';
 import type { Exchange } from '../http/exchange.ts';
 import type { Route } from '../http/route.ts';
+import { ChunkShortcut } from '../http/wire/chunk-shortcut.ts';
 import { queryValidator, serializer } from '../schema/compile.ts';
 import { object, STRING } from '../schema/shapes.ts';
 import { decompressorFor } from './decompress.ts';
@@ -98,10 +99,21 @@ async function relayBody(exchange: Exchange): Promise<StreamOutcome> {
   });
   const body = decompress(exchange.request);
   try {
-    return await pump(body, decoder, producer);
+    const outcome = pump(body, decoder, producer);
+    if (body === exchange.request) joinChunksOnceSkimmed(exchange.request, decoder);
+    return await outcome;
   } finally {
     if (body !== exchange.request) body.destroy();
   }
+}
+
+/** Not from the start: in plain text each chunk is a token, and must not be joined to the next. */
+function joinChunksOnceSkimmed(request: IncomingMessage, decoder: StreamDecoder): void {
+  request.on('data', function check() {
+    if (decoder.stencil === undefined) return;
+    request.off('data', check);
+    setImmediate(ChunkShortcut.take, request);
+  });
 }
 
 function formatOf(name: string | undefined): FormatName | undefined {

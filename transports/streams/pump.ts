@@ -5,6 +5,7 @@ import type { StreamProducer } from '../../actors/publishing/stream-producer.ts'
 import type { StreamEvent } from '../../core/streams/events.ts';
 import type { StreamDecoder } from '../formats/decoder.ts';
 import { BodyError } from '../formats/limits.ts';
+import { Skimmer } from '../formats/skimmer.ts';
 
 const DISCONNECTED = {
   code: 'producer_disconnected',
@@ -24,6 +25,7 @@ export function pump(
   breakage = DISCONNECTED,
 ): Promise<StreamOutcome> {
   return new Promise((resolve, reject) => {
+    const skimmer = new Skimmer(decoder);
     let relaying = true;
     const fail = (error: unknown): void => {
       producer.write({
@@ -35,7 +37,7 @@ export function pump(
     };
     const onData = (bytes: Buffer): void => {
       try {
-        relay(decoder.push(bytes), producer);
+        if (!skimmer.push(bytes, producer)) producer.touch();
       } catch (error) {
         return fail(error);
       }

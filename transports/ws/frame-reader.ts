@@ -1,4 +1,5 @@
 import { ByteWriter } from '../../core/bytes/byte-writer.ts';
+import { viewOf } from '../../core/bytes/words.ts';
 import { OPCODE } from './frame-writer.ts';
 
 export const PROTOCOL_ERROR = 1002;
@@ -58,8 +59,7 @@ export class FrameReader {
   read(): void {
     const unread = this.#unread;
     if (unread === undefined) return;
-    const { buffer } = unread;
-    const view = new DataView(buffer.buffer, buffer.byteOffset, buffer.length);
+    const view = viewOf(unread.buffer);
     while (!this.isPaused && unread.length > 0) {
       if (this.#skipBytes > 0) this.#skip(unread);
       else if (!this.#readFrame(unread, view)) break;

@@ -49,9 +49,8 @@ export class NativeProtocol implements Protocol {
 
   handle(bytes: Buffer, start: number, end: number): Promise<void> | undefined {
     if (this.#shape === undefined) return this.#read(bytes, start, end);
-    const { publisher, shard } = this.#session.connection!;
     try {
-      const handling = this.#shape.publish(publisher, bytes, start, end, shard.limits.maxJsonDepth);
+      const handling = this.#shape.publish(this.#session.connection!, bytes, start, end);
       if (handling === false) return this.#read(bytes, start, end);
       return handling?.catch((thrown) => this.#fail(thrown, undefined));
     } catch (thrown) {

@@ -1,12 +1,12 @@
-import type { Publisher, PublishRequest } from '../../actors/publishing/publisher.ts';
-import { ownCopy } from '../../core/bytes/byte-writer.ts';
-import { internText } from '../../core/bytes/intern.ts';
+import type { ConnectionActor } from '../../actors/connection/connection-actor.ts';
+import type { PublishRequest } from '../../actors/publishing/publisher.ts';
+import { internText, nextHash } from '../../core/bytes/intern.ts';
+import { Literal } from '../../core/bytes/literal.ts';
+import { viewOf } from '../../core/bytes/words.ts';
 import type { Field } from '../../core/json/field-reader.ts';
 import { JsonScanner, QUOTE } from '../../core/json/scanner.ts';
 
 const scanner = new JsonScanner();
-let viewed: Buffer | undefined;
-let view: DataView = new DataView(new ArrayBuffer(0));
 
 /**
  * A publish frame that has been validated, with its topic and data cut out.
@@ -18,9 +18,9 @@ export class PublishShape {
   readonly #type: string;
   readonly #ttl: number;
   /** Up to the topic's first character, from its closing quote to the data, and after the data. */
-  readonly #before: DataView;
-  readonly #between: DataView;
-  readonly #after: DataView;
+  readonly #before: Literal;
+  readonly #between: Literal;
+  readonly #after: Literal;
 
   /** Absent for a frame whose data comes before its topic. */
   static of(
@@ -34,13 +34,11 @@ export class PublishShape {
   }
 
   private constructor({ type, ttl }: PublishRequest, topic: Field, data: Field, start: number, end: number) {
-    const part = (from: number, to: number): DataView =>
-      new DataView(ownCopy(topic.bytes.subarray(from, to)).buffer);
     this.#type = type;
     this.#ttl = ttl;
-    this.#before = part(start, topic.start + 1);
-    this.#between = part(topic.end - 1, data.start);
-    this.#after = part(data.end, end);
+    this.#before = new Literal(topic.bytes, start, topic.start + 1);
+    this.#between = new Literal(topic.bytes, topic.end - 1, data.start);
+    this.#after = new Literal(topic.bytes, data.end, end);
   }
 
   /**
@@ -48,24 +46,26 @@ export class PublishShape {
    * for any other frame, and for one with a fault in its JSON, which the full reading will name.
    */
   publish(
-    publisher: Publisher,
+    { publisher, shard }: ConnectionActor,
     bytes: Buffer,
     start: number,
     end: number,
-    maxDepth: number,
   ): Promise<void> | undefined | false {
-    if (bytes !== viewed) view = new DataView((viewed = bytes).buffer, bytes.byteOffset, bytes.length);
-    const topicStart = skip(this.#before, start, end);
+    const view = viewOf(bytes);
+    const topicStart = this.#before.skip(view, start, end);
     if (topicStart < 0) return false;
     let topicEnd = topicStart;
-    while (topicEnd < end && bytes[topicEnd] !== QUOTE) topicEnd++;
-    const dataStart = skip(this.#between, topicEnd, end);
-    const dataEnd = dataStart < 0 ? -1 : valueEnd(bytes, dataStart, end, maxDepth);
-    if (dataEnd < 0 || skip(this.#after, dataEnd, end) !== end) return false;
+    let hash = 0;
+    for (; topicEnd < end && bytes[topicEnd] !== QUOTE; topicEnd++) hash = nextHash(hash, bytes[topicEnd]!);
+    const bundle = shard.mailbox.bundles.findByBytes(hash, bytes, topicStart, topicEnd);
+    const dataStart = this.#between.skip(view, topicEnd, end);
+    const dataEnd = dataStart < 0 ? -1 : valueEnd(bytes, dataStart, end, shard.limits.maxJsonDepth);
+    if (this.#after.skip(view, dataEnd, end) !== end) return false;
 
+    const type = this.#type;
+    const ttl = this.#ttl;
+    if (bundle && publisher.publishAgain(bundle, type, ttl, bytes, dataStart, dataEnd)) return undefined;
     const topic = internText(bytes, topicStart, topicEnd);
-    const [type, ttl] = [this.#type, this.#ttl];
-    if (publisher.publishAgain(topic, type, ttl, bytes, dataStart, dataEnd)) return undefined;
     if (topic.includes('\\')) return false;
     return publisher.publish({
       topic,
@@ -76,17 +76,6 @@ export class PublishShape {
       idempotencyKey: undefined,
     });
   }
-}
-
-/** The index after `expected` if it stands at `at`, else -1. */
-function skip(expected: DataView, at: number, end: number): number {
-  const length = expected.byteLength;
-  if (at + length > end) return -1;
-  let index = 0;
-  for (; index + 4 <= length; index += 4)
-    if (expected.getInt32(index, true) !== view.getInt32(at + index, true)) return -1;
-  for (; index < length; index++) if (expected.getUint8(index) !== view.getUint8(at + index)) return -1;
-  return at + length;
 }
 
 /** The index after the JSON value at `start` if it is valid and on one line, else -1. */

@@ -19,6 +19,10 @@ export class Characters {
     this.#declared = charsetNamed(declared);
   }
 
+  get isUtf8(): boolean {
+    return this.#charset instanceof StringDecoder;
+  }
+
   write(bytes: Uint8Array): string {
     const text = this.#charset ? this.#charset.write(bytes) : this.#open(bytes);
     if (!this.#atStart || text === '') return text;

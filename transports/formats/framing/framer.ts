@@ -9,8 +9,6 @@ export interface Framer {
 }
 
 export interface FrameSink {
-  /** See `FormatReader.skim`. */
-  skim(json: string): boolean;
   onObject(event: Fields, json: string): void;
   onDoneMarker(): void;
 }

@@ -37,7 +37,6 @@ export class SseFramer implements Framer {
   #onEvent({ event: name, data }: EventSourceMessage): void {
     if (data.length > MAX_EVENT_CHARS) throw eventTooLarge();
     if (data === '[DONE]') return this.#sink.onDoneMarker();
-    if (name !== 'error' && this.#sink.skim(data)) return;
     const value = tryParse(data);
     if (value === undefined) return this.#onOtherText(name, data.trim());
     if (name === 'error')

@@ -28,9 +28,9 @@ function hasChoiceShape(event: Fields, choice: Fields): boolean {
 }
 
 class ChatReader implements FormatReader {
+  readonly stencil = new TokenStencil();
   readonly #output: Output;
   readonly #calls: ToolCalls;
-  readonly #stencil = new TokenStencil();
   #latestKey: unknown = 0;
   #finishReason = '';
   #usage: unknown;
@@ -40,14 +40,8 @@ class ChatReader implements FormatReader {
     this.#calls = new ToolCalls(output);
   }
 
-  skim(json: string): boolean {
-    const token = this.#stencil.match(json);
-    this.#output.delta('token', token);
-    return token !== undefined;
-  }
-
   read(event: Fields, json: string): void {
-    this.#stencil.learn(event, json);
+    this.stencil.learn(event, json);
     this.#usage = event.usage ?? fieldsOf(event.x_groq).usage ?? this.#usage;
     for (const choice of itemsOf(event.choices)) {
       // With n > 1 the alternatives interleave, and a stream is one answer: the first.

@@ -1,50 +1,65 @@
-import { fieldsOf, itemsOf, type Fields } from '../format.ts';
+import { Literal } from '../../../core/bytes/literal.ts';
+import { viewOf } from '../../../core/bytes/words.ts';
+import { JsonScanner } from '../../../core/json/scanner.ts';
+import { fieldsOf, itemsOf, type Fields, type Stencil } from '../format.ts';
+import { MAX_DELTA_CHARS } from '../limits.ts';
 
-/** The inside of a JSON string that has no escapes. */
-const PLAIN_RUN = /[ !#-[\]-\uffff]*/y;
 /** The string values that differ from chunk to chunk: the token, and OpenAI's random padding. */
 const HOLE = /(?<="(?:content|obfuscation)": ?")[^"\\]*(?=")/;
 const MAX_CHUNK_CHARS = 2048;
 /** A server whose chunks never repeat, as with logprobs, is given up on after this many tries. */
 const SPARE_TRIES = 8;
+const scanner = new JsonScanner();
 
 /**
  * Most chunks of a chat completion equal the one before but for their token. Comparing the rest
- * with that one saves parsing it, which is otherwise most of the work of decoding.
+ * with that one saves decoding and parsing it, which is otherwise most of the work of a pipe.
  */
-export class TokenStencil {
-  /** A chunk's text around its holes, of which the first is the token. */
-  #parts: string[] | undefined;
+export class TokenStencil implements Stencil {
+  /** A whole SSE event around its holes, of which the first is the token. */
+  #parts: Literal[] | undefined;
   #credit = SPARE_TRIES;
 
-  /** The chunk's token, if it says nothing else. */
-  match(json: string): string | undefined {
-    const parts = this.#parts;
-    if (parts === undefined) return undefined;
-    let token: string | undefined;
-    let at = 0;
-    for (let index = 0; index < parts.length - 1; index++) {
-      // Comparing a slice is a memcmp, while startsWith goes a character at a time.
-      if (json.slice(at, (at += parts[index]!.length)) !== parts[index]) return undefined;
-      PLAIN_RUN.lastIndex = at;
-      PLAIN_RUN.test(json);
-      token ??= json.slice(at, PLAIN_RUN.lastIndex);
-      at = PLAIN_RUN.lastIndex;
-    }
-    if (json.slice(at) !== parts.at(-1)) return undefined;
-    this.#credit++;
-    return token;
+  get isLearned(): boolean {
+    return this.#parts !== undefined;
   }
 
-  /** Takes a chunk that did not match as the new stencil, if it holds a token and nothing else. */
+  match(bytes: Buffer, start: number, bounds: number[]): number {
+    const parts = this.#parts!;
+    const view = viewOf(bytes);
+    const end = bytes.length;
+    scanner.begin(bytes, start, end, 0);
+    while (start < end) {
+      const tokenStart = parts[0]!.skip(view, start, end);
+      const tokenEnd = closingQuote(tokenStart);
+      let at = parts[1]!.skip(view, tokenEnd, end);
+      for (let index = 2; index < parts.length; index++) at = parts[index]!.skip(view, closingQuote(at), end);
+      if (at < 0 || tokenEnd - tokenStart > MAX_DELTA_CHARS) break;
+      if (tokenEnd > tokenStart) bounds.push(tokenStart, tokenEnd);
+      this.#credit++;
+      start = at;
+    }
+    return start;
+  }
+
+  /** Takes a chunk as the new stencil, if it holds a token and nothing else, and does not fit the old one. */
   learn(event: Fields, json: string): void {
-    if (this.#credit === 0 || json.length > MAX_CHUNK_CHARS || json.includes('\\') || !loneToken(event))
-      return;
+    if (this.#credit === 0) return void (this.#parts = undefined);
+    if (json.length > MAX_CHUNK_CHARS || /[\\\r\n]/.test(json) || !loneToken(event)) return;
+    const text = `data: ${json}\n\n`;
+    if (this.isLearned && this.match(Buffer.from(text), 0, []) > 0) return;
     this.#credit--;
-    // Copied, since a slice would keep the whole network chunk alive.
-    const parts = Buffer.from(json).toString().split(HOLE);
-    const probe = parts.reduce((text, part, index) => `${text}\\u0000${index}${part}`);
-    if (loneToken(JSON.parse(probe) as Fields) === '\u00001') this.#parts = parts;
+    const probe = json.split(HOLE).reduce((joined, part, index) => `${joined}\\u0000${index}${part}`);
+    if (loneToken(JSON.parse(probe) as Fields) === '\u00001') this.#parts = text.split(HOLE).map(Literal.of);
+  }
+}
+
+/** Of the string whose inside begins at `start`; -1 if that is, or if the string is cut short or not valid. */
+function closingQuote(start: number): number {
+  try {
+    return start < 0 ? -1 : scanner.string(start - 1) - 1;
+  } catch {
+    return -1;
   }
 }
 

@@ -1,0 +1,66 @@
+import { ByteWriter } from '../../core/bytes/byte-writer.ts';
+import { Literal } from '../../core/bytes/literal.ts';
+import { MAX_BUNDLE_BYTES } from './bundle.ts';
+
+export type DeltaType = 'token' | 'reasoning';
+
+const INDEX_KEY = Literal.of('","index":');
+/** Room for that key, the index and the closing brace. */
+const ENDING_BYTES = 32;
+const [MIN_PIECE_BYTES, MAX_PIECE_BYTES] = [256, 8192];
+const scratch = new ByteWriter(64 * 1024);
+
+/** Numbers one attempt's deltas and writes their `data`. Text comes and is kept as the inside of a JSON string. */
+export class DeltaWriter {
+  readonly #opening: Literal;
+  /** The tokens so far, in pieces: one buffer that grew would leave several times its size as garbage. */
+  readonly #pieces: Buffer[] = [];
+  #piece = new ByteWriter(0);
+  #tokens = 0;
+  #reasonings = 0;
+
+  constructor(streamId: string) {
+    this.#opening = Literal.of(`{"stream_id":"${streamId}","content":"`);
+  }
+
+  /** The tokens so far, for `message.complete`. */
+  get text(): Buffer {
+    return Buffer.concat([...this.#pieces, this.#piece.view()]);
+  }
+
+  one(type: DeltaType, content: string): Buffer {
+    const literal = Buffer.from(JSON.stringify(content));
+    this.#write(type, literal, 1, literal.length - 1);
+    return scratch.take();
+  }
+
+  /** A bundle of tokens from the `first` on, as many as it takes. `bounds` has a start and an end for each. */
+  bundle(bytes: Buffer, bounds: readonly number[], first: number): { data: Buffer; ends: number[] } {
+    const ends: number[] = [];
+    for (let at = first * 2; at < bounds.length && scratch.length < MAX_BUNDLE_BYTES / 2; at += 2) {
+      this.#write('token', bytes, bounds[at]!, bounds[at + 1]!);
+      ends.push(scratch.length);
+    }
+    return { data: scratch.take(), ends };
+  }
+
+  #write(type: DeltaType, bytes: Buffer, start: number, end: number): void {
+    scratch.reserve(this.#opening.length + end - start + ENDING_BYTES);
+    scratch.literal(this.#opening);
+    scratch.range(bytes, start, end);
+    scratch.literal(INDEX_KEY);
+    scratch.decimal(type === 'token' ? this.#tokens++ : this.#reasonings++);
+    scratch.byte(0x7d);
+    if (type === 'token') this.#keep(bytes, start, end);
+  }
+
+  #keep(bytes: Buffer, start: number, end: number): void {
+    const { buffer, length } = this.#piece;
+    if (length + end - start > buffer.length) {
+      if (length > 0) this.#pieces.push(this.#piece.view());
+      this.#piece = new ByteWriter(Math.min(MAX_PIECE_BYTES, Math.max(MIN_PIECE_BYTES, buffer.length * 2)));
+      this.#piece.reserve(end - start);
+    }
+    this.#piece.range(bytes, start, end);
+  }
+}

@@ -1,0 +1,65 @@
+import assert from 'node:assert/strict';
+import { test } from 'node:test';
+import { StreamDecoder } from '../../transports/formats/decoder.ts';
+import { Skimmer } from '../../transports/formats/skimmer.ts';
+import { mutate } from '../fuzz/mutate.ts';
+import { forSeeds } from '../support/random.ts';
+import { CHAT_ENDING, chatTokens } from './support/bodies.ts';
+
+const TOKENS = [
+  'a',
+  ' word',
+  '',
+  '\n\n',
+  '"',
+  '\\',
+  'é',
+  '日本語',
+  '😀',
+  '\ud83d',
+  'data: ',
+  'x'.repeat(9000),
+];
+
+function skim(pieces: Buffer[]) {
+  const decoder = new StreamDecoder();
+  const skimmer = new Skimmer(decoder);
+  const events: object[] = [];
+  let skimmed = 0;
+  const writeTokens = (bytes: Buffer, bounds: readonly number[]) => {
+    for (let at = 0; at < bounds.length; at += 2, skimmed++)
+      events.push({ type: 'token', content: JSON.parse(`"${bytes.subarray(bounds[at], bounds[at + 1])}"`) });
+  };
+  for (const piece of pieces) skimmer.push(piece, { write: (event) => events.push(event), writeTokens });
+  return { events: [...events, ...decoder.end()], skimmed };
+}
+
+function decode(body: Buffer) {
+  const decoder = new StreamDecoder();
+  return [...decoder.push(body), ...decoder.end()];
+}
+
+test('tokens are taken from the bytes once a chunk has shown their shape, escapes and padding included', () => {
+  const padded = (token: string, n: number) =>
+    Buffer.from(chatTokens(token).replace(/}\n\n$/, `,"obfuscation":"${'x'.repeat(n)}"}\n\n`));
+  const opening = Buffer.concat(Array.from({ length: 50 }, (_, n) => padded('a', n)));
+  const pieces = [opening, ...['b', '\n"', '日本語'].map(padded)];
+  assert.deepEqual(skim(pieces), { events: decode(Buffer.concat(pieces)), skimmed: 3 });
+});
+
+test('skimming gives what decoding gives, however a body is cut or damaged', async () => {
+  let total = 0;
+  await forSeeds(400, (random) => {
+    const events = Array.from({ length: 40 }, () => Buffer.from(chatTokens(random.pick(TOKENS))));
+    const at = 5 + random.below(35);
+    events[at] = random.pick([
+      mutate(random, events[at]),
+      Buffer.from(random.pick(['event: error\n', 'data: [DONE]\n\n', ': ping\n\n', 'data: {\n', '\r'])),
+    ]);
+    const body = Buffer.concat([...events, Buffer.from(CHAT_ENDING)]);
+    const { events: got, skimmed } = skim(random.cut(body, random.pick([30, 600, 5000])));
+    assert.deepEqual(got, decode(body));
+    total += skimmed;
+  });
+  assert.ok(total > 1000, `only ${total} tokens were skimmed`);
+});
