@@ -1,8 +1,9 @@
+import type { Rig } from '../load/rig.ts';
 import type { Shape } from '../load/shape.ts';
 import type { Variant } from '../servers/ringcast.ts';
 import { COST_COLUMNS, holdRate } from './steady-load.ts';
 import { BROADCAST, TOKENS } from './throughput.ts';
-import type { Bench, Finding, Workload } from './workload.ts';
+import type { Bench, Workload } from './workload.ts';
 
 interface Case extends Variant {
   name: string;
@@ -12,28 +13,41 @@ interface Case extends Variant {
 // A saturated server spends 1/rate on a delivery whatever it does, so costs are compared well below that.
 const RATE = 20_000;
 const DEFAULT_HISTORY = 100;
+const UNRECORDED_TURNS = 2;
+const TURNS_PER_REPEAT = 3;
 const COLUMNS = [
   { metric: 'rate', label: 'Deliveries/s' },
   ...COST_COLUMNS,
   { metric: 'p99Ms', label: 'p99 ms' },
 ];
 
-/** Filling a million messages of history is slow, so each case's repeats share one server. */
-function compareCosts(bench: Bench, cases: Case[]): Promise<void> {
+/**
+ * The cases' servers stay up together and take turns, since the machine's speed drifts by more in a
+ * minute than the difference that is being measured.
+ */
+async function compareCosts(bench: Bench, cases: Case[]): Promise<void> {
   const { repeats, rate = RATE, stepSeconds } = bench.method;
+  const plan = { rate, seconds: stepSeconds };
   const subjects = cases.flatMap((each) =>
     bench.field.ringcasts(each).map((subject) => ({ ...each, subject })),
   );
-  const measure = ({ subject, shape, environment }: (typeof subjects)[number]) =>
-    bench.withRig(subject, shape, async (rig) => {
-      await rig.generator.fill(shape.topics * Number(environment?.HISTORY_MAX_MESSAGES ?? DEFAULT_HISTORY));
-      await rig.warmUp(rate);
-      const findings: Finding[] = [];
-      while (findings.length < repeats)
-        findings.push(await holdRate(bench, rig, { rate, seconds: stepSeconds }));
-      return findings;
-    });
-  return bench.repeat(subjects, measure, 1);
+  const ready: { name: string; rig: Rig }[] = [];
+  async function startFrom(index: number): Promise<void> {
+    if (index === subjects.length) {
+      for (let turn = 0; turn < UNRECORDED_TURNS; turn++) for (const { rig } of ready) await rig.step(plan);
+      return bench.repeat(ready, ({ rig }) => holdRate(bench, rig, plan), repeats * TURNS_PER_REPEAT);
+    }
+    const { name, subject, shape, environment } = subjects[index]!;
+    await bench.attempt(name, () =>
+      bench.withRig(subject, shape, async (rig) => {
+        await rig.generator.fill(shape.topics * Number(environment?.HISTORY_MAX_MESSAGES ?? DEFAULT_HISTORY));
+        await rig.warmUp(rate);
+        ready.push({ name, rig });
+        await startFrom(index + 1);
+      }),
+    );
+  }
+  await startFrom(0);
 }
 
 export const shards: Workload = {

@@ -51,19 +51,26 @@ export class Bench {
   /** Measures the subjects in turn and then again, so that a drift in the machine's speed falls on all alike. */
   async repeat<S extends { name: string }>(
     subjects: S[],
-    measure: (subject: S) => Promise<Finding | Finding[]>,
+    measure: (subject: S) => Promise<Finding>,
     rounds = this.method.repeats,
   ): Promise<void> {
     for (let round = 1; round <= rounds; round++) {
       for (const subject of subjects) {
         console.error(`${this.workload}: ${subject.name}, ${round} of ${rounds}`);
-        try {
-          for (const finding of [await measure(subject)].flat())
-            this.run.samples.push({ workload: this.workload, subject: subject.name, ...finding });
-        } catch (error) {
-          this.problem(subject.name, error instanceof Error ? error.message : String(error));
-        }
+        await this.attempt(subject.name, async () => {
+          const finding = await measure(subject);
+          this.run.samples.push({ workload: this.workload, subject: subject.name, ...finding });
+        });
       }
+    }
+  }
+
+  /** What the work throws is recorded as the subject's problem, and the run goes on. */
+  async attempt(subject: string, work: () => Promise<void>): Promise<void> {
+    try {
+      await work();
+    } catch (error) {
+      this.problem(subject, error instanceof Error ? error.message : String(error));
     }
   }
 
