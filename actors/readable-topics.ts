@@ -5,6 +5,8 @@ import type { Shard } from './shard.ts';
 
 /** How many topics are asked about at a time, of the rules or of their actors. */
 const CONCURRENCY = 128;
+/** How many the rules decide on in one turn of the event loop, where they need ask nobody. */
+const VERDICTS_PER_TURN = 1024;
 
 export function forbidden(action: Action, topic: string): RingcastError {
   const verb = {
@@ -47,18 +49,36 @@ export async function readableTopics(
   identity: Identity,
   query: { pattern: string; since: number | undefined; watch: boolean },
 ): Promise<ReadableTopics> {
-  const scan = (): Promise<Discovery[]> => shard.mailbox.askAll({ ask: 'discover', ...query });
-  const parts = await (shard.connections.gate?.scanning(scan) ?? scan());
-  const [topics, lost] = [parts.flatMap((part) => part.topics), parts.flatMap((part) => part.lost)];
   const allowed = new Set<string>();
   let undecided = false;
-  await forEachTopic([...topics, ...lost], async (topic) => {
+  const allows = (topic: string): boolean | Promise<boolean> =>
+    shard.access.allows(identity, 'subscribe', topic);
+  const note = async (topic: string, verdict = allows(topic)): Promise<void> => {
     try {
-      if (await shard.access.allows(identity, 'subscribe', topic)) allowed.add(topic);
+      if (await verdict) allowed.add(topic);
     } catch {
       undecided = true;
     }
-  });
+  };
+
+  // The scan keeps its turn while it decides at once, which bounds the lists in memory; but not while it asks.
+  const scan = async (): Promise<{ parts: Discovery[]; asking?: Promise<void> }> => {
+    const parts = await shard.mailbox.askAll({ ask: 'discover', ...query });
+    const names = parts.flatMap((part) => [...part.topics, ...part.lost]);
+    for (const [index, topic] of names.entries()) {
+      const verdict = allows(topic);
+      if (typeof verdict !== 'boolean') {
+        const rest = forEachTopic(names.slice(index + 1), (each) => note(each));
+        return { parts, asking: note(topic, verdict).then(() => rest) };
+      }
+      if (verdict) allowed.add(topic);
+      if ((index + 1) % VERDICTS_PER_TURN === 0) await new Promise<void>(shard.runtime.defer);
+    }
+    return { parts };
+  };
+  const { parts, asking } = await (shard.connections.gate?.scanning(scan) ?? scan());
+  await asking;
+  const [topics, lost] = [parts.flatMap((part) => part.topics), parts.flatMap((part) => part.lost)];
   return {
     topics: topics.filter((topic) => allowed.has(topic)),
     lost: lost.filter((topic) => allowed.has(topic)),

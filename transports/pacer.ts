@@ -18,8 +18,16 @@ export class Pacer {
     task();
   }
 
+  /** Resolves in the caller's turn. */
+  turn(): Promise<void> {
+    return new Promise((resolve) => this.run(resolve));
+  }
+
   readonly #nextTurn = (): void => {
     this.#started = 0;
     for (const task of this.#waiting.splice(0, this.#perTurn)) this.run(task);
   };
 }
+
+/** When a proxy restarts, all its connections end in one turn, and each has topics to leave. */
+export const closings = new Pacer(64);

@@ -46,7 +46,7 @@ export class HostGate implements Gate {
     const perSecond = this.#config.settings.rateLimitSubscribe;
     const key = `subscribe:${identity.kind === 'user' ? identity.id : id}`;
     const waitMs = perSecond === 0 ? 0 : rates.take(key, perSecond, runtime.now());
-    if (waitMs === 0) return new Promise((resolve) => this.#subscribes.run(resolve));
+    if (waitMs === 0) return this.#subscribes.turn();
     return refuseSoon(
       new RingcastError('rate_limited', `The limit is ${perSecond} subscribes a second`, waitMs),
     );

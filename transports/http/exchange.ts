@@ -2,6 +2,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Identity } from '../../core/access/identity.ts';
 import { ERROR_STATUS, RingcastError } from '../../core/errors.ts';
 import type { Context } from '../context.ts';
+import { Pacer } from '../pacer.ts';
 import { serializer } from '../schema/compile.ts';
 import { FAILURE } from '../schema/shapes.ts';
 
@@ -9,6 +10,8 @@ import { FAILURE } from '../schema/shapes.ts';
 const UNREAD_BODY_GRACE_MS = 5000;
 /** An answer larger than a socket's buffer is dropped when its client has taken none of it for this long. */
 const UNREAD_ANSWER = { sizeBytes: 64 * 1024, graceMs: 30_000 };
+/** Left to flow, each such body would be read for megabytes at a time before anyone else had a turn. */
+const unwantedReads = new Pacer(16);
 const writeFailure = serializer(FAILURE);
 
 export function splitTarget(target = '/'): { path: string; query: URLSearchParams } {
@@ -79,7 +82,11 @@ export class Exchange {
     else response.end();
     if (request.complete) return;
     const timer = setTimeout(() => request.complete || request.destroy(), UNREAD_BODY_GRACE_MS).unref();
-    request.once('end', () => clearTimeout(timer)).resume();
+    request.once('end', () => clearTimeout(timer));
+    request.resume().on('data', () => {
+      request.pause();
+      unwantedReads.run(() => request.resume());
+    });
   }
 
   refuse(error: RingcastError): void {

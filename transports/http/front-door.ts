@@ -3,6 +3,7 @@ import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { RingcastError } from '../../core/errors.ts';
 import { type Context, refusalOf } from '../context.ts';
+import { Pacer } from '../pacer.ts';
 import { splitTarget } from './exchange.ts';
 import type { Guard } from './guard.ts';
 import { refuseSocket } from './raw-refusal.ts';
@@ -11,6 +12,8 @@ import { Router } from './router.ts';
 import { Http2Door } from './wire/http2.ts';
 import { KEEP_ALIVE_MS, MAX_HEADER_BYTES } from './wire/limits.ts';
 import { type Certificate, TlsDoor } from './wire/tls.ts';
+
+const HANDSHAKES_PER_TURN = 32;
 
 export interface FrontDoorOptions {
   readonly routes: readonly Route[];
@@ -91,13 +94,19 @@ function createHttp1Server(context: Context, { guard, upgrade }: FrontDoorOption
     // Some HTTP clients offer an upgrade to h2c with every request, and expect an ordinary answer.
     shouldUpgradeCallback: (request) => request.headers.upgrade?.toLowerCase() === 'websocket',
   });
+  const handshakes = new Pacer(HANDSHAKES_PER_TURN);
   server.on('upgrade', (request, socket, head) => {
-    try {
-      guard(request, splitTarget(request.url).path);
-      upgrade(request, socket, head);
-    } catch (thrown) {
-      refuseSocket(socket, refusalOf(context, thrown));
-    }
+    // Node has taken its own listener away, and an error would be thrown while the socket waits.
+    socket.on('error', ignore);
+    handshakes.run(() => {
+      try {
+        guard(request, splitTarget(request.url).path);
+        upgrade(request, socket, head);
+      } catch (thrown) {
+        refuseSocket(socket, refusalOf(context, thrown));
+      }
+      socket.off('error', ignore);
+    });
   });
   server.on('clientError', refuseBrokenRequest);
   // Node starts enforcing `headersTimeout` on this event.
@@ -119,3 +128,5 @@ function refuseBrokenRequest(error: NodeJS.ErrnoException, socket: Duplex): void
   }
   refuseSocket(socket, new RingcastError('invalid_request', `This is not valid HTTP/1.1 (${error.code})`));
 }
+
+function ignore(): void {}

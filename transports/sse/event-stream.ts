@@ -9,6 +9,7 @@ import type { Identity } from '../../core/access/identity.ts';
 import type { RingcastError } from '../../core/errors.ts';
 import type { Message } from '../../core/message.ts';
 import type { Exchange } from '../http/exchange.ts';
+import { closings } from '../pacer.ts';
 
 /** How long a closed response may take to reach a client that has stopped reading. */
 const CLOSE_GRACE_MS = 30_000;
@@ -58,7 +59,7 @@ export class EventStream implements Outlet {
     const { shard } = exchange.context;
     const stream = new EventStream(exchange, view);
     const connection = (stream.connection = await shard.connections.open(identity, stream, view.limits));
-    exchange.response.once('close', () => connection.close());
+    exchange.response.once('close', () => closings.run(() => connection.close()));
     try {
       if (exchange.request.socket.destroyed) connection.close();
       await connection.subscriptions.subscribe(request, (subscribed) => stream.#confirm(subscribed));

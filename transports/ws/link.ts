@@ -1,5 +1,6 @@
 import type { Duplex } from 'node:stream';
 import { RingcastError } from '../../core/errors.ts';
+import { closings } from '../pacer.ts';
 import { type FrameListener, FrameReader, PROTOCOL_ERROR, TOO_BIG } from './frame-reader.ts';
 import { frameOf, OPCODE } from './frame-writer.ts';
 
@@ -30,10 +31,10 @@ function onData(this: LinkedSocket, chunk: Buffer): void {
   this[LINK].receive(chunk);
 }
 function onEnd(this: LinkedSocket): void {
-  this[LINK].ended();
+  closings.run(() => this[LINK].ended());
 }
 function onClose(this: LinkedSocket): void {
-  this[LINK].closed();
+  closings.run(() => this[LINK].closed());
 }
 function onError(this: LinkedSocket): void {
   this.destroy();
