@@ -1,5 +1,8 @@
 // `npm run overload [flood…]`: fails unless a server survives each flood in 512 MB, with its first readers whole.
+import { spawnSync } from 'node:child_process';
+import { constants, setPriority } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { divideCores } from '../servers/cores.ts';
 import { type Flood, FLOODS } from './floods.ts';
 import { Target } from './target.ts';
 import { startWitness } from './witness.ts';
@@ -21,8 +24,11 @@ async function recovers(target: Target): Promise<boolean> {
 }
 
 async function survives(name: string, { openFiles, run }: Flood): Promise<boolean> {
+  divideCores();
   const target = await Target.start({}, openFiles);
   const endWatch = await startWitness(target.port, target.token);
+  // On Linux this lowers one thread alone, so the readers' delay is the server's doing and not the flood's.
+  setPriority(constants.priority.PRIORITY_LOW);
   const load = await run(target);
   const recovered = await recovers(target);
   const witness = await endWatch();
@@ -40,5 +46,9 @@ async function survives(name: string, { openFiles, run }: Flood): Promise<boolea
 const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(FLOODS);
 if (!names.every((name) => Object.hasOwn(FLOODS, name)))
   throw new Error(`The floods are ${Object.keys(FLOODS).join(', ')}`);
-for (const name of names) if (!(await survives(name, FLOODS[name]!))) process.exitCode = 1;
-process.exit();
+// A priority cannot be raised again, so each flood has a process of its own.
+if (names.length === 1) process.exit((await survives(names[0]!, FLOODS[names[0]!]!)) ? 0 : 1);
+for (const name of names) {
+  const { status } = spawnSync(process.execPath, [import.meta.filename, name], { stdio: 'inherit' });
+  if (status !== 0) process.exitCode = 1;
+}
