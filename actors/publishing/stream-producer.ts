@@ -2,7 +2,7 @@ import type { Identity } from '../../core/access/identity.ts';
 import { RingcastError } from '../../core/errors.ts';
 import { checkedJson } from '../../core/json/field-reader.ts';
 import type { Stamp } from '../../core/message-id.ts';
-import { type Draft, jsonBytes, NO_TTL, senderOf, type StreamTag } from '../../core/message.ts';
+import { type Draft, draftOf, jsonBytes, senderOf, type StreamTag } from '../../core/message.ts';
 import { statusAfter, type StreamEvent } from '../../core/streams/events.ts';
 import { PIPE_PREFIX } from '../../core/streams/gate.ts';
 import { checkStreamId } from '../../core/streams/stream-data.ts';
@@ -199,18 +199,7 @@ export class StreamProducer implements ProducerListener {
   }
 
   #draft(type: string, data: Buffer, ends?: number[]): Draft {
-    const [topic, sender, stream] = [this.#topic, this.#sender, this.#tag];
-    return {
-      topic,
-      type,
-      data,
-      sender,
-      ttl: NO_TTL,
-      transient: false,
-      idempotencyKey: undefined,
-      stream,
-      ends,
-    };
+    return draftOf(this.#topic, type, data, this.#sender, { stream: this.#tag, ends });
   }
 
   #send(draft: Draft, replyTo: number): void {

@@ -1,3 +1,4 @@
+import { isRecord } from '../../core/access/shape.ts';
 import type { Output } from './output.ts';
 
 /** A parsed JSON object from outside: any field may be missing or of any type. */
@@ -29,12 +30,8 @@ export interface Stencil {
 const NO_FIELDS: Fields = Object.freeze({});
 const NO_ITEMS: readonly unknown[] = Object.freeze([]);
 
-export function isFields(value: unknown): value is Fields {
-  return typeof value === 'object' && value !== null && !Array.isArray(value);
-}
-
 export function fieldsOf(value: unknown): Fields {
-  return isFields(value) ? value : NO_FIELDS;
+  return isRecord(value) ? value : NO_FIELDS;
 }
 
 export function itemsOf(value: unknown): readonly unknown[] {

@@ -1,5 +1,6 @@
+import { isRecord } from '../../core/access/shape.ts';
 import { statusAfter, type StreamEvent, type Usage } from '../../core/streams/events.ts';
-import { isFields, textOf, type Fields } from './format.ts';
+import { textOf, type Fields } from './format.ts';
 import { checkDepth, MAX_DELTA_CHARS } from './limits.ts';
 
 const MAX_ERROR_CHARS = 2000;
@@ -37,7 +38,7 @@ export class Output {
       type: 'message.complete',
       ...(content !== undefined && { content }),
       ...(textOf(finishReason) !== '' && { finish_reason: textOf(finishReason) }),
-      ...(isFields(usage) && { usage: withCommonNames(checkDepth(usage)) }),
+      ...(isRecord(usage) && { usage: withCommonNames(checkDepth(usage)) }),
     });
   }
 

@@ -1,4 +1,5 @@
-import { fieldsOf, isFields, textOf, type Fields } from '../formats/format.ts';
+import { isRecord } from '../../core/access/shape.ts';
+import { fieldsOf, textOf, type Fields } from '../formats/format.ts';
 
 /** The client refuses a chunk with any other finish reason. */
 const FINISH_REASONS = new Map(
@@ -57,7 +58,7 @@ export class UiMessageEncoder {
       case 'stream.reset':
         // The format cannot take back what it has shown. Resuming replaces the message as a whole.
         if (this.#step !== 'none') this.#fail('stream_reset', 'The answer was restarted; resume to read it');
-        else if (isFields(data.metadata))
+        else if (isRecord(data.metadata))
           this.#send({ type: 'message-metadata', messageMetadata: data.metadata });
         return;
       case 'message.complete':

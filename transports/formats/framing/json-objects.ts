@@ -1,4 +1,4 @@
-import { isFields } from '../format.ts';
+import { isRecord } from '../../../core/access/shape.ts';
 import { BodyError, eventTooLarge, MAX_EVENT_CHARS } from '../limits.ts';
 import { notJson, tryParse, type Framer, type FrameSink } from './framer.ts';
 
@@ -58,7 +58,7 @@ export class JsonObjectFramer implements Framer {
     this.#unfinished = '';
     if (json.length > MAX_EVENT_CHARS) throw eventTooLarge();
     const value = tryParse(json);
-    if (!isFields(value)) throw notJson(json);
+    if (!isRecord(value)) throw notJson(json);
     this.#sink.onObject(value, json);
   }
 }

@@ -1,5 +1,5 @@
 import { createParser, type EventSourceMessage, type ParseError } from 'eventsource-parser';
-import { isFields } from '../format.ts';
+import { isRecord } from '../../../core/access/shape.ts';
 import { eventTooLarge, MAX_EVENT_CHARS } from '../limits.ts';
 import { notJson, tryParse, type Framer, type FrameSink } from './framer.ts';
 
@@ -40,8 +40,8 @@ export class SseFramer implements Framer {
     const value = tryParse(data);
     if (value === undefined) return this.#onOtherText(name, data.trim());
     if (name === 'error')
-      return this.#sink.onObject(isFields(value) && value.error ? value : { error: value }, data);
-    if (isFields(value)) this.#sink.onObject(value, data);
+      return this.#sink.onObject(isRecord(value) && value.error ? value : { error: value }, data);
+    if (isRecord(value)) this.#sink.onObject(value, data);
   }
 
   #onOtherText(name: string | undefined, data: string): void {
@@ -56,6 +56,6 @@ export class SseFramer implements Framer {
     if (error.type === 'max-buffer-size-exceeded') throw eventTooLarge();
     // Gateways that fail in mid-answer append their error body as it is, with no `data:`.
     const value = error.line?.startsWith('{') ? tryParse(error.line) : undefined;
-    if (isFields(value) && value.error) this.#sink.onObject(value, error.line!);
+    if (isRecord(value) && value.error) this.#sink.onObject(value, error.line!);
   }
 }

@@ -1,12 +1,5 @@
-import {
-  fieldsOf,
-  isFields,
-  itemsOf,
-  textOf,
-  type Fields,
-  type Format,
-  type FormatReader,
-} from '../format.ts';
+import { isRecord } from '../../../core/access/shape.ts';
+import { fieldsOf, itemsOf, textOf, type Fields, type Format, type FormatReader } from '../format.ts';
 import type { Output } from '../output.ts';
 import { inputAsJson, ToolCalls } from '../tool-calls.ts';
 
@@ -85,7 +78,7 @@ class MessageReader implements FormatReader {
   /** Later counts are running totals, with null for those that have not changed. */
   #note(stopReason: unknown, usage: unknown): void {
     this.#stopReason = stopReason ?? this.#stopReason;
-    if (!isFields(usage)) return;
+    if (!isRecord(usage)) return;
     const known = Object.entries({ ...this.#usage, ...withoutNulls(usage) });
     this.#usage = Object.fromEntries(known.slice(0, MAX_USAGE_FIELDS));
   }

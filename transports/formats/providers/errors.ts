@@ -1,4 +1,5 @@
-import { fieldsOf, isFields, textOf, type Fields } from '../format.ts';
+import { isRecord } from '../../../core/access/shape.ts';
+import { fieldsOf, textOf, type Fields } from '../format.ts';
 import type { Output } from '../output.ts';
 
 const ERROR_BODY_FIELDS = new Set(['error', 'message', 'code', 'type', 'status', 'request_id', 'error_type']);
@@ -7,13 +8,13 @@ const ERROR_BODY_FIELDS = new Set(['error', 'message', 'code', 'type', 'status',
 export function isProviderError(event: Fields): boolean {
   const { error } = event;
   if (!error) return (event.type === 'error' || event.object === 'error') && messageOf(event) !== '';
-  if (isFields(error) && typeof error.message === 'string') return event.object !== 'response';
+  if (isRecord(error) && typeof error.message === 'string') return event.object !== 'response';
   return Object.keys(event).every((field) => ERROR_BODY_FIELDS.has(field));
 }
 
 /** Ends the stream with the provider's own code and message, which stand in `error` or beside it. */
 export function failWith(output: Output, event: Fields): void {
-  const source = isFields(event.error) ? event.error : event;
+  const source = isRecord(event.error) ? event.error : event;
   const names = [source.code, source.type, source.status, source.error_type].map(textOf);
   const name = names.find((candidate) => candidate !== '' && candidate !== 'error');
   const code = name ?? (typeof source.code === 'number' ? String(source.code) : 'provider_error');

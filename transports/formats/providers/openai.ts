@@ -1,12 +1,5 @@
-import {
-  fieldsOf,
-  isFields,
-  itemsOf,
-  textOf,
-  type Fields,
-  type Format,
-  type FormatReader,
-} from '../format.ts';
+import { isRecord } from '../../../core/access/shape.ts';
+import { fieldsOf, itemsOf, textOf, type Fields, type Format, type FormatReader } from '../format.ts';
 import type { Output } from '../output.ts';
 import { inputAsJson, ToolCalls } from '../tool-calls.ts';
 import { failWith } from './errors.ts';
@@ -24,7 +17,7 @@ export const openai: Format = {
 /** A model's own JSON answer may have `choices` too: a quiz, say. */
 function hasChoiceShape(event: Fields, choice: Fields): boolean {
   if ('model' in event || 'prompt_filter_results' in event || 'usage' in event) return true;
-  return isFields(choice.delta) || isFields(choice.message) || 'finish_reason' in choice;
+  return isRecord(choice.delta) || isRecord(choice.message) || 'finish_reason' in choice;
 }
 
 class ChatReader implements FormatReader {
@@ -45,7 +38,7 @@ class ChatReader implements FormatReader {
     this.#usage = event.usage ?? fieldsOf(event.x_groq).usage ?? this.#usage;
     for (const choice of itemsOf(event.choices)) {
       // With n > 1 the alternatives interleave, and a stream is one answer: the first.
-      if (isFields(choice) && !choice.index) this.#readChoice(choice);
+      if (isRecord(choice) && !choice.index) this.#readChoice(choice);
     }
   }
 
@@ -58,7 +51,7 @@ class ChatReader implements FormatReader {
 
   #readChoice(choice: Fields): void {
     const delta = choice.delta ?? choice.message;
-    if (isFields(delta)) this.#readDelta(delta);
+    if (isRecord(delta)) this.#readDelta(delta);
     else this.#output.delta('token', choice.text);
     if (choice.error || choice.finish_reason === 'error') return failWith(this.#output, choice);
     if (!choice.finish_reason) return;
@@ -72,8 +65,8 @@ class ChatReader implements FormatReader {
     this.#output.delta('reasoning', delta.reasoning_content || delta.reasoning);
     if (Array.isArray(delta.content)) for (const part of delta.content) this.#readPart(fieldsOf(part));
     else this.#output.delta('token', delta.content || delta.refusal || fieldsOf(delta.audio).transcript);
-    for (const piece of itemsOf(delta.tool_calls)) if (isFields(piece)) this.#readCall(piece);
-    if (isFields(delta.function_call)) this.#readCall({ index: 0, function: delta.function_call });
+    for (const piece of itemsOf(delta.tool_calls)) if (isRecord(piece)) this.#readCall(piece);
+    if (isRecord(delta.function_call)) this.#readCall({ index: 0, function: delta.function_call });
   }
 
   #readPart(part: Fields): void {
