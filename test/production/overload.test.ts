@@ -148,6 +148,34 @@ describe('an overloaded host', { concurrency: 2 }, () => {
     await stillReads();
   });
 
+  test('takes in a crowd that comes at once, and lets all of it go when it drops at once', async () => {
+    await using server = await startTestServer({ workers: 2, maxConnectionsPerUser: 0 });
+    const stillReads = await establishReader(server);
+    const members = async () => (await server.http('GET', '/v1/topics/crowd/presence')).json.count;
+    const crowd = await times(400, async (n) => {
+      if (n % 4 === 0) return server.sse('topics=crowd');
+      const client = await server.connect();
+      await client.subscribe('crowd');
+      return client;
+    });
+    await eventually(async () => (await members()) === 400);
+    for (const client of crowd) void client.close();
+    await stillReads();
+    await eventually(async () => (await members()) === 0);
+  });
+
+  test('gives a wildcard just the topics that it may read, of more than are decided in one turn', async () => {
+    await using server = await startTestServer({ workers: 2 });
+    const topics = Array.from({ length: 3000 }, (_, n) => `many.${n % 7 ? 'theirs' : 'mine'}.t${n}`);
+    for (let first = 0; first < topics.length; first += 1000) {
+      const messages = topics.slice(first, first + 1000).map((topic) => ({ topic, data: 1 }));
+      assert.equal((await server.http('POST', '/v1/messages', { body: { messages } })).status, 200);
+    }
+    const reader = await server.connect(await token({ sub: 'u', pubsub: { subscribe: ['many.mine.*'] } }));
+    const { positions } = await reader.subscribe('many.**');
+    assert.deepEqual(Object.keys(positions).sort(), topics.filter((topic) => topic.includes('mine')).sort());
+  });
+
   test('forgets the oldest of endless one-message topics', async () => {
     await using server = await startTestServer({ historyMaxBytes: '1MB' });
     const stillReads = await establishReader(server);

@@ -84,6 +84,29 @@ onEveryShape(
       },
     );
 
+    test('a burst of chunks gives a message for each token, and leaves the connection fit for reuse', async (t) => {
+      const { topic, reader } = await watchedChat();
+      const socket = connect(server().running.httpPort, '127.0.0.1').setNoDelay(true);
+      t.after(() => socket.destroy());
+      const chunk = (data: string) => `${Buffer.byteLength(data).toString(16)}\r\n${data}\r\n`;
+      const head = `Host: a\r\nAuthorization: ${serviceToken}\r\n`;
+      socket.write(
+        `POST /v1/topics/${topic}/streams?id=s HTTP/1.1\r\n${head}Transfer-Encoding: chunked\r\n\r\n`,
+      );
+      let index = 0;
+      for (const count of [1, 1, 1, 3, 200, 1, 600]) {
+        const tokens = Array.from({ length: count }, (_, n) => ['a', ' "é"', '\n', '日本'][n % 4] + n);
+        socket.write(tokens.map((content) => chunk(chatTokens(content))).join(''));
+        for (const content of tokens)
+          assert.deepEqual((await reader.message('token')).data, { stream_id: 's', content, index: index++ });
+      }
+      socket.write(`${chunk(CHAT_ENDING)}0\r\n\r\nGET /healthz HTTP/1.1\r\n${head}Connection: close\r\n\r\n`);
+      assert.match(await text(socket), /^HTTP\/1.1 200.*"completed".*HTTP\/1.1 200/s);
+      const { content } = (await reader.message('message.complete')).data;
+      assert.equal(content, transcript(reader.messages).text);
+      assert.equal((await stateOf(server(), topic)).content, content);
+    });
+
     test('network chunks may split a character, a CRLF or a JSON escape', async () => {
       const { topic, reader } = await watchedChat();
       const body = (
