@@ -164,6 +164,19 @@ describe('an overloaded host', { concurrency: 2 }, () => {
     await eventually(async () => (await members()) === 0);
   });
 
+  test('publishes whole requests of a crowd that leaves before its tokens have been checked', async (t) => {
+    await using server = await startTestServer({ workers: 0 });
+    const reader = await server.connect();
+    await reader.subscribe('hasty');
+    const tokens = await times(100, (n) => token({ sub: `s${n}`, scope: 'pubsub:service' }));
+    const sockets = await times(100, () => openSocket(t, server.running.httpPort));
+    for (const [n, { socket }] of sockets.entries()) {
+      const head = `Host: a\r\nAuthorization: ${tokens[n]}\r\nContent-Length: 10`;
+      socket.end(`POST /v1/topics/hasty/messages HTTP/1.1\r\n${head}\r\n\r\n{"data":1}`);
+    }
+    for (let offset = 1; offset <= 100; offset++) assert.equal((await reader.message()).offset, offset);
+  });
+
   test('gives a wildcard just the topics that it may read, of more than are decided in one turn', async () => {
     await using server = await startTestServer({ workers: 2 });
     const topics = Array.from({ length: 3000 }, (_, n) => `many.${n % 7 ? 'theirs' : 'mine'}.t${n}`);

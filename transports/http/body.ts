@@ -79,8 +79,14 @@ function collect(
       if (refusal) finish(refusal);
     };
     const onEnd = (): void => finish(undefined);
-    const onClose = (): void =>
-      finish(new RingcastError('invalid_request', 'The request ended before its body did'));
+    const onClose = (): void => {
+      if (!request.complete)
+        return finish(new RingcastError('invalid_request', 'The request ended before its body did'));
+      // Its sender did not wait for the answer, and left while the token was being checked.
+      request.off('data', onData);
+      for (let chunk: Buffer | null; (chunk = request.read()) !== null;) onData(chunk);
+      finish(undefined);
+    };
     const onTimeout = (): void =>
       finish(new RingcastError('timeout', `The body took more than ${requestTimeoutMs / 1000} s`));
     const timer = setTimeout(onTimeout, requestTimeoutMs);
