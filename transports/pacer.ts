@@ -29,5 +29,7 @@ export class Pacer {
   };
 }
 
+/** The first tokens of readers. A REST request never waits here: its client may leave as soon as it has sent it. */
+export const openings = new Pacer(32);
 /** When a proxy restarts, all its connections end in one turn, and each has topics to leave. */
 export const closings = new Pacer(64);

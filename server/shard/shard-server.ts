@@ -55,7 +55,6 @@ export async function startShardServer(
     settings: transportSettingsOf(settings),
     bodyBudget: bodyBudgetOf(config, shard.board.shardCount),
     async authenticate(token, socket) {
-      if (socket) await lobby.turnToShowToken(socket);
       const identity = admin.unrevoked(await authenticator.authenticate(token));
       if (socket) lobby.recognize(socket);
       return identity;

@@ -2,7 +2,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Identity } from '../../core/access/identity.ts';
 import { ERROR_STATUS, RingcastError } from '../../core/errors.ts';
 import type { Context } from '../context.ts';
-import { Pacer } from '../pacer.ts';
+import { openings, Pacer } from '../pacer.ts';
 import { serializer } from '../schema/compile.ts';
 import { FAILURE } from '../schema/shapes.ts';
 
@@ -10,7 +10,7 @@ import { FAILURE } from '../schema/shapes.ts';
 const UNREAD_BODY_GRACE_MS = 5000;
 /** An answer larger than a socket's buffer is dropped when its client has taken none of it for this long. */
 const UNREAD_ANSWER = { sizeBytes: 64 * 1024, graceMs: 30_000 };
-/** Left to flow, each such body would be read for megabytes at a time before anyone else had a turn. */
+const DISCARDED_BYTES_PER_TURN = 64 * 1024;
 const unwantedReads = new Pacer(16);
 const writeFailure = serializer(FAILURE);
 
@@ -54,6 +54,7 @@ export class Exchange {
       this.header('authorization') || (source === 'header or query' ? this.query.get('token') : undefined);
     if (!token)
       throw new RingcastError('unauthenticated', 'Send a token or an API key as "Authorization: Bearer …"');
+    if (this.#isEventSource()) await openings.turn();
     return this.context.authenticate(token, this.request.socket);
   }
 
@@ -83,10 +84,7 @@ export class Exchange {
     if (request.complete) return;
     const timer = setTimeout(() => request.complete || request.destroy(), UNREAD_BODY_GRACE_MS).unref();
     request.once('end', () => clearTimeout(timer));
-    request.resume().on('data', () => {
-      request.pause();
-      unwantedReads.run(() => request.resume());
-    });
+    discardInTurns(request);
   }
 
   refuse(error: RingcastError): void {
@@ -118,4 +116,15 @@ export class Exchange {
     });
     response.end(`retry: ${retryMs}\nevent: error\ndata: ${writeFailure(error.toJSON())}\n\n`);
   }
+}
+
+/** Left to flow, each such body would be read for megabytes at a time before anyone else had a turn. */
+function discardInTurns(request: IncomingMessage): void {
+  let sizeBytes = 0;
+  request.resume().on('data', (bytes: Buffer) => {
+    if ((sizeBytes += bytes.length) < DISCARDED_BYTES_PER_TURN) return;
+    sizeBytes = 0;
+    request.pause();
+    unwantedReads.run(() => request.resume());
+  });
 }

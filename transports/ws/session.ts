@@ -8,6 +8,7 @@ import { type ErrorCode, RingcastError } from '../../core/errors.ts';
 import type { Message } from '../../core/message.ts';
 import { type Context, refusalOf } from '../context.ts';
 import { maxRequestBytes } from '../http/body.ts';
+import { openings } from '../pacer.ts';
 import { frameOf, OPCODE } from './frame-writer.ts';
 import { Link, type LinkListener } from './link.ts';
 
@@ -106,7 +107,7 @@ export class Session implements Outlet, LinkListener {
     const known = this.connection;
     try {
       // A new token has every subscription checked again, and so counts as a subscribe.
-      if (known) await shard.connections.gate?.subscribing(known);
+      await (known ? shard.connections.gate?.subscribing(known) : openings.turn());
       const identity = await this.context.authenticate(token, this.#link.socket);
       if (this.#closed) return;
       if (known) known.reauthenticate(identity);

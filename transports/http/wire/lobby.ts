@@ -2,7 +2,6 @@ import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { Pacer } from '../../pacer.ts';
 
-/** Sockets that are taken up, and first tokens that are checked. */
 const ADMITTED_PER_TURN = 32;
 /** A socket keeps its place this long. Otherwise newcomers could push each other out, and none get in. */
 const FAIR_CHANCE_MS = 1000;
@@ -32,7 +31,6 @@ export class Lobby {
   readonly #sockets = new Set<Socket>();
   /** Sockets that wait here have not been read from. They count as strangers. */
   readonly #queue = new Pacer(ADMITTED_PER_TURN);
-  readonly #checks = new Pacer(ADMITTED_PER_TURN);
   /** With the time at which each was taken up, oldest first. */
   readonly #strangers = new Map<Socket, number>();
   #weighing: NodeJS.Timeout | undefined;
@@ -60,14 +58,9 @@ export class Lobby {
     else this.#turnAway(socket);
   }
 
-  /** What a token from this socket must wait for before it is checked, if anything. */
-  turnToShowToken(socket: Duplex): Promise<void> | undefined {
-    return this.#strangers.has(bare(socket)) ? this.#checks.turn() : undefined;
-  }
-
-  /** A valid token has come over this socket. */
+  /** A valid token has come over this socket, or over the TLS socket that wraps it. */
   recognize(socket: Duplex): void {
-    this.#strangers.delete(bare(socket));
+    this.#strangers.delete((socket as { _parent?: Socket | null })._parent ?? (socket as Socket));
   }
 
   destroyAll(): void {
@@ -112,11 +105,6 @@ export class Lobby {
     this.#strangers.delete(socket);
     if (this.#sockets.delete(socket)) this.#host.closed();
   }
-}
-
-/** The socket itself, or the one that it wraps in TLS. */
-function bare(socket: Duplex): Socket {
-  return (socket as { _parent?: Socket | null })._parent ?? (socket as Socket);
 }
 
 /** A socket's error is followed by its close, which is all that matters here. */
