@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict';
+import { once } from 'node:events';
 import { createServer } from 'node:http';
 import { Duplex } from 'node:stream';
 import { test } from 'node:test';
@@ -73,6 +74,20 @@ test('a read that looks like a chunk from the middle of another is not taken for
   const lookalike = chunk('a\r\na\r\na\r\na');
   const reads = ['a\r\n', lookalike, chunk('12345'), '\r\n0\r\n\r\n', NEXT];
   assert.deepEqual((await serve(reads, 1)).requests, (await serve(reads, -1)).requests);
+});
+
+test('what a paused socket holds when it is reset still reaches the request', async () => {
+  const socket = new Duplex({ read() {}, write: (_bytes, _encoding, done) => done() });
+  const server = createServer();
+  server.emit('connection', socket);
+  socket.push(HEAD);
+  const [request] = await once(server, 'request');
+  ChunkShortcut.take(request.on('error', () => {}).pause());
+  for (const read of [chunk('a'), chunk('b'.repeat(100_000)), chunk('c'), '0\r\n\r\n'])
+    await setImmediate(socket.push(read));
+  assert.ok(socket.readableLength > 0);
+  await setImmediate(socket.destroy(new Error('Reset')));
+  assert.deepEqual([request.complete, request.readableLength], [true, 100_002]);
 });
 
 test('with the shortcut, a body and the next request are what the parser alone makes of them', () =>

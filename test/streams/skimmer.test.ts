@@ -47,6 +47,11 @@ test('tokens are taken from the bytes once a chunk has shown their shape, escape
   assert.deepEqual(skim(pieces), { events: decode(Buffer.concat(pieces)), skimmed: 3 });
 });
 
+test('a token in \\u escapes is left to the decoder, so that it is kept in UTF-8', () => {
+  const pieces = ['a', 'X'].map((token) => Buffer.from(chatTokens(token).replace('X', '\\u65e5')));
+  assert.deepEqual(skim(pieces), { events: decode(Buffer.concat(pieces)), skimmed: 0 });
+});
+
 test('skimming gives what decoding gives, however a body is cut or damaged', async () => {
   let total = 0;
   await forSeeds(400, (random) => {

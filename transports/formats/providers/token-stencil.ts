@@ -31,10 +31,13 @@ export class TokenStencil implements Stencil {
     scanner.begin(bytes, start, end, 0);
     while (start < end) {
       const tokenStart = parts[0]!.skip(view, start, end);
+      scanner.sawEscape = false;
       const tokenEnd = closingQuote(tokenStart);
       let at = parts[1]!.skip(view, tokenEnd, end);
       for (let index = 2; index < parts.length; index++) at = parts[index]!.skip(view, closingQuote(at), end);
       if (at < 0 || tokenEnd - tokenStart > MAX_DELTA_CHARS) break;
+      // Kept as they are spelled, these would take up to three times the room of the text.
+      if (scanner.sawEscape && bytes.subarray(tokenStart, tokenEnd).includes('\\u')) break;
       if (tokenEnd > tokenStart) bounds.push(tokenStart, tokenEnd);
       this.#credit++;
       start = at;

@@ -41,7 +41,7 @@ export class ChunkShortcut {
   }
 
   #listen(): void {
-    this.#socket.on('data', this.#read).off('data', this.#parser);
+    this.#socket.on('data', this.#read).off('data', this.#parser).prependListener('error', this.#salvage);
   }
 
   readonly #read = (bytes: Buffer): void => {
@@ -56,9 +56,18 @@ export class ChunkShortcut {
     if (!this.#request.push(bytes.subarray(bounds[0], end))) this.#socket.pause();
   };
 
+  /** A paused socket reads on a little, and would take those bytes with it if the producer resets it. */
+  readonly #salvage = (): void => {
+    const socket = this.#socket;
+    // Node's parser takes nothing while it has paused the socket itself, for responses that are not being read.
+    if ((socket as { _paused?: boolean })._paused) return;
+    for (let bytes: Buffer | null; !this.#request.complete && (bytes = socket.read()) !== null;)
+      this.#parser(bytes);
+  };
+
   /** The parser has its place back meanwhile, since what follows this request may take the socket from it. */
   #leaveToParser(bytes: Buffer, bounds: number[] | undefined): void {
-    this.#socket.on('data', this.#parser).off('data', this.#read);
+    this.#socket.on('data', this.#parser).off('data', this.#read).off('error', this.#salvage);
     if (bounds === undefined) this.#parser(bytes);
     this.#isBetweenChunks = bounds !== undefined && this.#provesChunkEnd(bytes, bounds.at(-2)!);
     if (!this.#request.complete && !this.#socket.destroyed) this.#listen();
