@@ -25,8 +25,6 @@ export class ConnectionActor {
   heardAt: number;
   #seenAt: number;
   #publisher: Publisher | undefined;
-  /** Until then a tick touches nothing else of an idle connection, which is most of what idling costs. */
-  #restUntil = 0;
   #warned = false;
   #cancelExpiry: (() => void) | undefined;
 
@@ -59,7 +57,7 @@ export class ConnectionActor {
     this.identity = identity;
     if (this.#publisher) this.#publisher.identity = identity;
     this.#warned = false;
-    this.#restUntil = 0;
+    this.shard.connections.tickSoon(this);
     this.#cancelExpiry?.();
     this.#cancelExpiry = undefined;
   }
@@ -84,8 +82,8 @@ export class ConnectionActor {
     );
   }
 
-  tick(now: number): void {
-    if (now < this.#restUntil) return;
+  /** Returns when it needs its next tick. */
+  tick(now: number): number {
     this.watchExpiry(now);
     if (this.heardAt - this.#seenAt >= SEEN_INTERVAL_MS) {
       this.#seenAt = this.heardAt;
@@ -93,7 +91,7 @@ export class ConnectionActor {
         if (member) this.shard.connections.seen(feed, this.id);
     }
     const warnAt = this.identity.expiresAtMs - this.#warningMs;
-    this.#restUntil = Math.min(this.outlet.tick(now), warnAt, now + MAX_REST_MS);
+    return Math.min(this.outlet.tick(now), warnAt, now + MAX_REST_MS);
   }
 
   /** Warns of the token's expiry, and closes the connection on time when it comes. */

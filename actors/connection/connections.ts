@@ -9,6 +9,8 @@ import type { Outlet } from './outlet.ts';
 
 /** Each tick visits one group, which spreads heartbeats over the second. */
 const GROUPS = 4;
+const REST_UNIT_MS = 100;
+const DUE = -(2 ** 30);
 
 export interface ConnectionLimits {
   readonly maxConnectionsPerUser: number;
@@ -31,7 +33,9 @@ export interface Gate {
 export class Connections implements OutboxHost {
   gate: Gate | undefined;
   readonly #shard: Shard;
-  readonly #groups = Array.from({ length: GROUPS }, () => new Set<ConnectionActor>());
+  /** With the time until which each rests. As a small integer it lies in the table, so a tick touches no idle connection. */
+  readonly #groups = Array.from({ length: GROUPS }, () => new Map<ConnectionActor, number>());
+  #firstTickAt: number | undefined;
   #ticks = 0;
   #opened = 0;
   #toFlush: Outbox[] = [];
@@ -49,7 +53,7 @@ export class Connections implements OutboxHost {
   }
 
   all(): ConnectionActor[] {
-    return this.#groups.flatMap((group) => [...group]);
+    return this.#groups.flatMap((group) => [...group.keys()]);
   }
 
   /** Rejects with `connection_limit`. Once the client has been greeted, call `watchExpiry`. */
@@ -79,7 +83,7 @@ export class Connections implements OutboxHost {
       throw error;
     }
     const connection = new ConnectionActor(this.#shard, identity, outlet, keys);
-    this.#groups[this.#opened++ % GROUPS]!.add(connection);
+    this.#groups[this.#opened++ % GROUPS]!.set(connection, DUE);
     this.#postCount();
     return connection;
   }
@@ -108,8 +112,19 @@ export class Connections implements OutboxHost {
     else this.#seen.set(feed.home, [[feed.topic, clientId]]);
   }
 
+  tickSoon(connection: ConnectionActor): void {
+    for (const group of this.#groups) if (group.has(connection)) group.set(connection, DUE);
+  }
+
   tick(now: number): void {
-    for (const connection of this.#groups[this.#ticks++ % GROUPS]!) connection.tick(now);
+    const firstTickAt = (this.#firstTickAt ??= now);
+    const inUnits = (time: number): number => Math.floor((Math.max(time, now) - firstTickAt) / REST_UNIT_MS);
+    const present = inUnits(now);
+    this.#groups[this.#ticks++ % GROUPS]!.forEach((restsUntil, connection, group) => {
+      if (restsUntil > present) return;
+      const nextAt = connection.tick(now);
+      if (group.has(connection)) group.set(connection, inUnits(nextAt));
+    });
     for (const [home, members] of this.#seen) this.#shard.mailbox.send(home, { kind: 'seen', members });
     this.#seen.clear();
   }
