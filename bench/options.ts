@@ -70,9 +70,9 @@ function declareOptions(): Command {
     .option('--step <seconds>', 'how long to hold each rate', numberIn(0.1, 60), 1)
     .option(
       '--idle <seconds>',
-      'how long to watch idle connections; they are pinged every 20',
+      'how long to watch idle connections; they are pinged every 25',
       numberIn(0.1, 240),
-      20,
+      25,
     )
     .option('--rate <deliveries/s>', 'hold this rate, such as 50k, and search for none', numberIn(1, 1e8))
     .option(
