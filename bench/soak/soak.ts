@@ -5,13 +5,13 @@ import { Target } from './target.ts';
 import { startWitness } from './witness.ts';
 
 const STEP_MS = 40;
-/** History and idempotency keys last a minute here, so the load is steady well before this. */
-const WARM_UP_MINUTES = 3;
-const MAX_GROWTH = 0.05;
+/** The load is steady after two minutes, but V8's heaps and the allocator's take this long to settle. */
+const WARM_UP_MINUTES = 10;
+const MAX_GROWTH = 0.03;
 
-const minutes = Number(process.argv[2] ?? 10);
-if (!(minutes >= WARM_UP_MINUTES + 2 && minutes <= 55))
-  throw new Error(`Expected ${WARM_UP_MINUTES + 2} to 55 minutes`);
+const soakMinutes = Number(process.argv[2] ?? 10);
+if (!(soakMinutes >= 1 && soakMinutes <= 45)) throw new Error('Expected 1 to 45 minutes after the warm-up');
+const minutes = WARM_UP_MINUTES + soakMinutes;
 
 const target = await Target.start({ HISTORY_MAX_AGE: '60', IDEMPOTENCY_WINDOW: '60' });
 const endWatch = await startWitness(target.port, target.token);
@@ -31,7 +31,7 @@ while (mediansMb.length < minutes && target.fault === undefined) {
 clearInterval(timer);
 
 const witness = await endWatch();
-const growth = mediansMb.at(-1)! / mediansMb[WARM_UP_MINUTES]! - 1;
+const growth = mediansMb.at(-1)! / mediansMb[WARM_UP_MINUTES - 1]! - 1;
 const { fault, peakMb, cpuMs } = target;
 console.log({
   growth: `${(growth * 100).toFixed(1)}%`,
