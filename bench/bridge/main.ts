@@ -1,4 +1,3 @@
-import { existsSync, readFileSync } from 'node:fs';
 import { cpus } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Argument, Command } from 'commander';
@@ -11,6 +10,7 @@ import { percent, short, table } from '../report/format.ts';
 import { divideCores } from '../servers/cores.ts';
 import { versionFrom } from '../servers/launch.ts';
 import { ringcast } from '../servers/ringcast.ts';
+import { watchStolenTime } from '../servers/usage.ts';
 import { BROADCAST, TOKENS } from '../workloads/throughput.ts';
 import { type Contender, type Layout, Pair } from './pair.ts';
 
@@ -58,11 +58,6 @@ const RACES = {
     guesses: [1_200_000, 50_000],
   },
 } satisfies Record<string, Race>;
-
-/** Hundredths of a second that the hypervisor has kept this machine's cores waiting. */
-function stolenTicks(): number {
-  return existsSync('/proc/stat') ? Number(readFileSync('/proc/stat', 'latin1').split(/\s+/)[8]) : NaN;
-}
 
 function log(name: string, step: StepResult): void {
   const outcome = passed(step) ? 'ok' : faultsOf(step).join(', ') || 'too slow';
@@ -174,7 +169,6 @@ console.log(
   `${versions.join('; ')}; Redis ${versionFrom(['redis-server', '--version'], 'install redis-server')}; Node ${process.versions.node}.`,
 );
 console.log(`${cpus()[0]?.model}. ${cores} Redis's figures are per message published.`);
-const [stolenBefore, startMs] = [stolenTicks(), performance.now()];
+const stolen = watchStolenTime();
 for (const name of chosen) await PARTS[name]();
-const stolen = ((stolenTicks() - stolenBefore) * 10) / (performance.now() - startMs) / cpus().length;
-console.log(`\nOther virtual machines took ${percent(stolen)} of the CPU time.`);
+console.log(`\nOther virtual machines took ${percent(stolen())} of the CPU time.`);

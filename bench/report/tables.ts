@@ -1,7 +1,10 @@
 import type { Column, Workload } from '../workloads/workload.ts';
-import { short, table } from './format.ts';
+import { percent, short, table } from './format.ts';
 import { figureOf, subjectsOf, type Run } from './run.ts';
 import { peerWins, type Verdict } from './targets.ts';
+
+/** Above this, pauses of the whole machine begin to decide which steps pass. */
+const NOTABLE_STOLEN_SHARE = 0.01;
 
 function cell(
   run: Run,
@@ -30,10 +33,16 @@ export function workloadTable(run: Run, { name, columns }: Workload): string {
   const limited = subjects.filter(
     (subject) => figureOf(run, name, subject, shown[0]!.metric)?.generatorLimited,
   );
+  const stolen = Math.max(
+    ...subjects.map((subject) => figureOf(run, name, subject, 'stolenShare')?.median ?? 0),
+  );
   const failures = run.problems.filter(({ workload }) => workload === name);
   return [
     rows.length > 0 ? table(['', ...shown.map(({ label }) => label)], rows) : 'Not measured.',
     ...(limited.length > 0 ? [`The generator was the limit for: ${limited.join('; ')}.`] : []),
+    ...(stolen > NOTABLE_STOLEN_SHARE
+      ? [`Other virtual machines took up to ${percent(stolen)} of the CPU time.`]
+      : []),
     ...new Set(failures.map(({ subject, text }) => `${subject} failed: ${text}`)),
   ].join('\n\n');
 }

@@ -1,4 +1,5 @@
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
+import { cpus } from 'node:os';
 
 export interface Usage {
   cpuMs: number;
@@ -38,4 +39,12 @@ export function usageOf(pids: number[]): Usage {
     usage.rssBytes += Number(/^VmRSS:\s+(\d+)/m.exec(readProc(`${pid}/status`))?.[1]) * 1024;
   }
   return usage;
+}
+
+/** Returns a reading of the share of all cores' time that the hypervisor has withheld since this call. */
+export function watchStolenTime(): () => number {
+  // In hundredths of a second.
+  const stolenMs = (): number => Number(readProc('stat').split(/\s+/)[8]) * 10;
+  const [before, startMs] = [stolenMs(), performance.now()];
+  return () => (stolenMs() - before) / (performance.now() - startMs) / cpus().length;
 }

@@ -5,6 +5,7 @@ import { percent, short } from '../report/format.ts';
 import type { Method, Run, Sample } from '../report/run.ts';
 import type { Variant } from '../servers/ringcast.ts';
 import type { Subject } from '../servers/subject.ts';
+import { watchStolenTime } from '../servers/usage.ts';
 
 export interface Column {
   metric: string;
@@ -58,7 +59,9 @@ export class Bench {
       for (const subject of subjects) {
         console.error(`${this.workload}: ${subject.name}, ${round} of ${rounds}`);
         await this.attempt(subject.name, async () => {
+          const stolen = watchStolenTime();
           const finding = await measure(subject);
+          finding.values.stolenShare = stolen();
           this.run.samples.push({ workload: this.workload, subject: subject.name, ...finding });
         });
       }
