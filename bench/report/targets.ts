@@ -70,7 +70,7 @@ export function verdicts(run: Run): Verdict[] {
     againstPeers(run, 'Broadcast: 20× plain ws', 'broadcast', ['ws'], 20),
     againstPeers(run, 'Broadcast: 1.2× the fastest peer', 'broadcast', ALL_PEERS, 1.2),
     againstPeers(run, 'Broadcast, stretch: 2× the fastest peer', 'broadcast', ALL_PEERS, 2),
-    atLeastTimes('Broadcast over SSE: 0.8× WebSocket', 0.8, rate('sse'), rate('broadcast')),
+    atLeastTimes('Broadcast over SSE: 0.8× WebSocket', 0.8, rate('sse', 'SSE'), rate('sse', 'WebSocket')),
     againstPeers(run, 'Tokens: 1× plain ws', 'tokens', ['ws'], 1),
     againstPeers(run, 'Tokens: 2× the best of Socket.IO, NATS, Nchan, Centrifugo', 'tokens', FULL_SERVERS, 2),
     againstPeers(run, 'Tokens: 0.8× Bun', 'tokens', ['Bun'], 0.8),

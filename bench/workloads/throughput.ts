@@ -72,8 +72,9 @@ export const broadcast = throughput(
   everyServer,
 );
 
+/** WebSocket is measured again, so that the two take turns and the machine's drift falls on both. */
 export const sse = throughput('sse', 'Broadcast over SSE', BROADCAST, (field) =>
-  field.ringcasts({ transport: 'sse' }),
+  field.ringcasts({ name: 'SSE', transport: 'sse' }, { name: 'WebSocket' }),
 );
 
 export const tokens = throughput('tokens', 'Tokens: 1,000 topics × 1 subscriber', TOKENS, everyServer);
