@@ -1,13 +1,19 @@
 import { setFlagsFromString } from 'node:v8';
+import type { Capacity } from '../capacity.ts';
+
+/** A shard with this much of the memory can spare some for garbage. */
+const AMPLE_SHARE_BYTES = 2 ** 30;
 
 // V8's flags are the whole process's, so only the command sets them: an application that embeds the server keeps its own.
 
 /** Call before the shards start. */
-export function tuneShardHeaps(): void {
+export function tuneShardHeaps({ memoryBytes, workers }: Capacity): void {
   // They start at their full young size, since `keepPrimaryHeapSmall` stops all growth.
   setFlagsFromString('--min-semi-space-size=8');
   // Where little grows old, V8 would set the limit so near to the heap's size that it collected every second.
   setFlagsFromString('--heap-growing-percent=60');
+  // A floor for that limit. The buffers of reads count towards it, and at high rates reach it every few seconds.
+  if (memoryBytes / workers >= AMPLE_SHARE_BYTES) setFlagsFromString('--initial-old-space-size=128');
   // In a burst most messages are still waiting when V8 samples them, and it would then allocate all later
   // ones as long-lived. Each holds on to the read that it came in, so full collections would never cease.
   setFlagsFromString('--no-allocation-site-pretenuring');

@@ -1,6 +1,7 @@
 import { constants } from 'node:os';
 import { Command, Option } from 'commander';
-import { loadEnvironment, SETTINGS } from '../settings/index.ts';
+import { capacityOf } from '../capacity.ts';
+import { loadEnvironment, resolveSettings, SETTINGS } from '../settings/index.ts';
 import { developmentBanner } from './banner.ts';
 import { shareDevelopmentKey } from './development-file.ts';
 import { keepPrimaryHeapSmall, tuneShardHeaps } from './heap-flags.ts';
@@ -30,7 +31,7 @@ async function serve(options: Record<string, string>): Promise<void> {
   // Loaded here, so that the other commands start without the server's code.
   const { startServer } = await import('../index.ts');
   const environment = loadEnvironment();
-  tuneShardHeaps();
+  tuneShardHeaps(capacityOf(resolveSettings(options, environment)));
   const server = await startServer(options, environment);
   if (server.workers > 0) keepPrimaryHeapSmall();
   // Without TLS, SIGHUP keeps its meaning: the terminal has gone.
