@@ -127,8 +127,8 @@ onEveryShape({ historyMaxAge: '300ms' }, (server) => {
     const old = await server().publish('retired.one', 'old');
     await eventually(
       async () =>
-        (await server().http('GET', '/v1/topics/retired.*/history')).json.gap === false &&
-        Date.now() > old.timestamp + 300,
+        Date.now() > old.timestamp + 300 &&
+        (await server().http('GET', '/v1/topics/retired.*/history')).json.gap === false,
     );
     assert.deepEqual(
       (await (await server().connect()).subscribe('*.one', { resume_since: watermark })).gaps,
