@@ -3,11 +3,12 @@ import { defineConfig, globalIgnores } from 'eslint/config';
 import globals from 'globals';
 import tseslint from 'typescript-eslint';
 
-const NEVER_IMPORTED = ['bench', 'examples', 'scripts', 'test'];
+const SERVER = ['core', 'formats', 'auth', 'actors', 'redis', 'transports', 'operator', 'server'];
+const FOLDERS = [...SERVER, 'clients', 'bench', 'examples', 'scripts', 'test'];
 
-/** Forbids the files under `folder` to import from the top-level folders in `above`, or what `others` match. */
-function layer(folder, above, others = []) {
-  const banned = [...above, ...NEVER_IMPORTED].filter((name) => name !== folder);
+/** Lets the files under `folder` import from no top-level folder but those in `below`, nor what `others` match. */
+function layer(folder, below, others = []) {
+  const banned = FOLDERS.filter((name) => name !== folder && !below.includes(name));
   const message = `${folder}/ may not import from ${banned.join(', ')}: see docs/architecture.md.`;
   const patterns = [{ regex: `^(\\.\\./)+(${banned.join('|')})/`, message }, ...others];
   // The rule for imports does not look at `import()`. A selector's regex cannot hold a slash.
@@ -26,7 +27,7 @@ function layer(folder, above, others = []) {
 
 const noInputOutput = {
   regex: '^node:(fs|net|http|https|http2|tls|timers|worker_threads|child_process)',
-  message: 'core/ has no I/O, timers or threads.',
+  message: 'core/ and formats/ have no I/O, timers or threads.',
 };
 const noClientPackage = { regex: '^@ringcast/', message: 'The server is installed without the SDKs.' };
 const noServerPackage = { regex: '^(ringcast$|node:)', message: 'clients/ runs in a browser.' };
@@ -45,11 +46,15 @@ export default defineConfig(
     },
   },
   { files: ['test/**'], rules: { '@typescript-eslint/no-explicit-any': 'off' } },
-  layer('core', ['actors', 'transports', 'server', 'clients'], [noClientPackage, noInputOutput]),
-  layer('actors', ['transports', 'server', 'clients'], [noClientPackage]),
-  layer('transports', ['server', 'clients'], [noClientPackage]),
-  layer('server', ['clients'], [noClientPackage]),
-  layer('clients', ['core', 'actors', 'transports', 'server'], [noServerPackage]),
+  layer('core', [], [noClientPackage, noInputOutput]),
+  layer('formats', ['core'], [noClientPackage, noInputOutput]),
+  layer('auth', ['core'], [noClientPackage]),
+  layer('actors', ['core'], [noClientPackage]),
+  layer('redis', ['core', 'actors'], [noClientPackage]),
+  layer('transports', ['core', 'formats', 'auth', 'actors', 'redis'], [noClientPackage]),
+  layer('operator', ['core', 'auth', 'actors', 'transports'], [noClientPackage]),
+  layer('server', SERVER, [noClientPackage]),
+  layer('clients', [], [noServerPackage]),
   // An example imports Ringcast by its package names, so that it can be copied out.
-  layer('examples', ['core', 'actors', 'transports', 'server', 'clients']),
+  layer('examples', []),
 );

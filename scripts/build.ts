@@ -2,7 +2,7 @@
 import { execFileSync } from 'node:child_process';
 import { chmodSync, rmSync, writeFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
-import { bundlePage } from '../transports/console/bundle.ts';
+import { bundlePage } from '../operator/console/bundle.ts';
 
 const inRoot = (path: string): string => fileURLToPath(new URL(`../${path}`, import.meta.url));
 
@@ -15,4 +15,4 @@ execFileSync(
   },
 );
 chmodSync(inRoot('dist/server/cli/main.js'), 0o755);
-writeFileSync(inRoot('dist/transports/console/console.html'), await bundlePage());
+writeFileSync(inRoot('dist/operator/console/console.html'), await bundlePage());

@@ -1,5 +1,5 @@
-import { mapClaims } from '../transports/auth/claims.ts';
-import { signToken } from '../transports/auth/sign.ts';
+import { mapClaims } from '../auth/claims.ts';
+import { signToken } from '../auth/sign.ts';
 import type { Settings } from './settings/index.ts';
 
 const TOKEN_LIFE_SECONDS = 7 * 86_400;

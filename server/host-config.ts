@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { isIPv4 } from 'node:net';
 import { DEFAULT_RULES, type Rule } from '../core/access/rules.ts';
 import type { Limits } from '../core/limits/limits.ts';
-import { loadRulesFile } from '../transports/auth/rules-file.ts';
+import { loadRulesFile } from '../auth/rules-file.ts';
 import { dialectRules } from '../transports/dialects/rules.ts';
 import { type Capacity, capacityOf } from './capacity.ts';
 import { withDialectDefaults } from './settings/dialects.ts';

@@ -9,7 +9,7 @@ import { shutDown } from './primary/shutdown.ts';
 import { type Environment, resolveSettings, type ServerOptions } from './settings/index.ts';
 
 export { topicSegment } from '../core/topic.ts';
-export { signToken } from '../transports/auth/sign.ts';
+export { signToken } from '../auth/sign.ts';
 export { loadEnvironment, type ServerOptions, SettingError } from './settings/index.ts';
 
 export interface RunningServer {

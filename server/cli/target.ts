@@ -1,8 +1,8 @@
 import type { Command } from 'commander';
 import { within } from '../../core/access/shape.ts';
-import { parseApiKeys } from '../../transports/auth/api-keys.ts';
-import { mapClaims, parseClaimMap } from '../../transports/auth/claims.ts';
-import { signToken } from '../../transports/auth/sign.ts';
+import { parseApiKeys } from '../../auth/api-keys.ts';
+import { mapClaims, parseClaimMap } from '../../auth/claims.ts';
+import { signToken } from '../../auth/sign.ts';
 import { loadEnvironment } from '../settings/index.ts';
 import { findDevelopmentKey, type SigningKey } from './development-file.ts';
 

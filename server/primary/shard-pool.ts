@@ -7,7 +7,7 @@ import { ringCapacityFor } from '../../actors/ring/layout.ts';
 import { allocateMesh, allocatePairs } from '../../actors/ring/mesh.ts';
 import { RateTable } from '../../core/limits/rate-table.ts';
 import type { Certificate } from '../../transports/http/wire/tls.ts';
-import { MetricTable } from '../../transports/metrics/metric-table.ts';
+import { MetricTable } from '../../operator/metrics/metric-table.ts';
 import type { ShardPlan, Stage } from '../shard/control.ts';
 import type { ShardTask } from '../shard/worker.ts';
 import { heapLimitsOf } from './heap-limits.ts';

@@ -3,7 +3,7 @@ import type { Logger } from 'pino';
 import { Board } from '../../actors/ring/board.ts';
 import { RateTable } from '../../core/limits/rate-table.ts';
 import type { Certificate } from '../../transports/http/wire/tls.ts';
-import { MetricTable } from '../../transports/metrics/metric-table.ts';
+import { MetricTable } from '../../operator/metrics/metric-table.ts';
 import type { HostConfig } from '../host-config.ts';
 import type { Stage } from '../shard/control.ts';
 

@@ -1,5 +1,5 @@
-import { parseApiKeys } from '../../transports/auth/api-keys.ts';
-import { parseClaimMap } from '../../transports/auth/claims.ts';
+import { parseApiKeys } from '../../auth/api-keys.ts';
+import { parseClaimMap } from '../../auth/claims.ts';
 import { duration, httpUrl, optional, secret, setting, text } from './setting.ts';
 
 export const ACCESS_SETTINGS = {

@@ -1,6 +1,6 @@
 import { checkPattern } from '../../core/topic.ts';
-import { MAX_REVOCATION_SECONDS } from '../../transports/admin/revocations.ts';
-import { WEBHOOK_EVENTS } from '../../transports/webhooks/events.ts';
+import { MAX_REVOCATION_SECONDS } from '../../operator/admin/revocations.ts';
+import { WEBHOOK_EVENTS } from '../../operator/webhooks/events.ts';
 import type { Settings } from './index.ts';
 import {
   boolean,

@@ -1,5 +1,5 @@
 import { readFileSync } from 'node:fs';
-import { parseRedisUrl } from '../../transports/redis/address.ts';
+import { parseRedisUrl } from '../../redis/address.ts';
 import { duration, oneOf, optional, secret, setting, text } from './setting.ts';
 
 function redisUrl(value: string): string {

@@ -15,7 +15,7 @@ export async function loadBridge(
   const { redisUrl, historyStorage = 'redis' } = settings;
   if (redisUrl === undefined) return () => new LocalBridge(nodeRuntime, limits.idempotencyWindowMs);
 
-  const { RedisBridge } = await import('../../transports/redis/redis-bridge.ts');
+  const { RedisBridge } = await import('../../redis/redis-bridge.ts');
   const { shardCount } = new Board(board);
   const isHome = (topic: string): boolean => homeOf(topic, shardCount) === index;
   const bridge = new RedisBridge({ ...settings, redisUrl, historyStorage, limits, hostId, log, isHome });

@@ -1,13 +1,13 @@
-import { AuditLog } from '../../transports/audit/audit-log.ts';
-import { AuditQueue, type AuditSink } from '../../transports/audit/audit-queue.ts';
-import { openFileSink, standardOutputSink } from '../../transports/audit/file-sinks.ts';
-import { openKafkaSink } from '../../transports/audit/kafka-sink.ts';
+import { AuditLog } from '../../operator/audit/audit-log.ts';
+import { AuditQueue, type AuditSink } from '../../operator/audit/audit-queue.ts';
+import { openFileSink, standardOutputSink } from '../../operator/audit/file-sinks.ts';
+import { openKafkaSink } from '../../operator/audit/kafka-sink.ts';
 import type { Context } from '../../transports/context.ts';
-import type { MetricRow } from '../../transports/metrics/metric-table.ts';
-import { QueueLedger } from '../../transports/metrics/queue-ledger.ts';
-import { Endpoint } from '../../transports/webhooks/endpoint.ts';
-import { reportEvents } from '../../transports/webhooks/events.ts';
-import { WebhookQueue } from '../../transports/webhooks/webhook-queue.ts';
+import type { MetricRow } from '../../operator/metrics/metric-table.ts';
+import { QueueLedger } from '../../operator/metrics/queue-ledger.ts';
+import { Endpoint } from '../../operator/webhooks/endpoint.ts';
+import { reportEvents } from '../../operator/webhooks/events.ts';
+import { WebhookQueue } from '../../operator/webhooks/webhook-queue.ts';
 import { blame } from '../settings/admin.ts';
 import type { Settings } from '../settings/index.ts';
 

@@ -1,4 +1,4 @@
-import { consoleRoutes } from '../../transports/console/routes.ts';
+import { consoleRoutes } from '../../operator/console/routes.ts';
 import type { Route } from '../../transports/http/route.ts';
 import { openApiRoute } from '../../transports/rest/openapi.ts';
 import { publishRoutes } from '../../transports/rest/publish.ts';

@@ -8,7 +8,7 @@ import { text } from 'node:stream/consumers';
 import type { TestContext } from 'node:test';
 import { exportJWK, generateKeyPair, SignJWT } from 'jose';
 import { pino } from 'pino';
-import { parseClaimMap, readIdentity } from '../../transports/auth/claims.ts';
+import { parseClaimMap, readIdentity } from '../../auth/claims.ts';
 
 type Scope = Pick<TestContext, 'after'>;
 

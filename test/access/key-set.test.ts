@@ -1,9 +1,9 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { exportSPKI } from 'jose';
-import { Authenticator } from '../../transports/auth/authenticator.ts';
-import { parseClaimMap } from '../../transports/auth/claims.ts';
-import { signToken } from '../../transports/auth/sign.ts';
+import { Authenticator } from '../../auth/authenticator.ts';
+import { parseClaimMap } from '../../auth/claims.ts';
+import { signToken } from '../../auth/sign.ts';
 import { SECRET } from '../support/server.ts';
 import { providerKey, silent, startAuthority } from './fixtures.ts';
 

@@ -4,8 +4,8 @@ import { test } from 'node:test';
 import fc from 'fast-check';
 import { DEFAULT_RULES, parseRules } from '../../core/access/rules.ts';
 import { topicSegment } from '../../core/topic.ts';
-import { Policy } from '../../transports/auth/policy.ts';
-import { loadRulesFile } from '../../transports/auth/rules-file.ts';
+import { Policy } from '../../auth/policy.ts';
+import { loadRulesFile } from '../../auth/rules-file.ts';
 import { samples } from '../support/needs.ts';
 import { identity, silent, temporaryFile } from './fixtures.ts';
 

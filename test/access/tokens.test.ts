@@ -1,10 +1,10 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { SignJWT, UnsecuredJWT } from 'jose';
-import { parseApiKeys } from '../../transports/auth/api-keys.ts';
-import { Authenticator } from '../../transports/auth/authenticator.ts';
-import { mapClaims, parseClaimMap } from '../../transports/auth/claims.ts';
-import { signToken } from '../../transports/auth/sign.ts';
+import { parseApiKeys } from '../../auth/api-keys.ts';
+import { Authenticator } from '../../auth/authenticator.ts';
+import { mapClaims, parseClaimMap } from '../../auth/claims.ts';
+import { signToken } from '../../auth/sign.ts';
 import { SECRET, token as sign } from '../support/server.ts';
 import { silent } from './fixtures.ts';
 

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { DEFAULT_RULES } from '../../core/access/rules.ts';
-import { Policy } from '../../transports/auth/policy.ts';
+import { Policy } from '../../auth/policy.ts';
 import { identity, silent, startAuthority } from './fixtures.ts';
 
 const ada = identity({ sub: 'ada', org_id: 'acme', shared_sessions: ['claimed'] });

@@ -3,7 +3,7 @@ import { mkdirSync, readFileSync, renameSync, rmSync, statSync } from 'node:fs';
 import { describe, test } from 'node:test';
 import fc from 'fast-check';
 import { matchesPattern } from '../../core/topic.ts';
-import { overlaps } from '../../transports/audit/overlap.ts';
+import { overlaps } from '../../operator/audit/overlap.ts';
 import { Host } from '../production/support/host.ts';
 import { eventually } from '../support/inbox.ts';
 import { freePort } from '../support/redis.ts';

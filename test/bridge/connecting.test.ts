@@ -4,7 +4,7 @@ import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { describe, it } from 'node:test';
-import { parseRedisUrl } from '../../transports/redis/address.ts';
+import { parseRedisUrl } from '../../redis/address.ts';
 import { Host } from '../production/support/host.ts';
 import { needs } from '../support/needs.ts';
 import { freePort, needsRedis, TestRedis } from '../support/redis.ts';

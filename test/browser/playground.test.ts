@@ -3,7 +3,7 @@ import { subscribe, unsubscribe } from 'node:diagnostics_channel';
 import type { Socket } from 'node:net';
 import { describe, test, type TestContext } from 'node:test';
 import type { Page } from 'playwright-core';
-import { SAMPLE_TEXT } from '../../transports/console/sample-answer.ts';
+import { SAMPLE_TEXT } from '../../operator/console/sample-answer.ts';
 import { holds, Pipe, stateOf } from '../streams/support/pipe.ts';
 import { TcpProxy } from '../support/proxy.ts';
 import { adminToken, startTestServer } from '../support/server.ts';

@@ -3,7 +3,7 @@ import { PassThrough } from 'node:stream';
 import { test } from 'node:test';
 import { setImmediate } from 'node:timers/promises';
 import { statusAfter } from '../../core/streams/events.ts';
-import { StreamDecoder } from '../../transports/formats/decoder.ts';
+import { StreamDecoder } from '../../formats/decoder.ts';
 import { pump } from '../../transports/streams/pump.ts';
 
 /** A pump that has relayed "one" and has no room for "two". A real shard cannot be held full for as long as a test likes. */

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
-import { StreamDecoder } from '../../transports/formats/decoder.ts';
-import { Skimmer } from '../../transports/formats/skimmer.ts';
+import { StreamDecoder } from '../../formats/decoder.ts';
+import { Skimmer } from '../../formats/skimmer.ts';
 import { mutate } from '../fuzz/mutate.ts';
 import { forSeeds } from '../support/random.ts';
 import { CHAT_ENDING, chatTokens } from './support/bodies.ts';

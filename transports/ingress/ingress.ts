@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { RingcastError } from '../../core/errors.ts';
 import type { Draft } from '../../core/message.ts';
 import type { Context } from '../context.ts';
-import type { RedisAccess } from '../redis/connect.ts';
+import type { RedisAccess } from '../../redis/connect.ts';
 import { announce } from '../runs/announce.ts';
 import { draftOfArrival } from './draft.ts';
 import { type Arrival, Listener } from './listener.ts';

@@ -1,8 +1,8 @@
 import { randomUUID } from 'node:crypto';
 import { Redis } from 'ioredis';
 import type { Logger } from 'pino';
-import { parseRedisUrl } from '../redis/address.ts';
-import { describeFailure, type RedisAccess, retryDelayMs, serverOptions } from '../redis/connect.ts';
+import { parseRedisUrl } from '../../redis/address.ts';
+import { describeFailure, type RedisAccess, retryDelayMs, serverOptions } from '../../redis/connect.ts';
 
 /** How long a host that joins others holds back, so that it cannot overtake what they are still entering. */
 const JOIN_DELAY_MS = 500;

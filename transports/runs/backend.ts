@@ -3,7 +3,7 @@ import { type IncomingMessage, request as httpRequest } from 'node:http';
 import { request as httpsRequest } from 'node:https';
 import { isRecord } from '../../core/access/shape.ts';
 import { decodeText } from '../../core/text.ts';
-import { signatureHeaders } from '../signature.ts';
+import { signatureHeaders } from '../../auth/signature.ts';
 
 const MAX_REFUSAL_BYTES = 16 * 1024;
 const MAX_MESSAGE_CHARS = 2000;

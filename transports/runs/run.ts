@@ -7,7 +7,7 @@ import { RingcastError } from '../../core/errors.ts';
 import { draftOf, jsonBytes, type Message, SYSTEM_SENDER } from '../../core/message.ts';
 import { statusAfter, type StreamEvent } from '../../core/streams/events.ts';
 import type { Context } from '../context.ts';
-import { StreamDecoder } from '../formats/decoder.ts';
+import { StreamDecoder } from '../../formats/decoder.ts';
 import { decompressorFor } from '../streams/decompress.ts';
 import { pump } from '../streams/pump.ts';
 import { announce } from './announce.ts';

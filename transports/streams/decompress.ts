@@ -1,7 +1,7 @@
 import { finished, PassThrough, type Readable } from 'node:stream';
 import { createBrotliDecompress, createUnzip } from 'node:zlib';
 import { quote, RingcastError } from '../../core/errors.ts';
-import { BodyError } from '../formats/limits.ts';
+import { BodyError } from '../../formats/limits.ts';
 
 const DECOMPRESSORS = new Map([
   ['gzip', createUnzip],

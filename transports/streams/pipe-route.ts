@@ -9,7 +9,7 @@ import { checkedJson } from '../../core/json/field-reader.ts';
 import { OPEN_OBJECT } from '../../core/json/scanner.ts';
 import { gateFailure } from '../../core/streams/gate.ts';
 import { checkTopic } from '../../core/topic.ts';
-import { FORMAT_NAMES, StreamDecoder, type FormatName } from '../formats/decoder.ts';
+import { FORMAT_NAMES, StreamDecoder, type FormatName } from '../../formats/decoder.ts';
 import type { Exchange } from '../http/exchange.ts';
 import type { Route } from '../http/route.ts';
 import { ChunkShortcut } from '../http/wire/chunk-shortcut.ts';

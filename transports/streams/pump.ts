@@ -3,9 +3,9 @@ import { finished, type Readable } from 'node:stream';
 import type { StreamOutcome } from '../../actors/messages.ts';
 import type { StreamProducer } from '../../actors/publishing/stream-producer.ts';
 import type { StreamEvent } from '../../core/streams/events.ts';
-import type { StreamDecoder } from '../formats/decoder.ts';
-import { BodyError } from '../formats/limits.ts';
-import { Skimmer } from '../formats/skimmer.ts';
+import type { StreamDecoder } from '../../formats/decoder.ts';
+import { BodyError } from '../../formats/limits.ts';
+import { Skimmer } from '../../formats/skimmer.ts';
 
 const DISCONNECTED = {
   code: 'producer_disconnected',

@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { statusAfter } from '../../../core/streams/events.ts';
-import { StreamDecoder, type DecoderOptions } from '../../../transports/formats/decoder.ts';
+import { StreamDecoder, type DecoderOptions } from '../../../formats/decoder.ts';
 import { Random } from '../../support/random.ts';
 
 /** Folds a body's events into an answer, checking what holds for every body. */

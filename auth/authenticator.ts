@@ -1,0 +1,112 @@
+import { decodeProtectedHeader, errors, jwtVerify, type JWTVerifyOptions, type JWTVerifyResult } from 'jose';
+import { LRUCache } from 'lru-cache';
+import type { Logger } from 'pino';
+import type { Identity } from '../core/access/identity.ts';
+import { quote, RingcastError } from '../core/errors.ts';
+import { createKeyLookup, type ApiKey } from './api-keys.ts';
+import { readIdentity, type ClaimMap } from './claims.ts';
+import { KeySet } from './key-set.ts';
+import { checkAccessToken } from './token-type.ts';
+
+const PUBLIC_KEY_ALGORITHM = /^(?:[REP]S(?:256|384|512)|EdDSA|Ed25519)$/;
+const MAX_TOKEN_LENGTH = 65_536;
+/** For `nbf` only: a token may be used the moment it is issued, by a provider whose clock is ahead. */
+const CLOCK_SKEW_SECONDS = 5;
+const MAX_CACHED_TOKENS = 2048;
+const MAX_CACHED_CHARACTERS = 2_000_000;
+/** Even a busy token is verified again now and then, which is when a withdrawn key is noticed. */
+const CACHE_MS = 60_000;
+
+export interface AuthenticatorOptions {
+  readonly jwtSecret?: string | undefined;
+  readonly jwksUrl?: string | undefined;
+  readonly issuer?: string | undefined;
+  readonly audience?: string | undefined;
+  readonly apiKeys: readonly ApiKey[];
+  readonly claimMap: ClaimMap;
+  readonly log: Logger;
+}
+
+/** Turns a JWT or an API key into an identity. */
+export class Authenticator {
+  readonly #secret: Uint8Array | undefined;
+  readonly #keySet: KeySet | undefined;
+  readonly #findKey: (candidate: string) => Identity | undefined;
+  readonly #claimMap: ClaimMap;
+  readonly #expected: JWTVerifyOptions;
+  /** Saves a REST publisher a signature check, and a trip to the thread pool, on every request. */
+  readonly #verified = new LRUCache<string, { identity: Identity; untilMs: number }>({
+    max: MAX_CACHED_TOKENS,
+    maxSize: MAX_CACHED_CHARACTERS,
+    sizeCalculation: (_entry, token) => token.length,
+  });
+
+  constructor({ jwtSecret, jwksUrl, issuer, audience, apiKeys, claimMap, log }: AuthenticatorOptions) {
+    this.#secret = jwtSecret ? Buffer.from(jwtSecret) : undefined;
+    this.#keySet = jwksUrl ? new KeySet(jwksUrl, log, () => this.#verified.clear()) : undefined;
+    this.#findKey = createKeyLookup(apiKeys);
+    this.#claimMap = claimMap;
+    const bareIssuer = issuer?.replace(/\/$/, '');
+    this.#expected = {
+      clockTolerance: CLOCK_SKEW_SECONDS,
+      ...(bareIssuer && { issuer: [bareIssuer, `${bareIssuer}/`] }),
+      ...(audience && { audience }),
+    };
+  }
+
+  /** Takes the token with or without `Bearer `. Rejects with `invalid_token`, or `unavailable`. */
+  async authenticate(token: string): Promise<Identity> {
+    const cached = this.#verified.get(token);
+    if (cached && Date.now() < cached.untilMs) return cached.identity;
+    try {
+      const identity = await this.#identify(token);
+      this.#verified.set(token, { identity, untilMs: Math.min(identity.expiresAtMs, Date.now() + CACHE_MS) });
+      return identity;
+    } catch (error) {
+      if (error instanceof RingcastError) throw error;
+      throw new RingcastError('invalid_token', `The token was refused: ${describe(error as Error)}`);
+    }
+  }
+
+  async #identify(presented: string): Promise<Identity> {
+    if (presented.length > MAX_TOKEN_LENGTH) throw new Error(`it is over ${MAX_TOKEN_LENGTH} characters`);
+    const token = presented.replace(/^\s*bearer(?:\s|$)/i, '').trim();
+    if (token === '') throw new Error('it is empty');
+    const service = this.#findKey(token);
+    if (service) return service;
+    const verified = await this.#verify(token);
+    checkAccessToken(verified);
+    const identity = readIdentity(verified.payload, this.#claimMap);
+    if (identity.expiresAtMs <= Date.now()) throw new errors.JWTExpired('expired', verified.payload);
+    return identity;
+  }
+
+  /** Each kind of key is tried only with its own algorithms, so a public key never serves as a secret. */
+  #verify(token: string): Promise<JWTVerifyResult> {
+    const algorithm = algorithmOf(token);
+    const options = { ...this.#expected, algorithms: [algorithm] };
+    if (this.#secret && algorithm === 'HS256') return jwtVerify(token, this.#secret, options);
+    if (this.#keySet && PUBLIC_KEY_ALGORITHM.test(algorithm)) return this.#keySet.verify(token, options);
+    throw new Error(`this server has no key for the algorithm ${quote(algorithm)}`);
+  }
+}
+
+function algorithmOf(token: string): string {
+  try {
+    return String(decodeProtectedHeader(token).alg);
+  } catch {
+    throw new Error('it is neither a JWT nor a known API key');
+  }
+}
+
+function describe(error: Error): string {
+  if (error instanceof errors.JWTExpired) return 'it has expired';
+  if (error instanceof errors.JWSSignatureVerificationFailed) return 'its signature does not match';
+  if (error instanceof errors.JWKSNoMatchingKey) return 'the identity provider does not list its key';
+  if (error instanceof errors.JWTClaimValidationFailed && error.reason !== 'invalid') {
+    if (error.claim === 'nbf') return 'it is not valid yet ("nbf")';
+    if (error.claim === 'iss') return 'its issuer ("iss") is not the one this server expects';
+    if (error.claim === 'aud') return 'its audience ("aud") is not this server';
+  }
+  return error.message.slice(0, 300);
+}

@@ -1,0 +1,103 @@
+import type { JWTPayload } from 'jose';
+import { parseGrants } from '../core/access/grants.ts';
+import type { Identity } from '../core/access/identity.ts';
+import { asId, asList, isRecord, within } from '../core/access/shape.ts';
+import { quote } from '../core/errors.ts';
+
+const CLAIMS = [
+  'sub',
+  'org_id',
+  'name',
+  'picture',
+  'sessions',
+  'shared_sessions',
+  'agents',
+  'spaces',
+  'rooms',
+  'scope',
+  'pubsub',
+] as const;
+const MAX_ID_LENGTH = 512;
+/** Shared by every identity that lacks a list, which saves memory on each connection. */
+const NONE: readonly string[] = [];
+
+export type Claim = (typeof CLAIMS)[number];
+
+/** For each claim that Ringcast reads, the name or dotted path under which tokens carry it. */
+export type ClaimMap = Readonly<Record<Claim, string>>;
+
+/** Reads `org_id=owner,sessions=app.sessions`. A claim that is not named keeps its own name. */
+export function parseClaimMap(text: string): ClaimMap {
+  const map = Object.fromEntries(CLAIMS.map((claim) => [claim, claim])) as Record<Claim, string>;
+  for (const entry of text.split(/[,\r\n]/).filter((part) => part.trim())) {
+    const [, name, source] = /^\s*(\w+)\s*=\s*(\S+)\s*$/.exec(entry) ?? [];
+    if (!name || !source) throw new Error('expected pairs such as "org_id=owner,sessions=app.sessions"');
+    const claim = CLAIMS.find((known) => known === name);
+    if (!claim) throw new Error(`expected one of ${CLAIMS.join(', ')} before "=", not ${quote(name)}`);
+    map[claim] = source;
+  }
+  return map;
+}
+
+/** Moves claims from their default names to those under which `map` has them read. */
+export function mapClaims(claims: Record<string, unknown>, map: ClaimMap): Record<string, unknown> {
+  const nameOf = (claim: string) => (Object.hasOwn(map, claim) ? map[claim as Claim] : claim);
+  const given = Object.entries(claims).filter(([, value]) => value !== undefined);
+  return Object.fromEntries(given.map(([claim, value]) => [nameOf(claim), value]));
+}
+
+/** Who a verified token stands for. Throws an error that names the claim at fault. */
+export function readIdentity(payload: JWTPayload, map: ClaimMap): Identity {
+  const read = <Value>(claim: Claim, parse: (value: unknown) => Value) =>
+    within(`claim ${quote(map[claim])}`, () => parse(findClaim(payload, map[claim]) ?? undefined));
+  const scopes = read('scope', parseScopes);
+  const admin = scopes.includes('pubsub:admin');
+  const kind = admin || scopes.includes('pubsub:service') ? 'service' : 'user';
+  // Some providers give a client-credentials token no subject.
+  const clientId = kind === 'service' ? (payload.client_id ?? payload.azp) : undefined;
+  const id = read('sub', (value) => parseId(value ?? clientId));
+  return {
+    kind,
+    id,
+    admin,
+    orgId: read('org_id', (value) => (value === undefined || value === '' ? undefined : parseId(value))),
+    name: read('name', asId) ?? id,
+    avatarUrl: read('picture', asId),
+    tokenId: asId(payload.jti),
+    issuedAtMs: payload.iat === undefined ? undefined : Math.floor(payload.iat * 1000),
+    expiresAtMs: Math.floor((payload.exp ?? Infinity) * 1000),
+    sessions: read('sessions', parseIds),
+    sharedSessions: read('shared_sessions', parseIds),
+    agents: read('agents', parseIds),
+    spaces: read('spaces', parseIds),
+    rooms: read('rooms', parseIds),
+    grants: read('pubsub', (value) => (value === undefined ? undefined : parseGrants(value))),
+  };
+}
+
+/** A name may itself hold dots, as `https://example.com/org` does, so the longest name is tried first. */
+function findClaim(holder: unknown, path: string): unknown {
+  if (!isRecord(holder)) return undefined;
+  if (Object.hasOwn(holder, path)) return holder[path];
+  for (let dot = path.lastIndexOf('.'); dot > 0; dot = path.lastIndexOf('.', dot - 1)) {
+    const name = path.slice(0, dot);
+    if (Object.hasOwn(holder, name)) return findClaim(holder[name], path.slice(dot + 1));
+  }
+  return undefined;
+}
+
+function parseScopes(value: unknown): string[] {
+  return asList(value).flatMap((scope) => (typeof scope === 'string' ? scope.split(' ') : []));
+}
+
+function parseId(value: unknown): string {
+  const id = asId(value);
+  if (id !== undefined && id.length <= MAX_ID_LENGTH) return id;
+  if (value === undefined) throw new Error('is missing');
+  throw new Error(`expected an id: text of 1 to ${MAX_ID_LENGTH} characters, or a whole number below 2^53`);
+}
+
+function parseIds(value: unknown): readonly string[] {
+  const ids = asList(value).map(parseId);
+  return ids.length > 0 ? ids : NONE;
+}

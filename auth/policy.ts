@@ -1,0 +1,83 @@
+import type { Logger } from 'pino';
+import { grantsAllow } from '../core/access/grants.ts';
+import type { AccessPolicy, Action, Identity } from '../core/access/identity.ts';
+import { evaluate, type Question, type Requirement } from '../core/access/requirement.ts';
+import { findRule, type Rule } from '../core/access/rules.ts';
+import { Webhook, type Inquiry } from './webhook.ts';
+
+export interface PolicyOptions {
+  readonly rules: readonly Rule[];
+  readonly authzUrl?: string | undefined;
+  readonly authzTimeoutMs: number;
+  readonly authzCacheMs: number;
+  readonly authzSecret?: string | undefined;
+  readonly log: Logger;
+}
+
+interface Attempt {
+  readonly identity: Identity;
+  readonly action: Action;
+  readonly topic: string;
+  readonly segments: readonly string[];
+}
+
+type Answer = Question & { readonly allowed: boolean };
+
+/** Decides from direct grants, then the rules, and asks the webhook only for what is still open. */
+export class Policy implements AccessPolicy {
+  #rules: readonly Rule[];
+  readonly #webhook: Webhook | undefined;
+
+  constructor({ rules, authzUrl, authzTimeoutMs, authzCacheMs, authzSecret, log }: PolicyOptions) {
+    this.#rules = rules;
+    this.#webhook = authzUrl
+      ? new Webhook({
+          url: authzUrl,
+          timeoutMs: authzTimeoutMs,
+          cacheMs: authzCacheMs,
+          secret: authzSecret,
+          log,
+        })
+      : undefined;
+  }
+
+  setRules(rules: readonly Rule[]): void {
+    this.#rules = rules;
+  }
+
+  allows(identity: Identity, action: Action, topic: string): boolean | Promise<boolean> {
+    const { grants } = identity;
+    if (identity.kind === 'service') return grants === undefined || grantsAllow(grants, action, topic);
+    // A run spends the operator's model budget, which a user's right to publish does not imply.
+    if (grants && action !== 'run' && grantsAllow(grants, action, topic)) return true;
+    const segments = topic.split('.');
+    const requirement = findRule(this.#rules, segments)?.[action] ?? false;
+    if (typeof requirement === 'boolean') return requirement;
+    return this.#decide(requirement, { identity, action, topic, segments }, []);
+  }
+
+  hasPresence(topic: string): boolean {
+    return findRule(this.#rules, topic.split('.'))?.presence ?? true;
+  }
+
+  /** `answers` holds what this decision has been told, so that it ends even when nothing is cached. */
+  #decide(requirement: Requirement, attempt: Attempt, answers: Answer[]): boolean | Promise<boolean> {
+    const webhook = this.#webhook;
+    const answer = (question: Question) => {
+      if (!webhook) return false;
+      const told = answers.find(({ relation, id }) => relation === question.relation && id === question.id);
+      return told?.allowed ?? webhook.cached(inquiry(attempt, question));
+    };
+    const verdict = evaluate(requirement, { identity: attempt.identity, segments: attempt.segments, answer });
+    if (typeof verdict === 'boolean') return verdict;
+    const rules = this.#rules;
+    return webhook!.ask(inquiry(attempt, verdict)).then((allowed) => {
+      if (rules !== this.#rules) return this.allows(attempt.identity, attempt.action, attempt.topic);
+      return this.#decide(requirement, attempt, [...answers, { ...verdict, allowed }]);
+    });
+  }
+}
+
+function inquiry({ identity, action, topic }: Attempt, { relation, id }: Question): Inquiry {
+  return { user_id: identity.id, org_id: identity.orgId ?? null, relation, id, action, topic };
+}

@@ -1,0 +1,27 @@
+import { quote } from '../../core/errors.ts';
+import type { Fields } from '../format.ts';
+import { BodyError } from '../limits.ts';
+
+/** Cuts a body's text into JSON objects. Both methods throw a `BodyError` when it cannot be done. */
+export interface Framer {
+  feed(text: string): void;
+  end(): void;
+}
+
+export interface FrameSink {
+  onObject(event: Fields, json: string): void;
+  onDoneMarker(): void;
+}
+
+export function notJson(text: string): BodyError {
+  return new BodyError('stream_malformed', `Expected a JSON object, and got ${quote(text)}`);
+}
+
+/** JSON has no `undefined`, so that stands for text that is not JSON. */
+export function tryParse(json: string): unknown {
+  try {
+    return JSON.parse(json);
+  } catch {
+    return undefined;
+  }
+}

@@ -1,0 +1,61 @@
+import { createParser, type EventSourceMessage, type ParseError } from 'eventsource-parser';
+import { isRecord } from '../../core/access/shape.ts';
+import { eventTooLarge, MAX_EVENT_CHARS } from '../limits.ts';
+import { notJson, tryParse, type Framer, type FrameSink } from './framer.ts';
+
+/** Server-sent events whose `data` is JSON. */
+export class SseFramer implements Framer {
+  readonly #sink: FrameSink;
+  readonly #parser = createParser({
+    maxBufferSize: MAX_EVENT_CHARS,
+    onEvent: (event) => this.#onEvent(event),
+    onError: (error) => this.#onError(error),
+  });
+  #afterCarriageReturn = false;
+  #atEnd = false;
+
+  constructor(sink: FrameSink) {
+    this.#sink = sink;
+  }
+
+  feed(text: string): void {
+    // The parser would hold a final CR back in case an LF follows, and so delay an event.
+    if (this.#afterCarriageReturn || text.includes('\r')) {
+      const rest = this.#afterCarriageReturn && text.startsWith('\n') ? text.slice(1) : text;
+      this.#afterCarriageReturn = text.endsWith('\r');
+      text = rest.replace(/\r\n?/g, '\n');
+    }
+    this.#parser.feed(text);
+  }
+
+  /** A last event with no blank line after it counts if its JSON is whole. */
+  end(): void {
+    this.#atEnd = true;
+    this.#parser.feed('\n\n');
+  }
+
+  #onEvent({ event: name, data }: EventSourceMessage): void {
+    if (data.length > MAX_EVENT_CHARS) throw eventTooLarge();
+    if (data === '[DONE]') return this.#sink.onDoneMarker();
+    const value = tryParse(data);
+    if (value === undefined) return this.#onOtherText(name, data.trim());
+    if (name === 'error')
+      return this.#sink.onObject(isRecord(value) && value.error ? value : { error: value }, data);
+    if (isRecord(value)) this.#sink.onObject(value, data);
+  }
+
+  #onOtherText(name: string | undefined, data: string): void {
+    if (data === '[DONE]') return this.#sink.onDoneMarker();
+    if (data === '' || this.#atEnd) return;
+    if (name === 'error') return this.#sink.onObject({ error: data }, data);
+    const isUnknownEvent = name !== undefined && name !== 'message' && !data.startsWith('{');
+    if (!isUnknownEvent) throw notJson(data);
+  }
+
+  #onError(error: ParseError): void {
+    if (error.type === 'max-buffer-size-exceeded') throw eventTooLarge();
+    // Gateways that fail in mid-answer append their error body as it is, with no `data:`.
+    const value = error.line?.startsWith('{') ? tryParse(error.line) : undefined;
+    if (isRecord(value) && value.error) this.#sink.onObject(value, error.line!);
+  }
+}

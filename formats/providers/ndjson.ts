@@ -1,0 +1,66 @@
+import { quote } from '../../core/errors.ts';
+import { isStreamType } from '../../core/streams/events.ts';
+import { fieldsOf, textOf, type Fields, type Format } from '../format.ts';
+import { BodyError, checkDepth } from '../limits.ts';
+import type { Output } from '../output.ts';
+import { spelledInput } from '../tool-calls.ts';
+
+/** Lines of `{type, data}` with the stream's own message types. The end of the body completes it. */
+export const ndjson: Format = {
+  name: 'ndjson',
+  recognizes: (event) =>
+    isStreamType(textOf(event.type)) && ('data' in event || textOf(event.type).includes('.')),
+  open: (output) => ({
+    read: (event, json) => readLine(output, event, json),
+    finish: () => output.complete(),
+  }),
+};
+
+function readLine(output: Output, event: Fields, json: string): void {
+  const { type } = event;
+  const data = fieldsOf(event.data);
+  if (typeof type !== 'string') throw new BodyError('stream_malformed', `A line has no type: ${quote(json)}`);
+  switch (type) {
+    case 'token':
+    case 'reasoning':
+      return output.delta(type, required(type, data, 'content'));
+    case 'tool.start':
+      return output.add({
+        type,
+        call_id: required(type, data, 'call_id'),
+        name: required(type, data, 'name'),
+      });
+    case 'tool.input':
+      return output.toolInput(required(type, data, 'call_id'), required(type, data, 'content'));
+    case 'tool.call':
+      return output.add({
+        type,
+        call_id: required(type, data, 'call_id'),
+        name: required(type, data, 'name'),
+        argumentsJson: spelledInput(event, json, 'data', 'arguments') || '{}',
+      });
+    case 'tool.result': {
+      const outcome = data.error
+        ? { error: checkDepth(data.error) }
+        : { resultJson: spelledInput(event, json, 'data', 'result') || 'null' };
+      return output.add({ type, call_id: required(type, data, 'call_id'), ...outcome });
+    }
+    case 'stream.reset':
+      return output.add({ type });
+    case 'message.complete':
+      return output.complete(data.finish_reason, data.usage, textOf(data.content) || undefined);
+    case 'stream.error':
+      return output.fail(
+        textOf(data.code) || 'provider_error',
+        textOf(data.message) || 'The producer failed',
+      );
+    case 'stream.cancelled':
+      return output.add({ type, reason: textOf(data.reason) || 'cancelled' });
+  }
+}
+
+function required(type: string, data: Fields, field: string): string {
+  const value = data[field];
+  if (typeof value === 'string') return value;
+  throw new BodyError('stream_malformed', `A ${type} line needs a string in data.${field}`);
+}

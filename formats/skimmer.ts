@@ -1,0 +1,46 @@
+import type { StreamEvent } from '../core/streams/events.ts';
+import type { StreamDecoder } from './decoder.ts';
+
+const LINE_FEED = 0x0a;
+const EVENT_END = Buffer.from('\n\n');
+
+export interface EventSink {
+  write(event: StreamEvent): void;
+  /** Tokens that lie in `bytes` as the insides of valid JSON strings. `bounds` has a start and an end for each. */
+  writeTokens(bytes: Buffer, bounds: readonly number[]): void;
+}
+
+/** Takes the events that fit a decoder's stencil straight from the bytes, and gives the decoder the rest. */
+export class Skimmer {
+  readonly #decoder: StreamDecoder;
+  /** Whether the decoder's last bytes were a blank line, after which it holds no part of an event. */
+  #isBetweenEvents = false;
+
+  constructor(decoder: StreamDecoder) {
+    this.#decoder = decoder;
+  }
+
+  /** Returns whether the sink was given anything. */
+  push(bytes: Buffer, sink: EventSink): boolean {
+    const decoder = this.#decoder;
+    let hasWritten = false;
+    for (let at = 0; at < bytes.length;) {
+      const { stencil } = decoder;
+      if (stencil !== undefined && this.#isBetweenEvents) {
+        const bounds: number[] = [];
+        at = stencil.match(bytes, at, bounds);
+        if (bounds.length > 0) sink.writeTokens(bytes, bounds);
+        hasWritten ||= bounds.length > 0;
+        if (at === bytes.length) break;
+      }
+      const eventEnd = stencil === undefined ? -1 : bytes.indexOf(EVENT_END, at);
+      const piece = bytes.subarray(at, (at = eventEnd < 0 ? bytes.length : eventEnd + EVENT_END.length));
+      this.#isBetweenEvents = piece.at(-1) === LINE_FEED && piece.at(-2) === LINE_FEED;
+      for (const event of decoder.push(piece)) {
+        sink.write(event);
+        hasWritten = true;
+      }
+    }
+    return hasWritten;
+  }
+}

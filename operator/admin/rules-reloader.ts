@@ -1,0 +1,83 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import type { Bulletin } from '../../actors/bridge/bridge.ts';
+import type { Rule } from '../../core/access/rules.ts';
+import { RingcastError } from '../../core/errors.ts';
+import type { Policy } from '../../auth/policy.ts';
+import type { Context } from '../../transports/context.ts';
+import type { MetricRow } from '../metrics/metric-table.ts';
+import { bulletinOf, type Order, postEverywhere } from './orders.ts';
+
+/** Connections are asked about so many at a time, so that neither delivery nor AUTHZ_URL is swamped. */
+const RECHECKS_AT_ONCE = 64;
+
+type UseRules = Extract<Order, { order: 'useRules' }>;
+
+export interface ReloaderOptions {
+  readonly policy: Policy;
+  readonly row: MetricRow;
+  /** Reads the host's rules, or throws an error that says what is wrong with them. */
+  read(): readonly Rule[];
+  /** Leaves a bulletin for this shard's replacement. */
+  keep(bulletin: Bulletin): void;
+}
+
+/** Changes one shard's rules while it serves. */
+export class RulesReloader {
+  readonly #context: Context;
+  readonly #options: ReloaderOptions;
+  #readAt = 0;
+
+  constructor(context: Context, options: ReloaderOptions) {
+    this.#context = context;
+    this.#options = options;
+  }
+
+  /** Gives this host's shards one reading of its file, and has other hosts read theirs. Resolves to the rules. */
+  async reload(): Promise<readonly Rule[]> {
+    const order = this.#read();
+    if (order instanceof RingcastError) throw order;
+    await postEverywhere(this.#context.shard, order, { order: 'reloadRules' });
+    return order.rules;
+  }
+
+  /** Another host has reloaded. Each shard reads for itself, so that none depends on another's being alive. */
+  follow(): void {
+    const order = this.#read();
+    if (!(order instanceof RingcastError)) this.apply(order);
+  }
+
+  apply(order: UseRules): void {
+    // A replacement hears from its peers and from the primary, in either order.
+    if (order.readAt <= this.#readAt) return;
+    this.#readAt = order.readAt;
+    this.#options.policy.setRules(order.rules);
+    this.#options.keep(bulletinOf(order));
+    void this.#recheck(order.readAt);
+  }
+
+  #read(): UseRules | RingcastError {
+    const { read, row } = this.#options;
+    try {
+      const readAt = Number(process.hrtime.bigint());
+      const rules = read();
+      row('rules_reloads_total', { outcome: 'loaded' }).add();
+      return { order: 'useRules', rules, readAt };
+    } catch (error) {
+      const reason = (error as Error).message;
+      row('rules_reloads_total', { outcome: 'failed' }).add();
+      this.#context.log.error({ reason }, 'The rules were not reloaded, and the old ones stay');
+      return new RingcastError('invalid_request', `The old rules stay. ${reason}`);
+    }
+  }
+
+  /** Stops when newer rules have begun a round of their own. */
+  async #recheck(readAt: number): Promise<void> {
+    await nextTurn();
+    const waiting = this.#context.shard.connections.all();
+    while (waiting.length > 0 && readAt === this.#readAt) {
+      const open = waiting.splice(-RECHECKS_AT_ONCE).filter(({ isClosed }) => !isClosed);
+      await Promise.allSettled(open.map(({ subscriptions }) => subscriptions.recheck()));
+      await nextTurn();
+    }
+  }
+}

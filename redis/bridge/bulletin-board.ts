@@ -1,0 +1,92 @@
+import { LRUCache } from 'lru-cache';
+import type { Bulletin } from '../../actors/bridge/bridge.ts';
+import { ChannelReader } from './channel-reader.ts';
+import { opaque } from './operations.ts';
+import type { Partition } from './partition.ts';
+import type { BridgeSetup } from './setup.ts';
+
+const MAX_REMEMBERED = 100_000;
+
+/** Carries bulletins between hosts. Those that are kept are also remembered, to put back if Redis loses them. */
+export class BulletinBoard extends ChannelReader {
+  hasLoaded = false;
+  readonly #setup: BridgeSetup;
+  readonly #hostId: string;
+  readonly #kept = new LRUCache<string, Bulletin>({ maxSize: MAX_REMEMBERED, sizeCalculation: () => 1 });
+
+  constructor(partition: Partition, setup: BridgeSetup, hostId: string) {
+    super(partition);
+    this.#setup = setup;
+    this.#hostId = hostId;
+    partition.listen('bulletins', this);
+    this.doubt();
+  }
+
+  /** Those still in force. */
+  kept(): Bulletin[] {
+    for (const { key, keepUntil } of [...this.#kept.values()])
+      if (keepUntil <= Date.now()) this.#kept.delete(key);
+    return [...this.#kept.values()];
+  }
+
+  /** One that is kept and cannot be posted now follows once Redis is back. */
+  async post(bulletin: Bulletin): Promise<void> {
+    this.#remember(bulletin);
+    await this.#send(bulletin, false).catch((error: unknown) => {
+      this.doubt();
+      throw error;
+    });
+  }
+
+  /** Call now and then: an eviction gives no notice. */
+  guard(): void {
+    if (this.#kept.size === 0 || !this.isCurrent) return;
+    this.partition.lane.request(
+      'touchBulletins',
+      () => [],
+      (found) => found !== 1 && this.doubt(),
+    );
+  }
+
+  published(payload: Buffer): void {
+    const { from, ...bulletin } = JSON.parse(String(payload)) as Bulletin & { from: string };
+    this.#remember(bulletin);
+    if (from !== this.#hostId) this.#setup.host.bulletin(bulletin);
+  }
+
+  protected async catchUp(): Promise<void> {
+    const stored = new Set<string>();
+    let cursor = '0';
+    do {
+      const [next, fields] = await this.partition.lane.ask('bulletins', cursor);
+      for (let at = 1; at < fields.length; at += 2) {
+        const { key, body, keepUntil } = JSON.parse(String(fields[at])) as Bulletin;
+        const known = this.#kept.peek(key);
+        // The one that lasts longer is the later: Redis may have gone back, or have missed a post.
+        if (keepUntil <= Date.now() || (known && known.keepUntil > keepUntil)) continue;
+        stored.add(key);
+        this.#remember({ key, body, keepUntil });
+        if (known?.body !== body || known.keepUntil !== keepUntil)
+          this.#setup.host.bulletin({ key, body, keepUntil });
+      }
+      cursor = String(next);
+    } while (cursor !== '0');
+    this.hasLoaded = true;
+    await Promise.all(
+      this.kept()
+        .filter(({ key }) => !stored.has(key))
+        .map((bulletin) => this.#send(bulletin, true)),
+    );
+  }
+
+  #send(bulletin: Bulletin, onlyIfLonger: boolean): Promise<unknown> {
+    const text = JSON.stringify({ ...bulletin, from: this.#hostId });
+    const keepUntil = Math.min(Math.ceil(bulletin.keepUntil), Number.MAX_SAFE_INTEGER);
+    return this.partition.lane.ask('post', opaque(bulletin.key), text, keepUntil, onlyIfLonger);
+  }
+
+  #remember(bulletin: Bulletin): void {
+    if (bulletin.keepUntil > Date.now()) this.#kept.set(bulletin.key, bulletin);
+    else this.#kept.delete(bulletin.key);
+  }
+}

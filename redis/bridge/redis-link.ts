@@ -1,0 +1,110 @@
+import type { Signal, TopicLink, TopicListener } from '../../actors/bridge/bridge.ts';
+import type { Reply } from '../../actors/mailbox.ts';
+import { RingcastError } from '../../core/errors.ts';
+import type { Stamp } from '../../core/message-id.ts';
+import type { Draft } from '../../core/message.ts';
+import type { Member } from '../../core/presence.ts';
+import { ANNOUNCE_INTERVAL_MS } from '../format.ts';
+import { Follower } from './follower.ts';
+import { opaque } from './operations.ts';
+import type { Partition } from './partition.ts';
+import { Replica } from './replica.ts';
+
+/** One topic's side of the Redis bridge. Until somebody here reads the topic, it only writes. */
+export class RedisLink implements TopicLink {
+  readonly #partition: Partition;
+  readonly #topic: string;
+  readonly #listener: TopicListener;
+  #replica: Replica | undefined;
+  #follower: Follower | undefined;
+
+  constructor(partition: Partition, topic: string, listener: TopicListener) {
+    this.#partition = partition;
+    this.#topic = topic;
+    this.#listener = listener;
+  }
+
+  get isCurrent(): boolean {
+    return this.#follower?.isCurrent === true && this.#partition.isHeard;
+  }
+
+  get willBeAnnounced(): boolean {
+    return this.isCurrent && this.#partition.settledAt > this.#replica!.activeAt + ANNOUNCE_INTERVAL_MS;
+  }
+
+  append(draft: Draft, done: Reply<Stamp>): void {
+    const { lane } = this.#partition;
+    if (draft.stream === undefined) return lane.append(draft, false, done);
+    lane.append(draft, this.#listener.isStreaming(draft.stream.id), (result) => {
+      // Redis may have lost the stream, and a reading is how the listener learns of that.
+      if (result instanceof RingcastError && result.code === 'unavailable') this.#follower?.doubt();
+      done(result);
+    });
+  }
+
+  sync(done: (error?: RingcastError) => void): void {
+    this.#replica ??= new Replica(this.#topic, this.#partition.holder, this.#listener);
+    (this.#follower ??= new Follower(this.#partition, this.#topic, this.#replica)).sync(done);
+  }
+
+  unfollow(): void {
+    this.close();
+    this.#replica?.forgetMembers();
+  }
+
+  setReaders(count: number): void {
+    this.#partition.holdings.changeTopic(this.#topic, (holding) => {
+      holding.readers = count;
+      holding.occupancy = (occupied) => this.#listener.occupancy(occupied);
+    });
+  }
+
+  shareMember(member: Member): void {
+    this.#partition.holdings.changeTopic(this.#topic, ({ members, changed }) => {
+      members.set(member.client_id, member);
+      changed.add(member.client_id);
+    });
+  }
+
+  memberSeen(member: Member): void {
+    const members = this.#partition.holdings.find(this.#topic)?.members;
+    if (members?.has(member.client_id)) members.set(member.client_id, member);
+  }
+
+  withdrawMember(clientId: string): void {
+    this.#partition.holdings.changeTopic(this.#topic, ({ members, changed }) => {
+      if (members.delete(clientId)) changed.add(clientId);
+    });
+  }
+
+  signal(signal: Signal): void {
+    if (this.#partition.isHeard)
+      this.#partition.lane.request(
+        'signal',
+        () => [this.#topic, JSON.stringify(signal)],
+        () => {},
+      );
+  }
+
+  marker(reader: string, messageId: string | undefined, done: Reply<string | undefined>): void {
+    this.#partition.lane.request(
+      'marker',
+      () => [this.#topic, opaque(reader), messageId ?? ''],
+      (marker) => done(marker instanceof RingcastError ? marker : String(marker) || undefined),
+    );
+  }
+
+  erase(done: (error?: RingcastError) => void): void {
+    this.#partition.lane.request(
+      'erase',
+      () => [this.#topic],
+      (result) =>
+        result instanceof RingcastError ? done(result) : this.#follower ? this.sync(done) : done(),
+    );
+  }
+
+  close(): void {
+    this.#follower?.stop();
+    this.#follower = undefined;
+  }
+}
