@@ -76,7 +76,7 @@ export async function readableTopics(
     }
     return { parts };
   };
-  const { parts, asking } = await (shard.connections.gate?.scanning(scan) ?? scan());
+  const { parts, asking } = await (shard.connections.admission?.scanning(scan) ?? scan());
   await asking;
   const [topics, lost] = [parts.flatMap((part) => part.topics), parts.flatMap((part) => part.lost)];
   return {

@@ -3,7 +3,7 @@ import type { AccessPolicy } from '../core/access/identity.ts';
 import { RingcastError } from '../core/errors.ts';
 import type { Limits } from '../core/limits/limits.ts';
 import type { RateTable } from '../core/limits/rate-table.ts';
-import { Admissions } from './admissions.ts';
+import { Quotas } from './quotas.ts';
 import type { Bridge, BridgeHost } from './bridge/bridge.ts';
 import { Bulletins } from './bulletins.ts';
 import { Connections } from './connection/connections.ts';
@@ -52,7 +52,7 @@ export class Shard implements MailboxOwner {
   readonly topics: Topics;
   readonly feeds = new Feeds(this);
   readonly connections = new Connections(this);
-  readonly admissions = new Admissions(this);
+  readonly quotas = new Quotas(this);
   readonly bulletins = new Bulletins(this);
   readonly producers: Producers;
   readonly observer: ShardObserver = {};
@@ -141,7 +141,7 @@ export class Shard implements MailboxOwner {
     this.#mesh.connect(peer, rings);
     this.mailbox.abandon(peer);
     this.topics.shardLost(peer);
-    this.admissions.shardReplaced(peer);
+    this.quotas.shardReplaced(peer);
     this.feeds.shardReplaced(peer);
     this.producers.shardLost(peer);
     this.poll();
@@ -182,7 +182,7 @@ export class Shard implements MailboxOwner {
       case 'bulletin':
         return this.bulletins.receive(message.bulletin);
       case 'count':
-        return this.admissions.count(from, message.key, message.change);
+        return this.quotas.count(from, message.key, message.change);
       case 'streamOver':
         return this.producers.streamOver(message.producer, message.outcome);
       default:
@@ -223,7 +223,7 @@ export class Shard implements MailboxOwner {
       case 'mark':
         return this.bridge.settledAt(this.runtime.now());
       case 'admit':
-        return this.admissions.admit(from, query.key, query.limit, isStale);
+        return this.quotas.admit(from, query.key, query.limit, isStale);
       case 'stats':
         return this.#stats();
       default:

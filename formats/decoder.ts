@@ -1,6 +1,6 @@
 import { quote } from '../core/errors.ts';
 import type { StreamEvent } from '../core/streams/events.ts';
-import type { Format, Stencil } from './format.ts';
+import type { Format, ChunkTemplate } from './format.ts';
 import { Characters } from './framing/characters.ts';
 import type { Framer } from './framing/framer.ts';
 import { JsonObjectFramer } from './framing/json-objects.ts';
@@ -59,10 +59,10 @@ export class StreamDecoder {
   }
 
   /** Present while events that fit it may be taken from the body, and never pushed. */
-  get stencil(): Stencil | undefined {
-    const { stencil } = this.#translator;
-    const applies = stencil?.isLearned && this.#framing === 'sse' && this.#characters.isUtf8 && !this.ended;
-    return applies ? stencil : undefined;
+  get template(): ChunkTemplate | undefined {
+    const { template } = this.#translator;
+    const applies = template?.isLearned && this.#framing === 'sse' && this.#characters.isUtf8 && !this.ended;
+    return applies ? template : undefined;
   }
 
   push(bytes: Uint8Array): StreamEvent[] {

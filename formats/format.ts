@@ -15,13 +15,13 @@ export interface Format {
 export interface FormatReader {
   /** `json` is the text that `event` was parsed from. Unknown events are passed over. */
   read(event: Fields, json: string): void;
-  readonly stencil?: Stencil;
+  readonly template?: ChunkTemplate;
   /** Nothing more will come. A reader that ends no stream here leaves it truncated. */
   finish?(by: 'done-marker' | 'end-of-body'): void;
 }
 
 /** Reads the SSE events that say nothing but a token, on their UTF-8 bytes and with no parsing. */
-export interface Stencil {
+export interface ChunkTemplate {
   readonly isLearned: boolean;
   /** Adds each token's start and end to `bounds`, and returns where the first event that does not fit begins. */
   match(bytes: Buffer, start: number, bounds: number[]): number;

@@ -1,5 +1,5 @@
 import { quote } from '../core/errors.ts';
-import type { Fields, Format, FormatReader, Stencil } from './format.ts';
+import type { Fields, Format, FormatReader, ChunkTemplate } from './format.ts';
 import type { FrameSink } from './framing/framer.ts';
 import { BodyError } from './limits.ts';
 import type { Output } from './output.ts';
@@ -37,8 +37,8 @@ export class Translator implements FrameSink {
     return this.#reader !== undefined || this.#output.ended;
   }
 
-  get stencil(): Stencil | undefined {
-    return this.#reader?.stencil;
+  get template(): ChunkTemplate | undefined {
+    return this.#reader?.template;
   }
 
   onObject(event: Fields, json: string): void {

@@ -4,7 +4,7 @@ import { RingcastError } from '../core/errors.ts';
 import type { Stamp } from '../core/message-id.ts';
 import type { Draft } from '../core/message.ts';
 import { isOpeningType, statusAfter } from '../core/streams/events.ts';
-import { gateFailure, PIPE_PREFIX } from '../core/streams/gate.ts';
+import { fenceFailure, PIPE_PREFIX } from '../core/streams/fence.ts';
 import { APPEND_FLAG, FRAME, HEAD_MARK, REFUSALS, RESULT_BYTES, STEP } from './format.ts';
 
 /** What the script publishes, and returns of a log. A transient one has the offset that it followed. */
@@ -41,7 +41,7 @@ export function writeAppend(out: ByteWriter, draft: Draft, continues: boolean): 
       (idempotencyKey ? APPEND_FLAG.keyed : 0) |
       (ends ? APPEND_FLAG.bundled : 0) |
       (stream ? APPEND_FLAG.streamed : 0) |
-      (stream && needsGate(draft.type, stream.producer, continues) ? APPEND_FLAG.needsGate : 0),
+      (stream && needsFence(draft.type, stream.producer, continues) ? APPEND_FLAG.needsFence : 0),
   );
   writeText(out, topic);
   writeBytes(out, headOf(draft, cutBytes > 0));
@@ -58,7 +58,7 @@ export function writeAppend(out: ByteWriter, draft: Draft, continues: boolean): 
 export function readResult(results: Buffer, index: number, draft: Draft): Stamp | RingcastError {
   const at = index * RESULT_BYTES;
   const cause = REFUSALS[results[at]!];
-  if (cause !== undefined) return RingcastError.from(gateFailure(cause, draft.stream!.id));
+  if (cause !== undefined) return RingcastError.from(fenceFailure(cause, draft.stream!.id));
   return {
     epoch: internText(results, at + 1, at + 9),
     offset: results.readDoubleLE(at + 9),
@@ -143,7 +143,7 @@ function stepOf(type: string): number {
 }
 
 /** Whether the message must be refused, rather than begin a stream, where Redis knows of none. */
-function needsGate(type: string, producer: string, continues: boolean): boolean {
+function needsFence(type: string, producer: string, continues: boolean): boolean {
   const step = stepOf(type);
   if (step === STEP.opening || step === STEP.failed) return false;
   return producer.startsWith(PIPE_PREFIX) || (continues && step !== STEP.cancelled);

@@ -25,11 +25,11 @@ export const RESULT_BYTES = 25;
 /** By verdict. 0 is success. */
 export const REFUSALS = [undefined, 'lost', 'cancelled', 'superseded', 'ended'] as const;
 
-export const APPEND_FLAG = { transient: 1, keyed: 2, bundled: 4, streamed: 8, needsGate: 16 } as const;
+export const APPEND_FLAG = { transient: 1, keyed: 2, bundled: 4, streamed: 8, needsFence: 16 } as const;
 /** What a message does to its stream. */
 export const STEP = { content: 0, opening: 1, completed: 2, failed: 3, cancelled: 4 } as const;
 /**
- * The first character of a message's head. `reset` is an opening that the gate has made into one. The body
+ * The first character of a message's head. `reset` is an opening that the fence has made into one. The body
  * of a `bundle` begins with the number of its messages and the end of each, as 32-bit integers.
  */
 export const HEAD_MARK = { asSent: '=', reset: 'R', bundle: 'B' } as const;

@@ -118,7 +118,7 @@ export class RedisBridge implements Bridge {
       this.#trouble === undefined && this.#setup.runningMs < this.#setup.timeoutMs;
     while (!this.isReady && isWaiting()) await sleep(5);
     // A watermark from before the youngest partition was made would resume with a gap.
-    if (this.isReady) await Promise.allSettled(this.#partitions.map(({ lane }) => lane.ask('barrier')));
+    if (this.isReady) await Promise.allSettled(this.#partitions.map(({ queue }) => queue.ask('barrier')));
   }
 
   serve(host: BridgeHost): this {
@@ -128,7 +128,7 @@ export class RedisBridge implements Bridge {
   }
 
   flush(): void {
-    for (const { lane } of this.#partitions) lane.flush();
+    for (const { queue } of this.#partitions) queue.flush();
   }
 
   link(topic: string, listener: TopicListener): TopicLink {
@@ -182,12 +182,12 @@ export class RedisBridge implements Bridge {
   }
 
   shareConnections(key: string, count: number): void {
-    this.#partitionOf(key).holdings.setConnections(key, count);
+    this.#partitionOf(key).registrations.setConnections(key, count);
   }
 
   async connectionsElsewhere(key: string): Promise<number> {
-    const { isReady, lane } = this.#partitionOf(key);
-    return isReady ? within(COUNT_WAIT_MS, lane.ask('connectionsElsewhere', opaque(key)), 0) : 0;
+    const { isReady, queue } = this.#partitionOf(key);
+    return isReady ? within(COUNT_WAIT_MS, queue.ask('connectionsElsewhere', opaque(key)), 0) : 0;
   }
 
   post(bulletin: Bulletin): Promise<void> {
@@ -201,7 +201,7 @@ export class RedisBridge implements Bridge {
       [],
     );
     clearInterval(this.#timer);
-    for (const { lane } of this.#partitions) lane.close();
+    for (const { queue } of this.#partitions) queue.close();
     this.#sessions.close();
   }
 
@@ -213,7 +213,10 @@ export class RedisBridge implements Bridge {
     this.#setup.runningMs += TICK_MS;
     if (this.#setup.runningMs % GUARD_INTERVAL_MS === 0) this.#board.guard();
     for (const partition of this.#partitions) partition.tick();
-    if (this.#trouble === undefined || !this.#partitions.every(({ isReady, lane }) => isReady && lane.isWell))
+    if (
+      this.#trouble === undefined ||
+      !this.#partitions.every(({ isReady, queue }) => isReady && queue.isWell)
+    )
       return;
     this.#trouble = undefined;
     this.#options.log.info('Redis answers again');

@@ -1,6 +1,6 @@
-// Writes dist/: the server as JavaScript with its types, and the console as one page.
+// Writes dist/: the server as JavaScript with its types and its Lua, and the console as one page.
 import { execFileSync } from 'node:child_process';
-import { chmodSync, rmSync, writeFileSync } from 'node:fs';
+import { chmodSync, cpSync, rmSync, writeFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { bundlePage } from '../operator/console/bundle.ts';
 
@@ -14,5 +14,9 @@ execFileSync(
     stdio: 'inherit',
   },
 );
+cpSync(inRoot('redis/script'), inRoot('dist/redis/script'), {
+  recursive: true,
+  filter: (path) => !path.endsWith('.ts'),
+});
 chmodSync(inRoot('dist/server/cli/main.js'), 0o755);
 writeFileSync(inRoot('dist/operator/console/console.html'), await bundlePage());

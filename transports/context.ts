@@ -21,7 +21,7 @@ export interface Context {
   readonly log: Logger;
   /** The bytes that request bodies may still take while they are being read. */
   readonly bodyBudget: { freeBytes: number };
-  /** A valid token also lifts the limits on strangers from the socket that it came over. */
+  /** A valid token also lifts the limits on pending sockets from the socket that it came over. */
   authenticate(token: string, socket?: Duplex): Promise<Identity>;
   /** Why the shard takes no new traffic, if it does not. */
   notReady(): string | undefined;

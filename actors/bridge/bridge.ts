@@ -63,7 +63,7 @@ export interface TopicLink {
   readonly willBeAnnounced: boolean;
   /**
    * Gives the draft its place, after those appended before it. A repeated idempotency key gets the first
-   * stamp, and a stream's gate may refuse. A transient draft gets offset 0.
+   * stamp, and a stream's fence may refuse. A transient draft gets offset 0.
    */
   append(draft: Draft, done: Reply<Stamp>): void;
   /**
@@ -91,10 +91,10 @@ export interface TopicLink {
 
 export interface TopicListener {
   /**
-   * The log starts over. This precedes the first entry. Each of `formers` is an earlier epoch that has the
+   * The log starts over. This precedes the first entry. Each of `priorEpochs` is an earlier epoch that has the
    * same messages as this one, up to its offset.
    */
-  restart(epoch: string, formers?: readonly Position[]): void;
+  restart(epoch: string, priorEpochs?: readonly Position[]): void;
   /** Messages up to this offset exist that the listener will not get. With `isNews`, its readers were owed them. */
   skip(offset: number, timestamp: number, isNews: boolean): void;
   entry(draft: Draft, stamp: Stamp): void;

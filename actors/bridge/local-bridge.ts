@@ -2,7 +2,7 @@ import { LRUCache } from 'lru-cache';
 import { RingcastError } from '../../core/errors.ts';
 import { newEpoch, type Stamp } from '../../core/message-id.ts';
 import { countOf, type Draft, type StreamTag } from '../../core/message.ts';
-import { admit, type Gate } from '../../core/streams/gate.ts';
+import { admit, type Fence } from '../../core/streams/fence.ts';
 import { matchesPattern } from '../../core/topic.ts';
 import type { Reply } from '../mailbox.ts';
 import type { Runtime } from '../runtime.ts';
@@ -26,7 +26,7 @@ export class LocalBridge implements Bridge {
     maxSize: MAX_IDEMPOTENCY_KEYS,
     sizeCalculation: () => 1,
   });
-  readonly endedStreams = new LRUCache<string, Gate>({
+  readonly endedStreams = new LRUCache<string, Fence>({
     maxSize: MAX_ENDED_STREAMS,
     sizeCalculation: () => 1,
   });
@@ -92,7 +92,7 @@ class LocalLink implements TopicLink {
   #offset = 0;
   #timestamp = 0;
   #occupied = false;
-  #openStreams: Map<string, Gate> | undefined;
+  #openStreams: Map<string, Fence> | undefined;
 
   constructor(bridge: LocalBridge, topic: string, listener: TopicListener) {
     this.#bridge = bridge;
@@ -172,7 +172,7 @@ class LocalLink implements TopicLink {
   }
 
   #admit(draft: Draft, stream: StreamTag): Draft | RingcastError {
-    const open = (this.#openStreams ??= new Map<string, Gate>());
+    const open = (this.#openStreams ??= new Map<string, Fence>());
     const known = open.get(stream.id);
     const admission = admit(
       known ?? this.#bridge.endedStreams.get(this.#endedKey(stream)),
@@ -180,11 +180,11 @@ class LocalLink implements TopicLink {
       stream,
     );
     if ('code' in admission) return RingcastError.from(admission);
-    if (admission.gate.status !== 'streaming') {
+    if (admission.fence.status !== 'streaming') {
       open.delete(stream.id);
-      this.#bridge.endedStreams.set(this.#endedKey(stream), admission.gate);
+      this.#bridge.endedStreams.set(this.#endedKey(stream), admission.fence);
     } else if (known === undefined) {
-      open.set(stream.id, admission.gate);
+      open.set(stream.id, admission.fence);
     }
     return admission.type === draft.type ? draft : { ...draft, type: admission.type };
   }

@@ -53,14 +53,14 @@ export class CatchUp {
       for (const topic of await this.#discover(pattern)) topics.add(topic);
     const wanted = [...topics].filter((topic) => only === 'all' || this.#isMissing(topic));
     const attach = (): Promise<void> => forEachTopic(wanted, (topic) => this.#attach(topic));
-    await (this.#owner.shard.connections.gate?.attaching(wanted.length, attach) ?? attach());
+    await (this.#owner.shard.connections.admission?.attaching(wanted.length, attach) ?? attach());
 
     if (this.#from.resumeSince !== undefined) return;
     // Without a watermark there is no telling whether a topic that has gone had more for this reader.
     const asked = new Set(names);
     for (const topic of this.#from.resume?.keys() ?? []) {
       if (topics.has(topic) || topic.length > this.#owner.shard.limits.maxTopicLength) continue;
-      if (this.#owner.wishes.wildcardsFor(topic).some((name) => asked.has(name))) this.gaps.add(topic);
+      if (this.#owner.selectors.wildcardsFor(topic).some((name) => asked.has(name))) this.gaps.add(topic);
     }
   }
 
@@ -82,7 +82,7 @@ export class CatchUp {
 
   async #discover(pattern: string): Promise<string[]> {
     const { shard, identity } = this.#owner;
-    if (!this.#owner.wishes.get(pattern)) return [];
+    if (!this.#owner.selectors.get(pattern)) return [];
     const { resumeSince } = this.#from;
     const query = { pattern, since: resumeSince ?? this.#wildcardSince, watch: true };
     // The search may have been sent after the wildcard's `unwatch`.
@@ -118,7 +118,7 @@ export class CatchUp {
     const position = resume?.get(topic);
     if (position) return { kind: 'position', position };
     if (resumeSince !== undefined) return { kind: 'watermark', timestamp: resumeSince, seenUntil };
-    const timestamp = this.#owner.wishes.get(topic) ? since : this.#wildcardSince;
+    const timestamp = this.#owner.selectors.get(topic) ? since : this.#wildcardSince;
     return timestamp === undefined ? { kind: 'live' } : { kind: 'since', timestamp };
   }
 

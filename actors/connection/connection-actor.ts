@@ -18,7 +18,7 @@ export class ConnectionActor {
   readonly outlet: Outlet;
   readonly subscriptions: Subscriptions;
   /** The keys that it counts against for connection limits. */
-  admissionKeys: readonly string[];
+  quotaKeys: readonly string[];
   identity: Identity;
   isClosed = false;
   /** When the client last showed life. The transport sets it. */
@@ -28,12 +28,12 @@ export class ConnectionActor {
   #warned = false;
   #cancelExpiry: (() => void) | undefined;
 
-  constructor(shard: Shard, identity: Identity, outlet: Outlet, admissionKeys: readonly string[]) {
+  constructor(shard: Shard, identity: Identity, outlet: Outlet, quotaKeys: readonly string[]) {
     this.id = `cl_${shard.newId()}`;
     this.shard = shard;
     this.identity = identity;
     this.outlet = outlet;
-    this.admissionKeys = admissionKeys;
+    this.quotaKeys = quotaKeys;
     this.subscriptions = new Subscriptions(this);
     this.heardAt = this.#seenAt = shard.runtime.now();
     outlet.outbox.listener = this;

@@ -18,7 +18,7 @@ export interface ConnectionLimits {
 }
 
 /** What the host may say against new work, when it is overloaded or stopping. It refuses by throwing. */
-export interface Gate {
+export interface AdmissionControl {
   connecting(): void;
   subscribing(connection: ConnectionActor): Promise<void> | undefined;
   /** Runs a search for a wildcard's topics in its turn. */
@@ -31,7 +31,7 @@ export interface Gate {
 
 /** The connection actors of one shard, and their output. */
 export class Connections implements OutboxHost {
-  gate: Gate | undefined;
+  admission: AdmissionControl | undefined;
   readonly #shard: Shard;
   /** With the time until which each rests. As a small integer it lies in the table, so a tick touches no idle connection. */
   readonly #groups = Array.from({ length: GROUPS }, () => new Map<ConnectionActor, number>());
@@ -62,7 +62,7 @@ export class Connections implements OutboxHost {
     outlet: Outlet,
     limits: ConnectionLimits = this.#shard.limits,
   ): Promise<ConnectionActor> {
-    const { admissions } = this.#shard;
+    const { quotas } = this.#shard;
     const { maxConnectionsPerUser: perUser, maxConnectionsPerOrg: perOrg } = limits;
     const wanted: { key: string; limit: number; whose: string }[] = [];
     if (perUser > 0 && identity.kind === 'user')
@@ -72,14 +72,14 @@ export class Connections implements OutboxHost {
     const keys: string[] = [];
     try {
       for (const { key, limit, whose } of wanted) {
-        if (!(await admissions.claim(key, limit)))
+        if (!(await quotas.claim(key, limit)))
           throw new RingcastError('connection_limit', `${whose} may have ${limit} connections`);
         keys.push(key);
       }
       this.#shard.observer.connecting?.(identity);
-      this.gate?.connecting();
+      this.admission?.connecting();
     } catch (error) {
-      for (const key of keys) admissions.release(key);
+      for (const key of keys) quotas.release(key);
       throw error;
     }
     const connection = new ConnectionActor(this.#shard, identity, outlet, keys);
@@ -91,19 +91,19 @@ export class Connections implements OutboxHost {
   closed(connection: ConnectionActor): void {
     for (const group of this.#groups) group.delete(connection);
     this.#postCount();
-    for (const key of connection.admissionKeys) this.#shard.admissions.release(key);
+    for (const key of connection.quotaKeys) this.#shard.quotas.release(key);
   }
 
   /** A connection that is open already is counted for its new organization, whatever the limit. */
   moveOrg(connection: ConnectionActor, orgId: string | undefined): void {
-    const { admissions, limits } = this.#shard;
-    const keys = connection.admissionKeys.filter((key) => !key.startsWith(orgKey('')));
-    for (const key of connection.admissionKeys) if (!keys.includes(key)) admissions.release(key);
+    const { quotas, limits } = this.#shard;
+    const keys = connection.quotaKeys.filter((key) => !key.startsWith(orgKey('')));
+    for (const key of connection.quotaKeys) if (!keys.includes(key)) quotas.release(key);
     if (orgId !== undefined && limits.maxConnectionsPerOrg > 0) {
-      admissions.force(orgKey(orgId));
+      quotas.force(orgKey(orgId));
       keys.push(orgKey(orgId));
     }
-    connection.admissionKeys = keys;
+    connection.quotaKeys = keys;
   }
 
   seen(feed: Feed, clientId: string): void {

@@ -7,7 +7,7 @@ import type { Shard } from '../shard.ts';
 import type { Batch } from './batch.ts';
 import type { Feed } from './feed.ts';
 import type { Notice, Outlet } from './outlet.ts';
-import type { Wish } from './wishes.ts';
+import type { Selector } from './selectors.ts';
 
 export interface SubscriptionOwner {
   readonly shard: Shard;
@@ -15,7 +15,7 @@ export interface SubscriptionOwner {
   retired(subscription: Subscription): void;
 }
 
-/** One connection's reading of one concrete topic, whichever of its wishes brought it about. */
+/** One connection's reading of one concrete topic, whichever of its selectors brought it about. */
 export class Subscription {
   readonly owner: SubscriptionOwner;
   readonly feed: Feed;
@@ -45,12 +45,12 @@ export class Subscription {
     return this.#holds > 0 || this.#held !== undefined;
   }
 
-  /** A message passes if any wish wants it, as soon as the most eager one does. */
-  configure(wishes: readonly Wish[]): void {
-    const filters = wishes.flatMap(({ filter }) => filter ?? []);
-    this.#filters = filters.length === wishes.length ? filters : undefined;
-    this.#throttleMs = Math.min(...wishes.map(({ throttleMs }) => throttleMs));
-    this.merge = wishes.every(({ merge }) => merge === 'fully') ? 'fully' : 'neighbours';
+  /** A message passes if any selector wants it, as soon as the most eager one does. */
+  configure(selectors: readonly Selector[]): void {
+    const filters = selectors.flatMap(({ filter }) => filter ?? []);
+    this.#filters = filters.length === selectors.length ? filters : undefined;
+    this.#throttleMs = Math.min(...selectors.map(({ throttleMs }) => throttleMs));
+    this.merge = selectors.every(({ merge }) => merge === 'fully') ? 'fully' : 'neighbours';
   }
 
   wants(message: Message): boolean {

@@ -11,7 +11,7 @@ import type { ConnectionActor } from './connection-actor.ts';
 import type { Watcher } from './feeds.ts';
 import type { Outlet } from './outlet.ts';
 import type { Subscription, SubscriptionOwner } from './subscription.ts';
-import { type Wish, Wishes } from './wishes.ts';
+import { type Selector, Selectors } from './selectors.ts';
 
 const RESCAN_RETRY_MS = 2000;
 
@@ -36,7 +36,7 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
   readonly shard: Shard;
   readonly outlet: Outlet;
   readonly #connection: ConnectionActor;
-  readonly wishes = new Wishes();
+  readonly selectors = new Selectors();
   readonly #byTopic = new Map<string, Subscription>();
   /** Rounds of catching up run one at a time. */
   #lastRound: Promise<unknown> | undefined;
@@ -58,7 +58,7 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
 
   /** A time up to which the wildcards' messages have all been written. Absent without wildcards. */
   get watermark(): number | undefined {
-    if (!this.wishes.hasWildcards) return undefined;
+    if (!this.selectors.hasWildcards) return undefined;
     const { watermark } = this.shard.feeds;
     if (watermark > this.#watermark && this.#isCaughtUp()) this.#watermark = watermark;
     return this.#watermark;
@@ -81,15 +81,16 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
       await this.outlet.outbox.replayed();
       if (this.#connection.isClosed) return;
       const settledAt = this.shard.bridge.settledAt(this.shard.runtime.now());
-      if (!this.wishes.hasWildcards) this.#watermark = Math.min(request.resumeSince ?? Infinity, settledAt);
-      const earlier = names.map((name) => [name, this.wishes.get(name)] as const);
-      for (const [name, wish] of earlier) if (wish === undefined) round.starts.add(name);
-      this.#setWishes(names.map((name) => [name, wishOf(name, request)]));
+      if (!this.selectors.hasWildcards)
+        this.#watermark = Math.min(request.resumeSince ?? Infinity, settledAt);
+      const earlier = names.map((name) => [name, this.selectors.get(name)] as const);
+      for (const [name, selector] of earlier) if (selector === undefined) round.starts.add(name);
+      this.#setSelectors(names.map((name) => [name, selectorOf(name, request)]));
       try {
         await round.run(names, 'all');
       } catch (error) {
         this.#dropUnattached();
-        if (!this.#connection.isClosed) this.#setWishes(earlier);
+        if (!this.#connection.isClosed) this.#setSelectors(earlier);
         throw error;
       }
       const { history, positions, gaps, snapshots } = round;
@@ -103,13 +104,13 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
   }
 
   unsubscribe(names: readonly string[]): void {
-    const known = [...new Set(names)].filter((name) => this.wishes.get(name));
-    this.#setWishes(known.map((name) => [name, undefined]));
+    const known = [...new Set(names)].filter((name) => this.selectors.get(name));
+    this.#setSelectors(known.map((name) => [name, undefined]));
     if (known.length > 0) this.shard.observer.unsubscribed?.(this.#connection, known);
   }
 
   close(): void {
-    this.unsubscribe(this.wishes.names);
+    this.unsubscribe(this.selectors.names);
   }
 
   /** Asks the rules again: ends what they no longer allow, and adds what a wildcard may now yield. */
@@ -142,7 +143,7 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
     const known = this.#byTopic.get(topic);
     if (known !== undefined) return void (known.live ||= this.#isOwed(topic));
     const verdict = this.shard.access.allows(this.identity, 'subscribe', topic);
-    const refusal = verdict === false ? undefined : this.shard.connections.gate?.growing();
+    const refusal = verdict === false ? undefined : this.shard.connections.admission?.growing();
     if (refusal) this.#connection.close(refusal);
     const subscription = verdict === false ? undefined : this.ensure(topic);
     if (subscription !== undefined) {
@@ -159,10 +160,10 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
     else this.shard.feeds.setNamed(subscription, false);
   }
 
-  /** The subscription to a topic that the rules allow, made if need be. Absent if no wish covers it any more. */
+  /** The subscription to a topic that the rules allow, made if need be. Absent if no selector covers it any more. */
   ensure(topic: string): Subscription | undefined {
-    const wishes = this.wishes.for(topic);
-    if (wishes.length === 0) return undefined;
+    const selectors = this.selectors.for(topic);
+    if (selectors.length === 0) return undefined;
     let subscription = this.#byTopic.get(topic);
     if (subscription === undefined) {
       const { maxMatchedTopics } = this.shard.limits;
@@ -173,16 +174,16 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
         return undefined;
       }
       this.#byTopic.set(topic, (subscription = this.shard.feeds.add(topic, this)));
-      this.#fit(subscription, wishes);
+      this.#fit(subscription, selectors);
     }
     return subscription;
   }
 
   async #check(names: readonly string[]): Promise<void> {
-    await this.shard.connections.gate?.subscribing(this.#connection);
+    await this.shard.connections.admission?.subscribing(this.#connection);
     const { maxTopicLength, maxSubscriptions } = this.shard.limits;
     for (const name of names) checkPattern(name, maxTopicLength);
-    if (this.wishes.size + names.filter((name) => !this.wishes.get(name)).length > maxSubscriptions) {
+    if (this.selectors.size + names.filter((name) => !this.selectors.get(name)).length > maxSubscriptions) {
       throw new RingcastError(
         'subscription_limit',
         `A connection may have ${maxSubscriptions} subscriptions`,
@@ -213,7 +214,7 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
   /** Attaches the topics that the wildcards should yield and do not. What they missed goes as live messages. */
   #rescan(from: Resumption): Promise<void> {
     return this.#inRound(from, async (round) => {
-      const patterns = this.wishes.names.filter(isWildcard);
+      const patterns = this.selectors.names.filter(isWildcard);
       if (from.resumeSince !== undefined) for (const pattern of patterns) round.starts.add(pattern);
       await round.run(patterns, 'missing').catch(() => {
         for (const pattern of patterns) round.gaps.add(pattern);
@@ -234,7 +235,7 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
     this.#rescanDue = true;
     this.shard.runtime.after(RESCAN_RETRY_MS, () => {
       this.#rescanDue = false;
-      if (this.wishes.hasWildcards) this.rediscover();
+      if (this.selectors.hasWildcards) this.rediscover();
     });
   }
 
@@ -250,44 +251,44 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
 
   /** Whether a wildcard that is flowing already covers a topic. No round may discard what that is owed. */
   #isOwed(topic: string): boolean {
-    return this.wishes.wildcardsFor(topic).some((name) => !this.#round?.starts.has(name));
+    return this.selectors.wildcardsFor(topic).some((name) => !this.#round?.starts.has(name));
   }
 
   #isCaughtUp(): boolean {
     if (this.#unsettled > 0 || this.#rescanDue || this.outlet.outbox.isBehind) return false;
-    return !this.wishes.isThrottled || ![...this.all()].some((subscription) => subscription.isHolding);
+    return !this.selectors.isThrottled || ![...this.all()].some((subscription) => subscription.isHolding);
   }
 
-  #setWishes(changes: readonly (readonly [string, Wish | undefined])[]): void {
+  #setSelectors(changes: readonly (readonly [string, Selector | undefined])[]): void {
     const { feeds } = this.shard;
     const patterns = changes.filter(([name]) => isWildcard(name));
     const affected = (): Subscription[] =>
       patterns.length > 0 ? [...this.all()] : changes.flatMap(([name]) => this.find(name) ?? []);
     if (!this.#connection.isClosed) {
-      // A batch that was gathered under the old wishes is handed out under them, and may close a slow reader.
+      // A batch that was gathered under the old selectors is handed out under them, and may close a slow reader.
       for (const { feed } of affected()) feeds.settled(feed.topic);
       if (this.#connection.isClosed) return;
     }
-    for (const [name, wish] of changes) this.wishes.set(name, wish);
-    for (const [pattern, wish] of patterns) {
-      if (wish) feeds.watch(pattern, this);
+    for (const [name, selector] of changes) this.selectors.set(name, selector);
+    for (const [pattern, selector] of patterns) {
+      if (selector) feeds.watch(pattern, this);
       else feeds.unwatch(pattern, this);
     }
     for (const subscription of affected()) {
-      const wishes = this.wishes.for(subscription.feed.topic);
-      if (wishes.length > 0) this.#fit(subscription, wishes);
+      const selectors = this.selectors.for(subscription.feed.topic);
+      if (selectors.length > 0) this.#fit(subscription, selectors);
       else this.#drop(subscription, 'ended');
     }
   }
 
-  /** Makes a subscription, and what its topic knows of it, agree with the wishes. */
-  #fit(subscription: Subscription, wishes: readonly Wish[]): void {
+  /** Makes a subscription, and what its topic knows of it, agree with the selectors. */
+  #fit(subscription: Subscription, selectors: readonly Selector[]): void {
     const { feeds, mailbox, access, runtime } = this.shard;
     const { topic } = subscription.feed;
-    const named = wishes[0]!.name === topic;
-    subscription.configure(wishes);
+    const named = selectors[0]!.name === topic;
+    subscription.configure(selectors);
     if (!subscription.live || subscription.named !== named) feeds.setNamed(subscription, named);
-    if (!named || !wishes[0]!.joins || !access.hasPresence(topic)) return this.#leave(subscription);
+    if (!named || !selectors[0]!.joins || !access.hasPresence(topic)) return this.#leave(subscription);
     if (subscription.member) return;
     subscription.member = newMember(this.#connection.id, this.identity, runtime.now());
     mailbox.tell({ kind: 'join', topic, member: subscription.member });
@@ -311,7 +312,7 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
   }
 }
 
-function wishOf(name: string, { presence, filter, throttleMs }: SubscribeRequest): Wish {
+function selectorOf(name: string, { presence, filter, throttleMs }: SubscribeRequest): Selector {
   const merge = throttleMs === undefined ? 'neighbours' : 'fully';
   return { name, joins: presence !== false, filter, throttleMs: throttleMs ?? 0, merge };
 }

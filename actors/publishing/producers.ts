@@ -1,7 +1,7 @@
 import type { Identity } from '../../core/access/identity.ts';
 import type { RingcastError } from '../../core/errors.ts';
 import type { StreamEvent } from '../../core/streams/events.ts';
-import { PIPE_PREFIX } from '../../core/streams/gate.ts';
+import { PIPE_PREFIX } from '../../core/streams/fence.ts';
 import type { StreamOutcome } from '../messages.ts';
 
 export interface ProducerListener {

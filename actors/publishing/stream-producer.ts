@@ -4,7 +4,7 @@ import { checkedJson } from '../../core/json/field-reader.ts';
 import type { Stamp } from '../../core/message-id.ts';
 import { type Draft, draftOf, jsonBytes, senderOf, type StreamTag } from '../../core/message.ts';
 import { statusAfter, type StreamEvent } from '../../core/streams/events.ts';
-import { PIPE_PREFIX } from '../../core/streams/gate.ts';
+import { PIPE_PREFIX } from '../../core/streams/fence.ts';
 import { checkStreamId } from '../../core/streams/stream-data.ts';
 import { checkTopic } from '../../core/topic.ts';
 import { promised } from '../mailbox.ts';

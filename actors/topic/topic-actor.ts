@@ -34,7 +34,7 @@ export class TopicActor implements TopicListener {
   /** Absent until the topic is first followed. */
   history: History | undefined;
   /** Earlier epochs that have the same messages as this one, each up to its offset. */
-  formers: readonly Position[] | undefined;
+  priorEpochs: readonly Position[] | undefined;
   roster: Roster | undefined;
   streams: TopicStreams | undefined;
   /** Set by each message, and cleared by the search for history to drop. */
@@ -127,17 +127,17 @@ export class TopicActor implements TopicListener {
 
   /** The same place in this epoch, for a position in one that it continues. What followed that is lost. */
   carriedOver({ epoch, offset, partial }: Position): Position | undefined {
-    const former = this.formers?.find((each) => each.epoch === epoch);
-    if (former === undefined) return undefined;
-    const isKept = (partial?.[1] ?? offset) <= former.offset;
-    const place = isKept ? { offset, partial } : { offset: Math.min(partial?.[0] ?? offset, former.offset) };
+    const prior = this.priorEpochs?.find((each) => each.epoch === epoch);
+    if (prior === undefined) return undefined;
+    const isKept = (partial?.[1] ?? offset) <= prior.offset;
+    const place = isKept ? { offset, partial } : { offset: Math.min(partial?.[0] ?? offset, prior.offset) };
     return { epoch: this.history!.epoch, ...place };
   }
 
-  restart(epoch: string, formers?: readonly Position[]): void {
+  restart(epoch: string, priorEpochs?: readonly Position[]): void {
     const before = this.history && this.position;
     this.history = new History(this.topic, epoch, this.#shard.limits);
-    this.formers = formers?.length ? formers : undefined;
+    this.priorEpochs = priorEpochs?.length ? priorEpochs : undefined;
     this.account();
     if (before) this.#reportGap(this.carriedOver(before));
   }

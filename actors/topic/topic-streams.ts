@@ -2,7 +2,7 @@ import { RingcastError } from '../../core/errors.ts';
 import { newEpoch, type Stamp } from '../../core/message-id.ts';
 import { type Draft, draftOf, jsonBytes, type StreamTag, SYSTEM_SENDER } from '../../core/message.ts';
 import { isOpeningType, statusAfter } from '../../core/streams/events.ts';
-import { gateFailure, PIPE_PREFIX } from '../../core/streams/gate.ts';
+import { fenceFailure, PIPE_PREFIX } from '../../core/streams/fence.ts';
 import type { Signal } from '../bridge/bridge.ts';
 import type { Reply } from '../mailbox.ts';
 import type { StreamOutcome } from '../messages.ts';
@@ -57,7 +57,7 @@ export class TopicStreams implements OpenStreamsListener {
     this.#actor.follow();
     const ends = statusAfter(draft.type) !== 'streaming';
     if (this.#holes?.bars(draft.type, stream))
-      return done(RingcastError.from(gateFailure('lost', stream.id)));
+      return done(RingcastError.from(fenceFailure('lost', stream.id)));
     const refusal = ends ? undefined : this.#refusal(draft, stream);
     if (refusal) return done(refusal);
     this.#appending++;
@@ -88,7 +88,7 @@ export class TopicStreams implements OpenStreamsListener {
     this.append(draft, draft.stream!, done);
   }
 
-  /** In its producer's name, so that the gate refuses it if a retry has begun meanwhile. */
+  /** In its producer's name, so that the fence refuses it if a retry has begun meanwhile. */
   endAttempt(streamId: string, producer: string, ending: Ending): void {
     this.endStream(streamId, ending, { producer }, (result) => {
       if (!(result instanceof RingcastError) || result.code === 'unavailable') return;

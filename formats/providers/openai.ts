@@ -3,7 +3,7 @@ import { fieldsOf, itemsOf, textOf, type Fields, type Format, type FormatReader 
 import type { Output } from '../output.ts';
 import { inputAsJson, ToolCalls } from '../tool-calls.ts';
 import { failWith } from './errors.ts';
-import { TokenStencil } from './token-stencil.ts';
+import { TokenTemplate } from './token-template.ts';
 
 /** OpenAI chat completions, streamed or whole, and the many servers that imitate them. */
 export const openai: Format = {
@@ -21,7 +21,7 @@ function hasChoiceShape(event: Fields, choice: Fields): boolean {
 }
 
 class ChatReader implements FormatReader {
-  readonly stencil = new TokenStencil();
+  readonly template = new TokenTemplate();
   readonly #output: Output;
   readonly #calls: ToolCalls;
   #latestKey: unknown = 0;
@@ -34,7 +34,7 @@ class ChatReader implements FormatReader {
   }
 
   read(event: Fields, json: string): void {
-    this.stencil.learn(event, json);
+    this.template.learn(event, json);
     this.#usage = event.usage ?? fieldsOf(event.x_groq).usage ?? this.#usage;
     for (const choice of itemsOf(event.choices)) {
       // With n > 1 the alternatives interleave, and a stream is one answer: the first.

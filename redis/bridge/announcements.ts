@@ -23,7 +23,7 @@ export class Announcements extends ChannelReader {
   protected async catchUp(since: number): Promise<void> {
     const { partition } = this;
     for (let after = since; after > 0;) {
-      const [next, topics] = await partition.lane.ask('active', after);
+      const [next, topics] = await partition.queue.ask('active', after);
       partition.backdated(since, () => topics.forEach((topic) => this.#announce(String(topic))));
       after = next;
     }

@@ -41,7 +41,7 @@ export class BulletinBoard extends ChannelReader {
   /** Call now and then: an eviction gives no notice. */
   guard(): void {
     if (this.#kept.size === 0 || !this.isCurrent) return;
-    this.partition.lane.request(
+    this.partition.queue.request(
       'touchBulletins',
       () => [],
       (found) => found !== 1 && this.doubt(),
@@ -58,7 +58,7 @@ export class BulletinBoard extends ChannelReader {
     const stored = new Set<string>();
     let cursor = '0';
     do {
-      const [next, fields] = await this.partition.lane.ask('bulletins', cursor);
+      const [next, fields] = await this.partition.queue.ask('bulletins', cursor);
       for (let at = 1; at < fields.length; at += 2) {
         const { key, body, keepUntil } = JSON.parse(String(fields[at])) as Bulletin;
         const known = this.#kept.peek(key);
@@ -82,7 +82,7 @@ export class BulletinBoard extends ChannelReader {
   #send(bulletin: Bulletin, onlyIfLonger: boolean): Promise<unknown> {
     const text = JSON.stringify({ ...bulletin, from: this.#hostId });
     const keepUntil = Math.min(Math.ceil(bulletin.keepUntil), Number.MAX_SAFE_INTEGER);
-    return this.partition.lane.ask('post', opaque(bulletin.key), text, keepUntil, onlyIfLonger);
+    return this.partition.queue.ask('post', opaque(bulletin.key), text, keepUntil, onlyIfLonger);
   }
 
   #remember(bulletin: Bulletin): void {

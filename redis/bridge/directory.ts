@@ -14,7 +14,7 @@ export async function discoverIn(
   const found = { topics: [] as string[], lost: [] as string[] };
   for await (const page of namesIn(partition, setup, pattern.slice(0, pattern.indexOf('*')))) {
     const matches = page.filter((topic) => matchesSegments(segments, topic.split('.')));
-    const states = matches.length > 0 ? await partition.lane.ask('inspect', matches) : [];
+    const states = matches.length > 0 ? await partition.queue.ask('inspect', matches) : [];
     states.forEach(([exists, lostAt], index) => {
       if (exists === 1) found.topics.push(matches[index]!);
       if (lostAt > since && found.lost.length <= limit) found.lost.push(matches[index]!);
@@ -35,7 +35,7 @@ export async function listIn(
   for await (const page of namesIn(partition, setup, prefix)) {
     while (page.length > 0 && infos.length < limit) {
       const topics = page.splice(0, limit);
-      (await partition.lane.ask('describe', topics)).forEach(
+      (await partition.queue.ask('describe', topics)).forEach(
         ([epoch, offset, timestamp, subscribers, members, messages], index) => {
           const head = { epoch: String(epoch) || null, offset, last_message_at: timestamp || null };
           if (subscribers + members + messages > 0)
@@ -48,11 +48,11 @@ export async function listIn(
   return infos;
 }
 
-async function* namesIn({ lane }: Partition, setup: BridgeSetup, prefix: string): AsyncGenerator<string[]> {
+async function* namesIn({ queue }: Partition, setup: BridgeSetup, prefix: string): AsyncGenerator<string[]> {
   // Names are ASCII, so anything else matches nothing; and Redis might not take it.
   const start = prefix.replace(/[^ -}]/g, '~');
   for (let from = start === '' ? '(' : `[${start}`; ;) {
-    const names = (await lane.ask('names', from, `(${start}~`)).map(String);
+    const names = (await queue.ask('names', from, `(${start}~`)).map(String);
     yield names.filter((topic) => setup.isHome(topic));
     if (names.length < PAGE_NAMES) return;
     from = `(${names.at(-1)}`;

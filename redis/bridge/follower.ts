@@ -50,9 +50,9 @@ export class Follower implements Listening {
   }
 
   published(payload: Buffer): void {
-    const { lane } = this.#partition;
+    const { queue } = this.#partition;
     for (const frame of readFrames(payload)) {
-      if (frame.tick > lane.seenTick) lane.seenTick = frame.tick;
+      if (frame.tick > queue.seenTick) queue.seenTick = frame.tick;
       this.#take(frame);
     }
     if (this.#needsReading) this.proceed();
@@ -77,7 +77,7 @@ export class Follower implements Listening {
       // After a failure, the partition says when to try again.
       if (error === undefined) this.proceed();
     };
-    (this.#needsReading ? this.#catchUp() : this.#partition.lane.ask('barrier')).then(
+    (this.#needsReading ? this.#catchUp() : this.#partition.queue.ask('barrier')).then(
       () => finish(),
       (error: unknown) => {
         if (!(error instanceof RingcastError)) throw error;
@@ -89,7 +89,7 @@ export class Follower implements Listening {
 
   async #catchUp(): Promise<void> {
     this.#needsReading = false;
-    const reading = await readTopic(this.#partition.lane, this.topic, this.#replica);
+    const reading = await readTopic(this.#partition.queue, this.topic, this.#replica);
     if (this.#isStopped) return;
     if (reading === undefined) return this.doubt();
     const heard = this.#heard!;

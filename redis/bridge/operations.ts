@@ -8,7 +8,7 @@ export interface Operations {
     [topic: string, epoch: string, offset: number, timestamp: number],
     [
       epoch: Buffer,
-      formers: Buffer,
+      priorEpochs: Buffer,
       head: [
         offset: number,
         timestamp: number,

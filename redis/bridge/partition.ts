@@ -2,10 +2,10 @@ import { addCount } from '../../core/counts.ts';
 import { RingcastError } from '../../core/errors.ts';
 import type { Session } from '../session.ts';
 import type { Follower } from './follower.ts';
-import { Holdings } from './holdings.ts';
-import { Lane, type LaneOwner } from './lane.ts';
+import { Registrations } from './registrations.ts';
+import { CallQueue, type CallQueueOwner } from './call-queue.ts';
 import type { PartitionState } from './operations.ts';
-import { Rota } from './rota.ts';
+import { RefreshQueue } from './refresh-queue.ts';
 import type { BridgeSetup } from './setup.ts';
 
 const MAX_RENEWAL_INTERVAL_MS = 1000;
@@ -23,13 +23,13 @@ export interface Listening {
   proceed(): void;
 }
 
-/** One shard's dealings with one slot's worth of topics: its lane, its lease, and what it listens to there. */
-export class Partition implements LaneOwner {
+/** One shard's dealings with one slot's worth of topics: its queue of calls, its lease, and what it listens to there. */
+export class Partition implements CallQueueOwner {
   /** How all its keys and channels begin. */
   readonly base: string;
   readonly holder: string;
-  readonly lane: Lane;
-  readonly holdings: Holdings;
+  readonly queue: CallQueue;
+  readonly registrations: Registrations;
   state: PartitionState | undefined;
   readonly #setup: BridgeSetup;
   readonly #renewalIntervalMs: number;
@@ -40,7 +40,7 @@ export class Partition implements LaneOwner {
   readonly #behind = new Map<Listening, number>();
   /** How many are behind since each time. Those of one outage share theirs, so there are few. */
   readonly #behindCounts = new Map<number, number>();
-  readonly #rota = new Rota<Follower>();
+  readonly #refreshQueue = new RefreshQueue<Follower>();
   #session: Session | undefined;
   #isAnswering = false;
   #heardUntil = Date.now() - 1;
@@ -54,14 +54,14 @@ export class Partition implements LaneOwner {
     this.holder = setup.terms.holder;
     this.#setup = setup;
     this.#renewalIntervalMs = Math.min(MAX_RENEWAL_INTERVAL_MS, setup.terms.leaseMs / 5);
-    this.lane = new Lane(base, setup, this);
-    this.holdings = new Holdings(this.lane);
+    this.queue = new CallQueue(base, setup, this);
+    this.registrations = new Registrations(this.queue);
   }
 
   get isReady(): boolean {
     return (
       this.#isAnswering &&
-      this.#setup.runningMs - this.lane.answeredAt < this.#renewalIntervalMs + this.#setup.timeoutMs
+      this.#setup.runningMs - this.queue.answeredAt < this.#renewalIntervalMs + this.#setup.timeoutMs
     );
   }
 
@@ -88,12 +88,12 @@ export class Partition implements LaneOwner {
 
   follow(follower: Follower): void {
     this.listen(TOPIC_CHANNEL + follower.topic, follower);
-    this.#rota.add(follower);
+    this.#refreshQueue.add(follower);
   }
 
   unfollow(follower: Follower): void {
     this.unlisten(TOPIC_CHANNEL + follower.topic);
-    this.#rota.delete(follower);
+    this.#refreshQueue.delete(follower);
   }
 
   fellBehind(listening: Listening): void {
@@ -132,7 +132,7 @@ export class Partition implements LaneOwner {
       listening.doubt();
     }
     if (session) this.#renew();
-    this.lane.wake();
+    this.queue.wake();
   }
 
   prepare(): Session | undefined {
@@ -158,7 +158,7 @@ export class Partition implements LaneOwner {
     this.state = state;
     this.#isAnswering = true;
     this.#heardAt = performance.now();
-    if (hasLostData) this.holdings.doubtAll();
+    if (hasLostData) this.registrations.doubtAll();
     if (hasLostData || hasLostHolder)
       for (const listening of this.#listening.values())
         if (hasLostData || listening.mindsDepartures) listening.doubt();
@@ -167,7 +167,7 @@ export class Partition implements LaneOwner {
   }
 
   tick(): void {
-    this.lane.expire(this.#setup.runningMs);
+    this.queue.expire(this.#setup.runningMs);
     if (performance.now() >= this.#renewAt) this.#renew();
   }
 
@@ -175,10 +175,10 @@ export class Partition implements LaneOwner {
   async resign(): Promise<void> {
     this.#isResigning = true;
     if (this.#session === undefined) return;
-    do await this.lane.ask('barrier');
-    while (!this.lane.isEmpty);
+    do await this.queue.ask('barrier');
+    while (!this.queue.isEmpty);
     for (let hasMore = 1; hasMore === 1;) {
-      const answer = await this.lane.ask('resign');
+      const answer = await this.queue.ask('resign');
       hasMore = answer[0];
       for (const topic of answer[1]) this.#setup.host.vacated(String(topic));
     }
@@ -188,17 +188,17 @@ export class Partition implements LaneOwner {
     if (this.#isRenewing || this.#isResigning) return;
     this.#isRenewing = true;
     this.#renewAt = performance.now() + this.#renewalIntervalMs;
-    this.lane.request(
+    this.queue.request(
       'renew',
       () => [],
       (answer) => {
         this.#isRenewing = false;
         if (answer instanceof RingcastError) return;
         const [hadLease, hasMore, vacated] = answer;
-        if (hadLease === 0) this.holdings.doubtAll();
+        if (hadLease === 0) this.registrations.doubtAll();
         for (const topic of vacated) this.#setup.host.vacated(String(topic));
         // Reading each topic now and then finds a lost last message, and keeps its keys alive.
-        for (const follower of this.#rota.takeDue()) follower.doubt();
+        for (const follower of this.#refreshQueue.takeDue()) follower.doubt();
         this.#mend();
         if (hasMore === 1) this.#renew();
       },
@@ -206,13 +206,13 @@ export class Partition implements LaneOwner {
   }
 
   #mend(): void {
-    this.holdings.refresh();
+    this.registrations.refresh();
     for (const listening of [...this.#behind.keys()]) listening.proceed();
   }
 
   #changeSubscription(channel: string, subscribed: boolean): void {
     if (this.#session === undefined) return;
     this.#subscriptionChanges.set(channel, subscribed);
-    this.lane.wake();
+    this.queue.wake();
   }
 }

@@ -33,9 +33,9 @@ export class RedisLink implements TopicLink {
   }
 
   append(draft: Draft, done: Reply<Stamp>): void {
-    const { lane } = this.#partition;
-    if (draft.stream === undefined) return lane.append(draft, false, done);
-    lane.append(draft, this.#listener.isStreaming(draft.stream.id), (result) => {
+    const { queue } = this.#partition;
+    if (draft.stream === undefined) return queue.append(draft, false, done);
+    queue.append(draft, this.#listener.isStreaming(draft.stream.id), (result) => {
       // Redis may have lost the stream, and a reading is how the listener learns of that.
       if (result instanceof RingcastError && result.code === 'unavailable') this.#follower?.doubt();
       done(result);
@@ -53,33 +53,33 @@ export class RedisLink implements TopicLink {
   }
 
   setReaders(count: number): void {
-    this.#partition.holdings.changeTopic(this.#topic, (holding) => {
-      holding.readers = count;
-      holding.occupancy = (occupied) => this.#listener.occupancy(occupied);
+    this.#partition.registrations.changeTopic(this.#topic, (registration) => {
+      registration.readers = count;
+      registration.occupancy = (occupied) => this.#listener.occupancy(occupied);
     });
   }
 
   shareMember(member: Member): void {
-    this.#partition.holdings.changeTopic(this.#topic, ({ members, changed }) => {
+    this.#partition.registrations.changeTopic(this.#topic, ({ members, changed }) => {
       members.set(member.client_id, member);
       changed.add(member.client_id);
     });
   }
 
   memberSeen(member: Member): void {
-    const members = this.#partition.holdings.find(this.#topic)?.members;
+    const members = this.#partition.registrations.find(this.#topic)?.members;
     if (members?.has(member.client_id)) members.set(member.client_id, member);
   }
 
   withdrawMember(clientId: string): void {
-    this.#partition.holdings.changeTopic(this.#topic, ({ members, changed }) => {
+    this.#partition.registrations.changeTopic(this.#topic, ({ members, changed }) => {
       if (members.delete(clientId)) changed.add(clientId);
     });
   }
 
   signal(signal: Signal): void {
     if (this.#partition.isHeard)
-      this.#partition.lane.request(
+      this.#partition.queue.request(
         'signal',
         () => [this.#topic, JSON.stringify(signal)],
         () => {},
@@ -87,7 +87,7 @@ export class RedisLink implements TopicLink {
   }
 
   marker(reader: string, messageId: string | undefined, done: Reply<string | undefined>): void {
-    this.#partition.lane.request(
+    this.#partition.queue.request(
       'marker',
       () => [this.#topic, opaque(reader), messageId ?? ''],
       (marker) => done(marker instanceof RingcastError ? marker : String(marker) || undefined),
@@ -95,7 +95,7 @@ export class RedisLink implements TopicLink {
   }
 
   erase(done: (error?: RingcastError) => void): void {
-    this.#partition.lane.request(
+    this.#partition.queue.request(
       'erase',
       () => [this.#topic],
       (result) =>

@@ -104,10 +104,10 @@ export class Replica implements Stamp {
   }
 
   /** Returns the offset up to which the listener has seen the new epoch's messages, under the old one. */
-  #restart({ epoch, formers }: TopicReading): number {
-    const known = Math.min(this.offset, formers.find((former) => former.epoch === this.epoch)?.offset ?? 0);
+  #restart({ epoch, priorEpochs }: TopicReading): number {
+    const known = Math.min(this.offset, priorEpochs.find((prior) => prior.epoch === this.epoch)?.offset ?? 0);
     [this.epoch, this.offset] = [epoch, 0];
-    this.#listener.restart(epoch, formers);
+    this.#listener.restart(epoch, priorEpochs);
     return known;
   }
 

@@ -2,13 +2,13 @@ import type { Stamp } from '../../core/message-id.ts';
 import type { Position } from '../../core/message.ts';
 import type { Member } from '../../core/presence.ts';
 import { type Frame, readFrames } from '../codec.ts';
-import type { Lane } from './lane.ts';
+import type { CallQueue } from './call-queue.ts';
 import type { Source } from './operations.ts';
 
 /** A topic as Redis had it at one tick. The stamp is that of its last message. */
 export interface TopicReading extends Stamp {
   readonly tick: number;
-  readonly formers: Position[];
+  readonly priorEpochs: Position[];
   readonly announcedAt: number;
   /** An earlier life of the topic, with messages up to this time, has gone. */
   readonly lostAt: number;
@@ -26,9 +26,13 @@ export interface TopicReading extends Stamp {
 }
 
 /** Answers with nothing if the topic changed between two pages in a way that they cannot be joined. */
-export async function readTopic(lane: Lane, topic: string, from: Stamp): Promise<TopicReading | undefined> {
-  const answer = await lane.ask('read', topic, from.epoch, from.offset, from.timestamp);
-  const [epoch, formers, head, sources, transients, members, whole, orphaned] = answer;
+export async function readTopic(
+  queue: CallQueue,
+  topic: string,
+  from: Stamp,
+): Promise<TopicReading | undefined> {
+  const answer = await queue.ask('read', topic, from.epoch, from.offset, from.timestamp);
+  const [epoch, priorEpochs, head, sources, transients, members, whole, orphaned] = answer;
   const [
     offset,
     timestamp,
@@ -41,12 +45,12 @@ export async function readTopic(lane: Lane, topic: string, from: Stamp): Promise
     transientAt,
   ] = head;
   const last = { epoch: String(epoch), offset, timestamp };
-  const parts = await Promise.all(sources.map((source) => readSource(lane, topic, source, last)));
+  const parts = await Promise.all(sources.map((source) => readSource(queue, topic, source, last)));
   if (parts.includes(undefined)) return undefined;
   return {
     ...last,
     tick,
-    formers: [...String(formers).matchAll(/(\w+):(\d+)/g)].map((found) => ({
+    priorEpochs: [...String(priorEpochs).matchAll(/(\w+):(\d+)/g)].map((found) => ({
       epoch: found[1]!,
       offset: Number(found[2]),
     })),
@@ -69,7 +73,7 @@ export async function readTopic(lane: Lane, topic: string, from: Stamp): Promise
 }
 
 async function readSource(
-  lane: Lane,
+  queue: CallQueue,
   topic: string,
   source: Source,
   last: Stamp,
@@ -78,7 +82,7 @@ async function readSource(
   const pages = [frames];
   for (let from = source[3]; from.length > 0;) {
     const to = `${last.timestamp}-${last.offset}`;
-    const page = await lane.ask('page', topic, last.epoch, String(id), String(first), String(from), to);
+    const page = await queue.ask('page', topic, last.epoch, String(id), String(first), String(from), to);
     if (page.length === 0) return undefined;
     pages.push(page[0]);
     from = page[1];

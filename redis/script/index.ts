@@ -1,24 +1,69 @@
 import { createHash } from 'node:crypto';
-import { APPENDS } from './appends.ts';
-import { CALL } from './call.ts';
-import { DIRECTORY } from './directory.ts';
-import { HOLDINGS } from './holdings.ts';
-import { PARTITION } from './partition.ts';
-import { READS } from './reads.ts';
-import { REGISTERS } from './registers.ts';
-import { STREAMS } from './streams.ts';
-import { TOPIC_LOG } from './topic-log.ts';
+import { readFileSync } from 'node:fs';
+import { BASE32 } from '../../core/message-id.ts';
+import { MAX_SHUT_OUT } from '../../core/streams/fence.ts';
+import {
+  ANNOUNCE_INTERVAL_MS,
+  APPEND_FLAG,
+  FRAME,
+  FRAME_LAYOUT,
+  HEAD_MARK,
+  PAGE_NAMES,
+  REFRESH_INTERVAL_MS,
+  REFUSALS,
+  RESULT_LAYOUT,
+  STEP,
+} from '../format.ts';
 
-/** The one script that the bridge runs. Each part uses the locals of those before it. */
-export const SCRIPT = [
-  PARTITION,
-  TOPIC_LOG,
-  DIRECTORY,
-  STREAMS,
-  APPENDS,
-  HOLDINGS,
-  READS,
-  REGISTERS,
-  CALL,
-].join('');
+/** Redis has no `require`, so the files are joined. Each uses the locals of those before it. */
+const FILES = [
+  'partition.lua',
+  'topic-log.lua',
+  'directory.lua',
+  'streams.lua',
+  'appends.lua',
+  'registrations.lua',
+  'reads.lua',
+  'shared-state.lua',
+  'call.lua',
+];
+
+/** What the hosts and the script must agree on, as the script's first locals. */
+const CONSTANTS = {
+  ANNOUNCE_INTERVAL_MS,
+  BASE32,
+  FRAME_LAYOUT,
+  MAX_SHUT_OUT,
+  PAGE_NAMES,
+  REFRESH_INTERVAL_MS,
+  RESULT_LAYOUT,
+  HEAD_MARK_RESET: HEAD_MARK.reset,
+  ...prefixed('APPEND_FLAG', Object.entries(APPEND_FLAG)),
+  ...prefixed('FRAME', Object.entries(FRAME)),
+  ...prefixed('STEP', Object.entries(STEP)),
+  ...prefixed(
+    'REFUSAL',
+    REFUSALS.flatMap((cause, verdict) => (cause ? [[cause, verdict] as const] : [])),
+  ),
+};
+
+function prefixed(prefix: string, members: (readonly [string, number])[]): Record<string, number> {
+  return Object.fromEntries(
+    members.map(([name, value]) => [`${prefix}_${name.replace(/[A-Z]/g, '_$&').toUpperCase()}`, value]),
+  );
+}
+
+/** The script's pieces in order. Each text ends in a line feed. */
+export const SOURCES = [
+  {
+    file: 'index.ts',
+    text: Object.entries(CONSTANTS)
+      .map(([name, value]) => `local ${name} = ${JSON.stringify(value)}\n`)
+      .join(''),
+  },
+  ...FILES.map((file) => ({ file, text: readFileSync(new URL(file, import.meta.url), 'utf8') })),
+];
+
+/** The one script that the bridge runs. */
+export const SCRIPT = SOURCES.map(({ text }) => text).join('');
 export const SCRIPT_SHA = createHash('sha1').update(SCRIPT).digest('hex');

@@ -2,8 +2,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { ConnectionActor } from '../../actors/connection/connection-actor.ts';
 import type { Shard } from '../../actors/shard.ts';
 import { RingcastError } from '../../core/errors.ts';
-import type { FrontDoor } from '../../transports/http/front-door.ts';
-import type { Lobby } from '../../transports/http/wire/lobby.ts';
+import type { HttpServer } from '../../transports/http/http-server.ts';
+import type { SocketLimiter } from '../../transports/http/wire/socket-limiter.ts';
 
 const STEP_MS = 50;
 /** So few clients a second are no storm, and a host that has only a handful stops at once. */
@@ -54,18 +54,18 @@ export async function drain(shard: Shard, { periodMs, timeoutMs }: DrainTimes): 
 /** Closes every socket, after the answers to the requests that are under way. */
 export async function closeSockets(
   shard: Shard,
-  door: FrontDoor,
-  lobby: Lobby,
+  http: HttpServer,
+  limiter: SocketLimiter,
   { periodMs }: DrainTimes,
 ): Promise<void> {
   const startedAt = performance.now();
   // Only a host that has failed comes here with clients or pipes.
   shard.producers.failPipes(stopping());
   for (const connection of shard.connections.all()) connection.close(stopping());
-  const allowedMs = (): number => Math.max(CLOSE_GRACE_MS, door.requestsUnderWay > 0 ? periodMs : 0);
-  for (door.close(); lobby.socketCount > 0 && performance.now() - startedAt < allowedMs(); door.close())
+  const allowedMs = (): number => Math.max(CLOSE_GRACE_MS, http.requestsUnderWay > 0 ? periodMs : 0);
+  for (http.close(); limiter.socketCount > 0 && performance.now() - startedAt < allowedMs(); http.close())
     await sleep(10);
-  lobby.destroyAll();
+  limiter.destroyAll();
 }
 
 function readsOpenStream({ subscriptions }: ConnectionActor): boolean {

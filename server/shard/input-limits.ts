@@ -1,11 +1,11 @@
 import { RingcastError } from '../../core/errors.ts';
 import type { Context } from '../../transports/context.ts';
 import { maxRequestBytes } from '../../transports/http/body.ts';
-import type { FrontDoor } from '../../transports/http/front-door.ts';
-import { Lobby } from '../../transports/http/wire/lobby.ts';
+import type { HttpServer } from '../../transports/http/http-server.ts';
+import { SocketLimiter } from '../../transports/http/wire/socket-limiter.ts';
 import type { HostConfig } from '../host-config.ts';
 
-/** Unfinished requests of strangers may take this part of the memory, and bodies being read as much again. */
+/** Unfinished requests of pending sockets may take this part of the memory, and bodies being read as much again. */
 const INPUT_MEMORY_SHARE = 1 / 16;
 /** A shard makes room a little before the primary would refuse sockets outright. */
 const SOCKET_SHARE = 0.95;
@@ -20,20 +20,24 @@ export function bodyBudgetOf(
   return { freeBytes: Math.max(2 * largestBytes, (capacity.memoryBytes * INPUT_MEMORY_SHARE) / shardCount) };
 }
 
-/** A lobby with this shard's share of the host's sockets. */
-export function openLobby({ shard, log }: Context, { capacity }: HostConfig, door: FrontDoor): Lobby {
+/** A limiter with this shard's share of the host's sockets. */
+export function createSocketLimiter(
+  { shard, log }: Context,
+  { capacity }: HostConfig,
+  http: HttpServer,
+): SocketLimiter {
   const { board, index } = shard;
   const share = (total: number): number => Math.ceil(total / board.shardCount);
   const limits = {
     maxSockets: share(capacity.maxSockets * SOCKET_SHARE),
-    maxStrangers: share(capacity.maxPendingConnections),
-    maxStrangerBytes: share(capacity.memoryBytes * INPUT_MEMORY_SHARE),
+    maxPending: share(capacity.maxPendingConnections),
+    maxPendingBytes: share(capacity.memoryBytes * INPUT_MEMORY_SHARE),
   };
   const refusal = new RingcastError('unavailable', 'There is no room for another socket');
   const warn = atMostEvery(WARNING_INTERVAL_MS, () => log.warn(limits, 'Sockets are being turned away'));
-  return new Lobby(limits, {
-    serve: (socket) => door.accept(socket),
-    crowded: atMostEvery(IDLE_SWEEP_INTERVAL_MS, () => door.closeIdle()),
+  return new SocketLimiter(limits, {
+    serve: (socket) => http.accept(socket),
+    crowded: atMostEvery(IDLE_SWEEP_INTERVAL_MS, () => http.closeIdle()),
     turnedAway() {
       shard.observer.refused?.(refusal);
       warn();

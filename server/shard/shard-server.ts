@@ -8,7 +8,7 @@ import { RateTable } from '../../core/limits/rate-table.ts';
 import { Authenticator } from '../../auth/authenticator.ts';
 import { Policy } from '../../auth/policy.ts';
 import type { Context, TransportSettings } from '../../transports/context.ts';
-import { FrontDoor } from '../../transports/http/front-door.ts';
+import { HttpServer } from '../../transports/http/http-server.ts';
 import { createGuard } from '../../transports/http/guard.ts';
 import { createUpgrader } from '../../transports/ws/upgrade.ts';
 import { createLog } from '../log.ts';
@@ -18,8 +18,8 @@ import { loadBridge } from './bridge.ts';
 import type { Control, ShardSetup, Stage } from './control.ts';
 import { startDialects } from './dialects.ts';
 import { closeSockets, drain, stopping } from './drain.ts';
-import { HostGate } from './gate.ts';
-import { bodyBudgetOf, openLobby } from './input-limits.ts';
+import { LoadShedder } from './load-shedder.ts';
+import { bodyBudgetOf, createSocketLimiter } from './input-limits.ts';
 import { allRoutes } from './routes.ts';
 
 export interface ShardServer {
@@ -47,7 +47,7 @@ export async function startShardServer(
     log,
   });
   const shard = await createShard(setup, policy, log, fail);
-  const gate = (shard.connections.gate = new HostGate(shard, config));
+  const shedder = (shard.connections.admission = new LoadShedder(shard, config));
   const authenticator = createAuthenticator(settings, log);
   const context: Context = {
     shard,
@@ -56,15 +56,15 @@ export async function startShardServer(
     bodyBudget: bodyBudgetOf(config, shard.board.shardCount),
     async authenticate(token, socket) {
       const identity = admin.unrevoked(await authenticator.authenticate(token));
-      if (socket) lobby.recognize(socket);
+      if (socket) limiter.recognize(socket);
       return identity;
     },
     notReady: () =>
-      gate.isDraining ? stopping().message : shard.bridge.isReady ? undefined : 'Redis cannot be reached',
+      shedder.isDraining ? stopping().message : shard.bridge.isReady ? undefined : 'Redis cannot be reached',
   };
   const admin = await startAdmin(context, policy, setup);
   const dialects = await startDialects(context, config);
-  const door = new FrontDoor(context, {
+  const http = new HttpServer(context, {
     routes: allRoutes([...admin.routes, ...dialects.routes]),
     guard: createGuard({
       requiresTls: config.mode === 'production' || certificate !== undefined,
@@ -74,7 +74,7 @@ export async function startShardServer(
     certificate,
     upgrade: createUpgrader(context, dialects.recognizers),
   });
-  const lobby = openLobby(context, config, door);
+  const limiter = createSocketLimiter(context, config, http);
 
   shard.start();
   shard.listen();
@@ -82,11 +82,11 @@ export async function startShardServer(
     control(message) {
       switch (message.kind) {
         case 'socket':
-          return lobby.arrive(message.socket);
+          return limiter.arrive(message.socket);
         case 'peerReplaced':
           return shard.peerReplaced(message.peer, message.rings);
         case 'certificate':
-          return door.useCertificate(message.certificate);
+          return http.useCertificate(message.certificate);
         case 'bulletins':
           return message.bulletins.forEach((bulletin) => shard.bulletins.receive(bulletin));
         default:
@@ -94,11 +94,11 @@ export async function startShardServer(
       }
     },
     async enter(stage) {
-      gate.isDraining = true;
-      door.endKeepAlive();
+      shedder.isDraining = true;
+      http.endKeepAlive();
       if (stage === 'drain') return drain(shard, config.drain);
       if (stage === 'close')
-        return dialects.close().then(() => closeSockets(shard, door, lobby, config.drain));
+        return dialects.close().then(() => closeSockets(shard, http, limiter, config.drain));
       await shard.stop();
       await admin.close();
     },

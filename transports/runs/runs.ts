@@ -115,9 +115,9 @@ export class Runs {
 
   async #claimSlot(identity: Identity, limit: number): Promise<() => void> {
     if (identity.kind === 'service' || limit === 0) return () => {};
-    const { admissions } = this.#context.shard;
+    const { quotas } = this.#context.shard;
     const key = `runs:${identity.id}`;
-    if (await admissions.claim(key, limit)) return () => admissions.release(key);
+    if (await quotas.claim(key, limit)) return () => quotas.release(key);
     throw new RingcastError('stream_limit', `A user may have ${limit} runs under way`, 1000);
   }
 }

@@ -7,7 +7,7 @@ import { StreamProducer } from '../../actors/publishing/stream-producer.ts';
 import { RingcastError } from '../../core/errors.ts';
 import { checkedJson } from '../../core/json/field-reader.ts';
 import { OPEN_OBJECT } from '../../core/json/scanner.ts';
-import { gateFailure } from '../../core/streams/gate.ts';
+import { fenceFailure } from '../../core/streams/fence.ts';
 import { checkTopic } from '../../core/topic.ts';
 import { FORMAT_NAMES, StreamDecoder, type FormatName } from '../../formats/decoder.ts';
 import type { Exchange } from '../http/exchange.ts';
@@ -61,7 +61,7 @@ export const pipeRoute: Route = {
     try {
       const outcome = await relayBody(exchange);
       if (outcome.status === 'superseded')
-        throw RingcastError.from(gateFailure('superseded', outcome.stream_id));
+        throw RingcastError.from(fenceFailure('superseded', outcome.stream_id));
       // A format's ending comes just before the body's. Waiting for that keeps the connection fit for reuse.
       if (outcome.status === 'completed') await discardRest(request);
       exchange.reply(200, writeOutcome(outcome));
@@ -100,7 +100,7 @@ async function relayBody(exchange: Exchange): Promise<StreamOutcome> {
   const body = decompress(exchange.request);
   try {
     const outcome = pump(body, decoder, producer);
-    if (body === exchange.request) joinChunksOnceSkimmed(exchange.request, decoder);
+    if (body === exchange.request) joinChunksOnFastPath(exchange.request, decoder);
     return await outcome;
   } finally {
     if (body !== exchange.request) body.destroy();
@@ -108,9 +108,9 @@ async function relayBody(exchange: Exchange): Promise<StreamOutcome> {
 }
 
 /** Not from the start: in plain text each chunk is a token, and must not be joined to the next. */
-function joinChunksOnceSkimmed(request: IncomingMessage, decoder: StreamDecoder): void {
+function joinChunksOnFastPath(request: IncomingMessage, decoder: StreamDecoder): void {
   request.on('data', function check() {
-    if (decoder.stencil === undefined) return;
+    if (decoder.template === undefined) return;
     request.off('data', check);
     setImmediate(ChunkShortcut.take, request);
   });

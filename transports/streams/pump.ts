@@ -5,7 +5,7 @@ import type { StreamProducer } from '../../actors/publishing/stream-producer.ts'
 import type { StreamEvent } from '../../core/streams/events.ts';
 import type { StreamDecoder } from '../../formats/decoder.ts';
 import { BodyError } from '../../formats/limits.ts';
-import { Skimmer } from '../../formats/skimmer.ts';
+import { FastPath } from '../../formats/fast-path.ts';
 
 const DISCONNECTED = {
   code: 'producer_disconnected',
@@ -25,7 +25,7 @@ export function pump(
   breakage = DISCONNECTED,
 ): Promise<StreamOutcome> {
   return new Promise((resolve, reject) => {
-    const skimmer = new Skimmer(decoder);
+    const fastPath = new FastPath(decoder);
     let relaying = true;
     const fail = (error: unknown): void => {
       producer.write({
@@ -37,7 +37,7 @@ export function pump(
     };
     const onData = (bytes: Buffer): void => {
       try {
-        if (!skimmer.push(bytes, producer)) producer.touch();
+        if (!fastPath.push(bytes, producer)) producer.touch();
       } catch (error) {
         return fail(error);
       }

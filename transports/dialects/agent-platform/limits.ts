@@ -32,13 +32,13 @@ export async function admit(connection: ConnectionActor, limits: PlatformLimits)
   ];
   for (const { whose, key, limit } of counts) {
     if (limit === 0 || connection.isClosed) continue;
-    const verdict = await shard.admissions.claim(key, limit).catch((error: RingcastError) => error);
+    const verdict = await shard.quotas.claim(key, limit).catch((error: RingcastError) => error);
     if (verdict !== true)
       connection.close(
         verdict || new RingcastError('connection_limit', `${whose} may have ${limit} connections`),
       );
-    else if (connection.isClosed) shard.admissions.release(key);
-    else connection.admissionKeys = [...connection.admissionKeys, key];
+    else if (connection.isClosed) shard.quotas.release(key);
+    else connection.quotaKeys = [...connection.quotaKeys, key];
   }
   return !connection.isClosed;
 }

@@ -49,7 +49,7 @@ class Response extends Http2ServerResponse {
 }
 
 /** Serves HTTP/2 on sockets whose TLS handshake has chosen it. */
-export class Http2Door {
+export class Http2Acceptor {
   readonly #server: Http2Server;
   readonly #sessions = new Set<ServerHttp2Session>();
 

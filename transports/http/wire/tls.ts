@@ -17,7 +17,7 @@ export interface TlsHandlers {
 }
 
 /** Ends TLS. Plaintext on the same port goes on to HTTP/1.1, for health checks and for a refusal that says why. */
-export class TlsDoor {
+export class TlsAcceptor {
   readonly #server: Server;
   readonly #handlers: TlsHandlers;
   readonly #timeoutMs: number;

@@ -1,7 +1,7 @@
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import pLimit from 'p-limit';
 import type { ConnectionActor } from '../../actors/connection/connection-actor.ts';
-import type { Gate } from '../../actors/connection/connections.ts';
+import type { AdmissionControl } from '../../actors/connection/connections.ts';
 import type { Shard } from '../../actors/shard.ts';
 import { RingcastError } from '../../core/errors.ts';
 import { Pacer } from '../../transports/pacer.ts';
@@ -20,7 +20,7 @@ const OVERRUN = 1.5;
 const SCANS = { atOnce: 4, maxWaitMs: 3000 };
 
 /** What a shard refuses, so that those it has already taken on are served. */
-export class HostGate implements Gate {
+export class LoadShedder implements AdmissionControl {
   isDraining = false;
   readonly #shard: Shard;
   readonly #config: HostConfig;

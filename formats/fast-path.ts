@@ -10,8 +10,8 @@ export interface EventSink {
   writeTokens(bytes: Buffer, bounds: readonly number[]): void;
 }
 
-/** Takes the events that fit a decoder's stencil straight from the bytes, and gives the decoder the rest. */
-export class Skimmer {
+/** Takes the events that fit a decoder's template straight from the bytes, and gives the decoder the rest. */
+export class FastPath {
   readonly #decoder: StreamDecoder;
   /** Whether the decoder's last bytes were a blank line, after which it holds no part of an event. */
   #isBetweenEvents = false;
@@ -25,15 +25,15 @@ export class Skimmer {
     const decoder = this.#decoder;
     let hasWritten = false;
     for (let at = 0; at < bytes.length;) {
-      const { stencil } = decoder;
-      if (stencil !== undefined && this.#isBetweenEvents) {
+      const { template } = decoder;
+      if (template !== undefined && this.#isBetweenEvents) {
         const bounds: number[] = [];
-        at = stencil.match(bytes, at, bounds);
+        at = template.match(bytes, at, bounds);
         if (bounds.length > 0) sink.writeTokens(bytes, bounds);
         hasWritten ||= bounds.length > 0;
         if (at === bytes.length) break;
       }
-      const eventEnd = stencil === undefined ? -1 : bytes.indexOf(EVENT_END, at);
+      const eventEnd = template === undefined ? -1 : bytes.indexOf(EVENT_END, at);
       const piece = bytes.subarray(at, (at = eventEnd < 0 ? bytes.length : eventEnd + EVENT_END.length));
       this.#isBetweenEvents = piece.at(-1) === LINE_FEED && piece.at(-2) === LINE_FEED;
       for (const event of decoder.push(piece)) {

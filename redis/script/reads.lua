@@ -1,25 +1,23 @@
-import { FRAME } from '../format.ts';
+-- Reading a topic: its state at one tick, and its log in pages.
 
-/** What one call may return of logs, which keeps Redis responsive and the connection's buffer small. */
-const CALL_BUDGET_BYTES = 1024 * 1024;
-const ENTRIES_AT_A_TIME = 64;
+-- What one call may return of logs, which keeps Redis responsive and the connection's buffer small.
+local CALL_BUDGET_BYTES = 1024 * 1024
+local ENTRIES_AT_A_TIME = 64
 
-/** Reading a topic: its state at one tick, and its log in pages. */
-export const READS = `
-local budgetBytes = ${CALL_BUDGET_BYTES}
+local budgetBytes = CALL_BUDGET_BYTES
 
 -- Returns frames, and where to go on from: nowhere ('') at the end.
 local function readEntries(key, from, to)
   local frames = {}
   while budgetBytes > 0 do
-    local entries = run('XRANGE', key, from, to, 'COUNT', ${ENTRIES_AT_A_TIME})
+    local entries = run('XRANGE', key, from, to, 'COUNT', ENTRIES_AT_A_TIME)
     for _, entry in ipairs(entries) do
       if budgetBytes <= 0 then return table.concat(frames), from end
       local timestamp, offset = parseId(entry[1])
-      frames[#frames + 1] = frame(${FRAME.entry}, entry[2][1], entry[2][2], nil, offset, timestamp)
+      frames[#frames + 1] = frame(FRAME_ENTRY, entry[2][1], entry[2][2], nil, offset, timestamp)
       budgetBytes, from = budgetBytes - #frames[#frames], '(' .. entry[1]
     end
-    if #entries < ${ENTRIES_AT_A_TIME} then return table.concat(frames), '' end
+    if #entries < ENTRIES_AT_A_TIME then return table.concat(frames), '' end
   end
   return table.concat(frames), from
 end
@@ -44,11 +42,11 @@ end
 local function readOpenStreams(head)
   local whole, orphaned = {}, {}
   for _, id in ipairs(run('ZRANGEBYSCORE', indexKey(head.topic), 'inf', 'inf')) do
-    local gate, isWhole = loadGate(head, id)
+    local fence, isWhole = loadFence(head, id)
     if isWhole then
       whole[#whole + 1] = id
-      local isBoundToHost = string.sub(gate.producer, 1, 5) ~= 'rest:'
-      if isBoundToHost and not hasLease(gate.holder) then orphaned[#orphaned + 1] = id end
+      local isBoundToHost = string.sub(fence.producer, 1, 5) ~= 'rest:'
+      if isBoundToHost and not hasLease(fence.holder) then orphaned[#orphaned + 1] = id end
     end
   end
   return whole, orphaned
@@ -67,7 +65,7 @@ function repeatable.read(topic, epoch, offset, timestamp)
   if epoch == head.epoch and offset > head.offset then renewEpoch(head) end
   if epoch ~= head.epoch then offset, timestamp = 0, 0 end
   local transients = epoch == '' and table.concat(run('LRANGE', base .. 'x:' .. topic, 0, -1)) or ''
-  return { head.epoch, head.formers,
+  return { head.epoch, head.priorEpochs,
     { head.offset, head.timestamp, anchor.tick, head.announcedAt, head.lostAt, head.droppedOffset, head.droppedAt,
       head.transients, head.transientAt },
     readSources(head, '(' .. timestamp .. '-' .. offset, offset), transients, readMembers(topic),
@@ -102,4 +100,3 @@ end
 function repeatable.barrier()
   return 0
 end
-`;

@@ -1,7 +1,7 @@
-const MARKER_LIFE_MS = 90 * 86_400_000;
+-- The small things that hosts share beside topics: read markers, connection counts and bulletins.
 
-/** The small things that hosts share beside topics: read markers, connection counts and bulletins. */
-export const REGISTERS = `
+local MARKER_LIFE_MS = 90 * 86400000
+
 local bulletinsKey, bulletinExpiryKey = base .. 'bulletins', base .. 'bulletin-expiry'
 
 local function isLater(id, than)
@@ -15,9 +15,9 @@ end
 
 function operations.marker(topic, reader, messageId)
   local key = base .. 'u:' .. topic .. ':' .. redis.sha1hex(reader)
-  local marker = run('GETEX', key, 'PX', ${MARKER_LIFE_MS}) or ''
+  local marker = run('GETEX', key, 'PX', MARKER_LIFE_MS) or ''
   if not isLater(messageId, marker) then return marker end
-  run('SET', key, messageId, 'PX', ${MARKER_LIFE_MS})
+  run('SET', key, messageId, 'PX', MARKER_LIFE_MS)
   return messageId
 end
 
@@ -25,16 +25,16 @@ function operations.shareConnections(name, count)
   local key = base .. 'c:' .. redis.sha1hex(name)
   if count == 0 then return run('HDEL', key, holder) end
   run('HSET', key, holder, count)
-  return run('PEXPIRE', key, holdingLifeMs)
+  return run('PEXPIRE', key, registrationLifeMs)
 end
 
 function repeatable.connectionsElsewhere(name)
   local key = base .. 'c:' .. redis.sha1hex(name)
   local fields, total = run('HGETALL', key), 0
   for at = 1, #fields, 2 do
-    if fields[at] == holder then
-    elseif hasLease(fields[at]) then total = total + fields[at + 1]
-    else run('HDEL', key, fields[at]) end
+    if fields[at] ~= holder then
+      if hasLease(fields[at]) then total = total + fields[at + 1] else run('HDEL', key, fields[at]) end
+    end
   end
   return total
 end
@@ -68,4 +68,3 @@ end
 function repeatable.bulletins(cursor)
   return run('HSCAN', bulletinsKey, cursor, 'COUNT', 500)
 end
-`;

@@ -1,14 +1,12 @@
-/** Outlasts any copy of a call that a stalled link might still deliver. */
-const RECORD_LIFE_MS = 30 * 60_000;
+-- Runs one call: its appends, then its other operations. A holder numbers its calls and has one out at a
+-- time, so the record of its last call is enough to run each exactly once, however often it is sent.
+--
+-- KEYS[2] never exists. Declaring it makes a cluster refuse the call while the slot migrates, which it
+-- would otherwise notice in mid-script, at the first key that has moved.
 
-/**
- * Runs one call: its appends, then its other operations. A holder numbers its calls and has one out at a
- * time, so the record of its last call is enough to run each exactly once, however often it is sent.
- *
- * KEYS[2] never exists. Declaring it makes a cluster refuse the call while the slot migrates, which it
- * would otherwise notice in mid-script, at the first key that has moved.
- */
-export const CALL = `
+-- Outlasts any copy of a call that a stalled link might still deliver.
+local RECORD_LIFE_MS = 30 * 60000
+
 local recordKey = base .. 'w:' .. holder
 
 local function perform(kinds, asked, answers)
@@ -22,7 +20,7 @@ local function perform(kinds, asked, answers)
 end
 
 local function record(...)
-  run('SET', recordKey, cmsgpack.pack({ call.sequence, ... }), 'PX', ${RECORD_LIFE_MS})
+  run('SET', recordKey, cmsgpack.pack({ call.sequence, ... }), 'PX', RECORD_LIFE_MS)
 end
 
 -- Whether an earlier copy of this call may have run without leaving its results.
@@ -56,4 +54,3 @@ else
   record(results, answers)
 end
 return answer('done', results, perform(repeatable, asked, answers))
-`;

@@ -1,7 +1,5 @@
-import { ANNOUNCE_INTERVAL_MS, PAGE_NAMES } from '../format.ts';
+-- The partition's topics, by name and by when they were last active, and the announcements of them.
 
-/** The partition's topics, by name and by when they were last active, and the announcements of them. */
-export const DIRECTORY = `
 local namesKey, activeKey = base .. 'names', base .. 'active'
 local announced, listedCount = {}, 0
 
@@ -27,12 +25,12 @@ local function pruneDirectory(limit)
   for at = 1, #old, 2 do
     run('ZREM', activeKey, old[at])
     run('ZREM', namesKey, old[at])
-    forgetUntil(old[at + 1] + ${ANNOUNCE_INTERVAL_MS})
+    forgetUntil(old[at + 1] + ANNOUNCE_INTERVAL_MS)
   end
 end
 
 local function isUnannounced(head)
-  return math.abs(now - head.announcedAt) >= ${ANNOUNCE_INTERVAL_MS} or head.announcedAt < anchor.directorySince
+  return math.abs(now - head.announcedAt) >= ANNOUNCE_INTERVAL_MS or head.announcedAt < anchor.directorySince
 end
 
 -- A topic's frames go out before its announcement: a host that lets go of it in between hears of it again.
@@ -59,12 +57,12 @@ local function saveHeads()
 end
 
 function repeatable.names(from, to)
-  return run('ZRANGEBYLEX', namesKey, from, to, 'LIMIT', 0, ${PAGE_NAMES})
+  return run('ZRANGEBYLEX', namesKey, from, to, 'LIMIT', 0, PAGE_NAMES)
 end
 
 -- A page ends with a whole millisecond, so that the next can begin after it.
 function repeatable.active(after)
-  local page = run('ZRANGEBYSCORE', activeKey, '(' .. after, '(inf', 'WITHSCORES', 'LIMIT', ${PAGE_NAMES} - 1, 1)
+  local page = run('ZRANGEBYSCORE', activeKey, '(' .. after, '(inf', 'WITHSCORES', 'LIMIT', PAGE_NAMES - 1, 1)
   return { tonumber(page[2]) or 0, run('ZRANGEBYSCORE', activeKey, '(' .. after, page[2] or '(inf') }
 end
 
@@ -74,8 +72,7 @@ function repeatable.inspect(topics)
   for at, topic in ipairs(topics) do
     local head = peekHead(topic)
     local listedAt = not head and tonumber(run('ZSCORE', activeKey, topic)) or 0
-    states[at] = head and { 1, head.lostAt } or { 0, listedAt + ${ANNOUNCE_INTERVAL_MS} }
+    states[at] = head and { 1, head.lostAt } or { 0, listedAt + ANNOUNCE_INTERVAL_MS }
   end
   return states
 end
-`;

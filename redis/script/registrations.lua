@@ -1,13 +1,9 @@
-import { FRAME, REFRESH_INTERVAL_MS } from '../format.ts';
+-- What each holder, a shard of a host, has in each topic: readers and members. All of it hangs on the
+-- holder's lease. Whoever finds a lease expired takes its registrations away and tells the followers.
 
-const TOPICS_PER_REAPING = 500;
+local TOPICS_PER_REAPING = 500
 
-/**
- * What each holder, a shard of a host, has in each topic: readers and members. All of it hangs on the
- * holder's lease. Whoever finds a lease expired takes its holdings away and tells the followers.
- */
-export const HOLDINGS = `
-local holdingLifeMs = ${REFRESH_INTERVAL_MS} * 4
+local registrationLifeMs = REFRESH_INTERVAL_MS * 4
 local OCCUPIED = '!'
 
 local function holdersKey(topic) return base .. 'r:' .. topic end
@@ -29,7 +25,7 @@ local function tellMembers(topic, kind, who, body)
 end
 
 local function dropMember(topic, who, clientId)
-  if run('HDEL', membersKey(topic, who), clientId) == 1 then tellMembers(topic, ${FRAME.left}, who, clientId) end
+  if run('HDEL', membersKey(topic, who), clientId) == 1 then tellMembers(topic, FRAME_LEFT, who, clientId) end
 end
 
 local function release(topic, who)
@@ -62,14 +58,14 @@ function operations.hold(topic, readers, isComplete, members, left)
   for clientId, member in pairs(members) do
     if run('HGET', key, clientId) ~= member then
       run('HSET', key, clientId, member)
-      tellMembers(topic, ${FRAME.member}, holder, member)
+      tellMembers(topic, FRAME_MEMBER, holder, member)
     end
   end
-  if run('PEXPIRE', key, holdingLifeMs) == 1 or readers > 0 then
+  if run('PEXPIRE', key, registrationLifeMs) == 1 or readers > 0 then
     run('HSET', holdersKey(topic), holder, readers)
-    run('PEXPIRE', holdersKey(topic), holdingLifeMs)
+    run('PEXPIRE', holdersKey(topic), registrationLifeMs)
     run('SADD', heldKey(holder), topic)
-    run('PEXPIRE', heldKey(holder), holdingLifeMs)
+    run('PEXPIRE', heldKey(holder), registrationLifeMs)
     loadHead(topic)
     list(topic)
   else
@@ -81,12 +77,12 @@ end
 
 -- A lease of 0 is being reaped. Returns whether there may be more to do, and the topics left vacant.
 local function reap(who)
-  local topics, vacated = run('SPOP', heldKey(who), ${TOPICS_PER_REAPING}), {}
+  local topics, vacated = run('SPOP', heldKey(who), TOPICS_PER_REAPING), {}
   for _, topic in ipairs(topics) do
     release(topic, who)
     if settleOccupancy(topic) < 0 then vacated[#vacated + 1] = topic end
   end
-  if #topics == ${TOPICS_PER_REAPING} then
+  if #topics == TOPICS_PER_REAPING then
     run('ZADD', leasesKey, 'XX', 0, who)
     return 1, vacated
   end
@@ -107,4 +103,3 @@ end
 function operations.resign()
   return { reap(holder) }
 end
-`;

@@ -4,7 +4,7 @@ import { promised } from './mailbox.ts';
 import type { Shard } from './shard.ts';
 
 /** Counts connections per user and organization. One shard keeps each key's count, which makes it exact. */
-export class Admissions {
+export class Quotas {
   readonly #shard: Shard;
   /** For the keys that this shard is home to: the count by the shard that holds the connections. */
   readonly #counts = new Map<string, Map<number, number>>();

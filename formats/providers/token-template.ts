@@ -1,7 +1,7 @@
 import { Literal } from '../../core/bytes/literal.ts';
 import { viewOf } from '../../core/bytes/words.ts';
 import { JsonScanner } from '../../core/json/scanner.ts';
-import { fieldsOf, itemsOf, type Fields, type Stencil } from '../format.ts';
+import { fieldsOf, itemsOf, type Fields, type ChunkTemplate } from '../format.ts';
 import { MAX_DELTA_CHARS } from '../limits.ts';
 
 /** The string values that differ from chunk to chunk: the token, and OpenAI's random padding. */
@@ -15,7 +15,7 @@ const scanner = new JsonScanner();
  * Most chunks of a chat completion equal the one before but for their token. Comparing the rest
  * with that one saves decoding and parsing it, which is otherwise most of the work of a pipe.
  */
-export class TokenStencil implements Stencil {
+export class TokenTemplate implements ChunkTemplate {
   /** A whole SSE event around its holes, of which the first is the token. */
   #parts: Literal[] | undefined;
   #credit = SPARE_TRIES;
@@ -45,7 +45,7 @@ export class TokenStencil implements Stencil {
     return start;
   }
 
-  /** Takes a chunk as the new stencil, if it holds a token and nothing else, and does not fit the old one. */
+  /** Takes a chunk as the new template, if it holds a token and nothing else, and does not fit the old one. */
   learn(event: Fields, json: string): void {
     if (this.#credit === 0) return void (this.#parts = undefined);
     if (json.length > MAX_CHUNK_CHARS || /[\\\r\n]/.test(json) || !loneToken(event)) return;

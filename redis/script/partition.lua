@@ -1,16 +1,12 @@
-import { FRAME_LAYOUT } from '../format.ts';
+-- The partition's anchor, which notices when Redis has gone back in time.
+--
+-- Every change takes a `tick`, and every host reports the latest tick that it has seen. Data found on
+-- another server than the one that wrote it (a restart, a failover, a migrated slot) is trusted only if
+-- every host with a lease vouches for it. Otherwise the `generation` changes, and with it every epoch.
 
-/** How long, after the data has changed servers, the hosts have to vouch that none of it is missing. */
-const WITNESS_WAIT_MS = 2000;
+-- How long, after the data has changed servers, the hosts have to vouch that none of it is missing.
+local WITNESS_WAIT_MS = 2000
 
-/**
- * The partition's anchor, which notices when Redis has gone back in time.
- *
- * Every change takes a `tick`, and every host reports the latest tick that it has seen. Data found on
- * another server than the one that wrote it (a restart, a failover, a migrated slot) is trusted only if
- * every host with a lease vouches for it. Otherwise the `generation` changes, and with it every epoch.
- */
-export const PARTITION = `
 local run = redis.call
 local call = cjson.decode(ARGV[1])
 local base, holder = KEYS[1], call.holder
@@ -21,7 +17,7 @@ local anchor
 local operations, repeatable = {}, {}
 
 local function frame(kind, head, body, epoch, offset, timestamp)
-  return struct.pack('${FRAME_LAYOUT}', kind, epoch or '00000000', offset or 0, timestamp or now, anchor.tick,
+  return struct.pack(FRAME_LAYOUT, kind, epoch or '00000000', offset or 0, timestamp or now, anchor.tick,
     #head, head, #body, body)
 end
 
@@ -58,7 +54,7 @@ local function vouch()
   local wasLast = run('ZREM', witnessesKey, holder) == 1 and run('EXISTS', witnessesKey) == 0
   if wasLast then
     anchor.doubtSince = 0
-  elseif math.abs(now - anchor.doubtSince) > ${WITNESS_WAIT_MS} then
+  elseif math.abs(now - anchor.doubtSince) > WITNESS_WAIT_MS then
     beginGeneration()
   end
 end
@@ -86,4 +82,3 @@ end
 local function saveAnchor()
   run('SET', base, cmsgpack.pack(anchor), 'PX', call.keyLifeMs * 2)
 end
-`;

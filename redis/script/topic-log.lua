@@ -1,31 +1,28 @@
-import { BASE32 } from '../../core/message-id.ts';
-import { ANNOUNCE_INTERVAL_MS } from '../format.ts';
+-- A topic's head, which has its epoch and offset, and the upkeep of its log.
 
-/** A log is trimmed once a period, and never of the last period's messages: those fill a host's holes. */
-export const PERIOD_MS = 10_000;
-export const PERIOD_BYTES = 8 * 1024 * 1024;
-const MAX_FORMER_EPOCHS = 4;
+-- A log is trimmed once a period, and never of the last period's messages: those fill a host's holes.
+local PERIOD_MS = 10000
+local PERIOD_BYTES = 8 * 1024 * 1024
+local MAX_PRIOR_EPOCHS = 4
 
-/** A topic's head, which has its epoch and offset, and the upkeep of its log. */
-export const TOPIC_LOG = `
 -- What every message changes comes first, then what it must check.
 local HEAD_LAYOUT = '<ddddc8dddddddddds'
 local heads, touched, epochsMade = {}, {}, 0
-local keepMs = math.max(call.keepMs, ${PERIOD_MS})
-local logLifeMs = keepMs + ${PERIOD_MS}
+local keepMs = math.max(call.keepMs, PERIOD_MS)
+local logLifeMs = keepMs + PERIOD_MS
 
 local function newEpoch()
   epochsMade = epochsMade + 1
   local digest = redis.sha1hex(holder .. call.sequence .. ' ' .. epochsMade .. ' ' .. now)
   return (string.gsub(string.sub(digest, 1, 16), '..', function(pair)
     local digit = tonumber(pair, 16) % 32 + 1
-    return string.sub('${BASE32}', digit, digit)
+    return string.sub(BASE32, digit, digit)
   end))
 end
 
 local function logKey(topic) return base .. 'l:' .. topic end
 local function indexKey(topic) return base .. 'i:' .. topic end
-local function gateKey(topic, id) return base .. 'g:' .. topic .. ':' .. id end
+local function fenceKey(topic, id) return base .. 'g:' .. topic .. ':' .. id end
 local function bodyKey(topic, id) return base .. 's:' .. topic .. ':' .. id end
 
 local function parseId(id)
@@ -35,17 +32,17 @@ end
 
 local function unpackHead(topic, stored)
   local offset, timestamp, count, bytes, epoch, generation, announcedAt, keptAt, life, lostAt, keptOffset,
-    droppedOffset, droppedAt, transients, transientAt, formers = struct.unpack(HEAD_LAYOUT, stored)
+    droppedOffset, droppedAt, transients, transientAt, priorEpochs = struct.unpack(HEAD_LAYOUT, stored)
   return { topic = topic, epoch = epoch, offset = offset, timestamp = timestamp, generation = generation,
     life = life, announcedAt = announcedAt, lostAt = lostAt, keptAt = keptAt, keptOffset = keptOffset,
     count = count, bytes = bytes, droppedOffset = droppedOffset, droppedAt = droppedAt,
-    transients = transients, transientAt = transientAt, formers = formers }
+    transients = transients, transientAt = transientAt, priorEpochs = priorEpochs }
 end
 
 local function packHead(head)
   return struct.pack(HEAD_LAYOUT, head.offset, head.timestamp, head.count, head.bytes, head.epoch,
     head.generation, head.announcedAt, head.keptAt, head.life, head.lostAt, head.keptOffset, head.droppedOffset,
-    head.droppedAt, head.transients, head.transientAt, head.formers)
+    head.droppedAt, head.transients, head.transientAt, head.priorEpochs)
 end
 
 local function peekHead(topic)
@@ -55,22 +52,22 @@ end
 
 local function emptyHead(topic)
   for _, id in ipairs(run('ZRANGE', indexKey(topic), 0, -1)) do
-    run('UNLINK', gateKey(topic, id), bodyKey(topic, id))
+    run('UNLINK', fenceKey(topic, id), bodyKey(topic, id))
   end
   run('UNLINK', logKey(topic), indexKey(topic), base .. 'x:' .. topic)
   local listedAt = tonumber(run('ZSCORE', base .. 'active', topic))
   takeTick()
   return { topic = topic, epoch = newEpoch(), offset = 0, timestamp = 0, generation = anchor.generation,
-    life = anchor.tick, announcedAt = 0, lostAt = listedAt and math.min(now, listedAt + ${ANNOUNCE_INTERVAL_MS}) or 0,
-    keptAt = now, keptOffset = 0, count = 0, bytes = 0, droppedOffset = 0, droppedAt = 0, formers = '',
+    life = anchor.tick, announcedAt = 0, lostAt = listedAt and math.min(now, listedAt + ANNOUNCE_INTERVAL_MS) or 0,
+    keptAt = now, keptOffset = 0, count = 0, bytes = 0, droppedOffset = 0, droppedAt = 0, priorEpochs = '',
     transients = 0, transientAt = 0, renews = true }
 end
 
--- What is left of the log stays. The former epoch is the same as the new one up to this offset.
+-- What is left of the log stays. The prior epoch is the same as the new one up to this offset.
 local function renewEpoch(head)
-  local formers = head.epoch .. ':' .. head.offset .. ',' .. head.formers
-  head.formers = ''
-  string.gsub(formers, '[^,]+,', function(former) head.formers = head.formers .. former end, ${MAX_FORMER_EPOCHS})
+  local priorEpochs = head.epoch .. ':' .. head.offset .. ',' .. head.priorEpochs
+  head.priorEpochs = ''
+  string.gsub(priorEpochs, '[^,]+,', function(prior) head.priorEpochs = head.priorEpochs .. prior end, MAX_PRIOR_EPOCHS)
   head.epoch, head.generation = newEpoch(), anchor.generation
   takeTick()
 end
@@ -98,7 +95,7 @@ local function trimStreams(head)
   local ended = run('ZRANGEBYSCORE', index, 0, '(inf', 'WITHSCORES')
   for at = 1, #ended, 2 do
     local id, offset = ended[at], tonumber(ended[at + 1])
-    local stored = run('GET', gateKey(topic, id))
+    local stored = run('GET', fenceKey(topic, id))
     local endedAt = stored and cmsgpack.unpack(stored).endedAt
     local isSurplus = (#ended - at + 1) / 2 > call.keepCount and offset <= head.keptOffset
     if endedAt and endedAt >= now - keepMs and not isSurplus then break end
@@ -107,7 +104,7 @@ local function trimStreams(head)
     run('UNLINK', bodyKey(topic, id))
   end
   for _, id in ipairs(run('ZRANGEBYSCORE', index, 'inf', 'inf')) do
-    run('PEXPIRE', gateKey(topic, id), call.keyLifeMs)
+    run('PEXPIRE', fenceKey(topic, id), call.keyLifeMs)
     run('PEXPIRE', bodyKey(topic, id), call.keyLifeMs)
   end
 end
@@ -124,7 +121,7 @@ local function loadHead(topic)
   if head then return head end
   head = peekHead(topic) or emptyHead(topic)
   if head.generation ~= anchor.generation then renewEpoch(head) end
-  if math.abs(now - head.keptAt) >= ${PERIOD_MS} or head.bytes >= ${PERIOD_BYTES} then keepUp(head) end
+  if math.abs(now - head.keptAt) >= PERIOD_MS or head.bytes >= PERIOD_BYTES then keepUp(head) end
   heads[topic], touched[#touched + 1] = head, topic
   return head
 end
@@ -133,4 +130,3 @@ local function push(head, bytes)
   local frames = head.frames
   if frames then frames[#frames + 1] = bytes else head.frames = { bytes } end
 end
-`;

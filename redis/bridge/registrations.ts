@@ -1,18 +1,18 @@
 import { RingcastError } from '../../core/errors.ts';
 import type { Member } from '../../core/presence.ts';
-import type { Lane } from './lane.ts';
+import type { CallQueue } from './call-queue.ts';
 import { opaque, type Operations } from './operations.ts';
-import { Rota } from './rota.ts';
+import { RefreshQueue } from './refresh-queue.ts';
 
 /** Something that Redis should know of this shard. It is sent as it stands when its turn comes. */
-abstract class Holding {
+abstract class Registration {
   isQueued = false;
   abstract readonly isEmpty: boolean;
   /** With `again`, Redis may have lost what it was told before. */
-  abstract send(lane: Lane, leaving: () => { again: boolean }, done: (failed: boolean) => void): void;
+  abstract send(queue: CallQueue, leaving: () => { again: boolean }, done: (failed: boolean) => void): void;
 }
 
-export class TopicHolding extends Holding {
+export class TopicRegistration extends Registration {
   readers = 0;
   readonly members = new Map<string, Member>();
   readonly changed = new Set<string>();
@@ -28,7 +28,7 @@ export class TopicHolding extends Holding {
     return this.readers === 0 && this.members.size === 0;
   }
 
-  send(lane: Lane, leaving: () => { again: boolean }, done: (failed: boolean) => void): void {
+  send(queue: CallQueue, leaving: () => { again: boolean }, done: (failed: boolean) => void): void {
     const args = (): Operations['hold'][0] => {
       const { again } = leaving();
       const ids = [...(again ? this.members.keys() : this.changed)];
@@ -44,14 +44,14 @@ export class TopicHolding extends Holding {
         ids.filter((id) => !this.members.has(id)),
       ];
     };
-    lane.request('hold', args, (change) => {
+    queue.request('hold', args, (change) => {
       done(change instanceof RingcastError);
       if (change === 1 || change === -1) this.occupancy?.(change === 1);
     });
   }
 }
 
-class ConnectionHolding extends Holding {
+class ConnectionRegistration extends Registration {
   count = 0;
   readonly #key: string;
 
@@ -64,41 +64,42 @@ class ConnectionHolding extends Holding {
     return this.count === 0;
   }
 
-  send(lane: Lane, leaving: () => unknown, done: (failed: boolean) => void): void {
+  send(queue: CallQueue, leaving: () => unknown, done: (failed: boolean) => void): void {
     const args = (): Operations['shareConnections'][0] => {
       leaving();
       return [opaque(this.#key), this.count];
     };
-    lane.request('shareConnections', args, (result) => done(result instanceof RingcastError));
+    queue.request('shareConnections', args, (result) => done(result instanceof RingcastError));
   }
 }
 
 /** The readers, members and connections that one shard has in a partition. Redis is told until it knows. */
-export class Holdings {
-  readonly #lane: Lane;
+export class Registrations {
+  readonly #queue: CallQueue;
   /** By topic, or by a limit's key, whose colon sets it apart. */
-  readonly #all = new Map<string, Holding>();
+  readonly #all = new Map<string, Registration>();
   readonly #doubted = new Set<string>();
-  readonly #rota = new Rota<string>();
+  readonly #refreshQueue = new RefreshQueue<string>();
 
-  constructor(lane: Lane) {
-    this.#lane = lane;
+  constructor(queue: CallQueue) {
+    this.#queue = queue;
   }
 
-  find(topic: string): TopicHolding | undefined {
-    return this.#all.get(topic) as TopicHolding | undefined;
+  find(topic: string): TopicRegistration | undefined {
+    return this.#all.get(topic) as TopicRegistration | undefined;
   }
 
-  changeTopic(topic: string, change: (holding: TopicHolding) => void): void {
-    const holding = this.find(topic) ?? new TopicHolding(topic);
-    change(holding);
-    this.#send(topic, holding);
+  changeTopic(topic: string, change: (registration: TopicRegistration) => void): void {
+    const registration = this.find(topic) ?? new TopicRegistration(topic);
+    change(registration);
+    this.#send(topic, registration);
   }
 
   setConnections(key: string, count: number): void {
-    const holding = (this.#all.get(`:${key}`) as ConnectionHolding | undefined) ?? new ConnectionHolding(key);
-    holding.count = count;
-    this.#send(`:${key}`, holding);
+    const registration =
+      (this.#all.get(`:${key}`) as ConnectionRegistration | undefined) ?? new ConnectionRegistration(key);
+    registration.count = count;
+    this.#send(`:${key}`, registration);
   }
 
   doubtAll(): void {
@@ -107,29 +108,29 @@ export class Holdings {
 
   /** Says again what is due, and what Redis may not know. */
   refresh(): void {
-    for (const name of this.#rota.takeDue()) this.#doubted.add(name);
+    for (const name of this.#refreshQueue.takeDue()) this.#doubted.add(name);
     for (const name of this.#doubted) this.#send(name, this.#all.get(name)!);
   }
 
-  #send(name: string, holding: Holding): void {
-    this.#all.set(name, holding);
-    this.#rota.add(name);
-    if (holding.isQueued) return;
-    holding.isQueued = true;
+  #send(name: string, registration: Registration): void {
+    this.#all.set(name, registration);
+    this.#refreshQueue.add(name);
+    if (registration.isQueued) return;
+    registration.isQueued = true;
     let hasLeft = false;
     const leaving = (): { again: boolean } => {
-      [holding.isQueued, hasLeft] = [false, true];
+      [registration.isQueued, hasLeft] = [false, true];
       return { again: this.#doubted.delete(name) };
     };
-    holding.send(this.#lane, leaving, (failed) => {
-      if (!hasLeft) holding.isQueued = false;
+    registration.send(this.#queue, leaving, (failed) => {
+      if (!hasLeft) registration.isQueued = false;
       if (failed) this.#doubted.add(name);
-      else if (holding.isEmpty && !holding.isQueued && !this.#doubted.has(name)) this.#forget(name);
+      else if (registration.isEmpty && !registration.isQueued && !this.#doubted.has(name)) this.#forget(name);
     });
   }
 
   #forget(name: string): void {
     this.#all.delete(name);
-    this.#rota.delete(name);
+    this.#refreshQueue.delete(name);
   }
 }

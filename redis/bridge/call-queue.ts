@@ -15,7 +15,7 @@ const MAX_CALL_QUESTIONS = 250;
 const RETRY_MS = 50;
 const out = new ByteWriter(256 * 1024);
 
-export interface LaneOwner {
+export interface CallQueueOwner {
   /** The session to send on, with its subscriptions brought up to date. */
   prepare(): Session | undefined;
   /** Runs before the callbacks of the call that was answered. */
@@ -54,7 +54,7 @@ function unavailable(): RingcastError {
  * A shard's queue to one partition. One call is out at a time and is sent again until it is answered, so
  * no redirection or reconnect can reorder anything; and whatever gathers meanwhile shares the next call.
  */
-export class Lane {
+export class CallQueue {
   /** The latest change that this shard has seen, by which the script knows if Redis has lost any. */
   seenTick = 0;
   answeredAt = 0;
@@ -62,7 +62,7 @@ export class Lane {
   isWell = false;
   readonly #base: string;
   readonly #setup: BridgeSetup;
-  readonly #owner: LaneOwner;
+  readonly #owner: CallQueueOwner;
   #appends: Append[] = [];
   #questions: Question[] = [];
   #call: Call | undefined;
@@ -70,7 +70,7 @@ export class Lane {
   #generation = 0;
   #state: 'idle' | 'due' | 'sending' | 'pausing' | 'closed' = 'idle';
 
-  constructor(base: string, setup: BridgeSetup, owner: LaneOwner) {
+  constructor(base: string, setup: BridgeSetup, owner: CallQueueOwner) {
     this.#base = base;
     this.#setup = setup;
     this.#owner = owner;

@@ -1,30 +1,25 @@
-import { ANNOUNCE_INTERVAL_MS, APPEND_FLAG, FRAME, FRAME_LAYOUT, RESULT_LAYOUT } from '../format.ts';
-import { PERIOD_BYTES, PERIOD_MS } from './topic-log.ts';
+-- Gives each draft its place. An entry's id is `timestamp-offset`, of a bundle's last message. Its one field is
+-- named by the message's head, because Redis stores a field name only once for a run of entries that share it.
 
-/** Transient messages wait this long after an announcement, for the hosts that it brings in. */
-const TRANSIENT_GRACE_MS = 2000;
-const MAX_WAITING_TRANSIENTS = 256;
-const MAX_WAITING_TRANSIENT_BYTES = 16 * 1024;
+-- Transient messages wait this long after an announcement, for the hosts that it brings in.
+local TRANSIENT_GRACE_MS = 2000
+local MAX_WAITING_TRANSIENTS = 256
+local MAX_WAITING_TRANSIENT_BYTES = 16 * 1024
 
-/**
- * Gives each draft its place. An entry's id is `timestamp-offset`, of a bundle's last message. Its one field is named by the message's
- * head, because Redis stores a field name only once for a run of entries that share it.
- */
-export const APPENDS = `
 local nowText = tostring(now) .. '-'
 
 local function passTransient(head, text, data)
   local epoch, timestamp = newEpoch(), math.max(now, head.timestamp)
-  local bytes = frame(${FRAME.transient}, text, data, epoch, head.offset, timestamp)
+  local bytes = frame(FRAME_TRANSIENT, text, data, epoch, head.offset, timestamp)
   push(head, bytes)
   head.transients, head.transientAt = head.transients + 1, timestamp
-  if isUnannounced(head) or now - head.announcedAt < ${TRANSIENT_GRACE_MS} then
+  if isUnannounced(head) or now - head.announcedAt < TRANSIENT_GRACE_MS then
     local key = base .. 'x:' .. head.topic
     local count = run('RPUSH', key, bytes)
-    if count > (#bytes > ${MAX_WAITING_TRANSIENT_BYTES} and 4 or ${MAX_WAITING_TRANSIENTS}) then run('RPOP', key) end
-    run('PEXPIRE', key, ${TRANSIENT_GRACE_MS})
+    if count > (#bytes > MAX_WAITING_TRANSIENT_BYTES and 4 or MAX_WAITING_TRANSIENTS) then run('RPOP', key) end
+    run('PEXPIRE', key, TRANSIENT_GRACE_MS)
   end
-  return struct.pack('${RESULT_LAYOUT}', 0, epoch, 0, timestamp)
+  return struct.pack(RESULT_LAYOUT, 0, epoch, 0, timestamp)
 end
 
 local function addToLog(head, entryId, text, data)
@@ -37,25 +32,26 @@ local function addToLog(head, entryId, text, data)
 end
 
 local function append(topic, flags, text, data, id, producer, step)
-  local head, gate, isWhole = loadHead(topic)
+  local head, fence = loadHead(topic), nil
   if id then
-    gate, isWhole = knownGate(head, id)
-    local verdict = refusal(gate, isWhole, step, producer, flags >= ${APPEND_FLAG.needsGate})
-    if verdict then return struct.pack('${RESULT_LAYOUT}', verdict, head.epoch, 0, 0) end
+    local isWhole
+    fence, isWhole = knownFence(head, id)
+    local verdict = refusal(fence, isWhole, step, producer, flags >= APPEND_FLAG_NEEDS_FENCE)
+    if verdict then return struct.pack(RESULT_LAYOUT, verdict, head.epoch, 0, 0) end
   end
   takeTick()
-  if flags % 2 == ${APPEND_FLAG.transient} then return passTransient(head, text, data) end
-  local count = bit.band(flags, ${APPEND_FLAG.bundled}) > 0 and struct.unpack('<I4', data) or 1
+  if flags % 2 == APPEND_FLAG_TRANSIENT then return passTransient(head, text, data) end
+  local count = bit.band(flags, APPEND_FLAG_BUNDLED) > 0 and struct.unpack('<I4', data) or 1
   local offset, timestamp = head.offset + count, now > head.timestamp and now or head.timestamp
   local entryId = (timestamp == now and nowText or timestamp .. '-') .. offset
   head.offset, head.timestamp = offset, timestamp
   if id then
-    text = addToStream(head, entryId, text, data, id, gate, step, producer)
+    text = addToStream(head, entryId, text, data, id, fence, step, producer)
   else
     addToLog(head, entryId, text, data)
   end
-  push(head, frame(${FRAME.entry}, text, data, head.epoch, offset, timestamp))
-  return struct.pack('${RESULT_LAYOUT}', 0, head.epoch, offset - count + 1, timestamp)
+  push(head, frame(FRAME_ENTRY, text, data, head.epoch, offset, timestamp))
+  return struct.pack(RESULT_LAYOUT, 0, head.epoch, offset - count + 1, timestamp)
 end
 
 local pack, unpackStruct = struct.pack, struct.unpack
@@ -68,15 +64,15 @@ local function appendQuickly(topic, flags, text, data)
   local stored = not heads[topic] and run('GETRANGE', key, '0', '63') or ''
   if stored == '' then return end
   local offset, timestamp, count, bytes, epoch, generation, announcedAt, keptAt = unpackStruct('<ddddc8ddd', stored)
-  if generation ~= anchor.generation or timestamp > now or bytes >= ${PERIOD_BYTES} or keptAt > now or
-    keptAt <= now - ${PERIOD_MS} or announcedAt > now or announcedAt <= now - ${ANNOUNCE_INTERVAL_MS} or
+  if generation ~= anchor.generation or timestamp > now or bytes >= PERIOD_BYTES or keptAt > now or
+    keptAt <= now - PERIOD_MS or announcedAt > now or announcedAt <= now - ANNOUNCE_INTERVAL_MS or
     announcedAt < anchor.directorySince then return end
   local last = offset + (flags == 0 and 1 or unpackStruct('<I4', data))
   if not run('XADD', logPrefix .. topic, 'NOMKSTREAM', nowText .. last, text, data) then return end
   anchor.tick = anchor.tick + 1
   run('SETRANGE', key, '0', pack('<dddd', last, now, count + 1, bytes + #text + #data))
-  run('SPUBLISH', key, pack('${FRAME_LAYOUT}', ${FRAME.entry}, epoch, last, now, anchor.tick, #text, text, #data, data))
-  return pack('${RESULT_LAYOUT}', 0, epoch, offset + 1, now)
+  run('SPUBLISH', key, pack(FRAME_LAYOUT, FRAME_ENTRY, epoch, last, now, anchor.tick, #text, text, #data, data))
+  return pack(RESULT_LAYOUT, 0, epoch, offset + 1, now)
 end
 
 local function appendOnce(receipt, topic, ...)
@@ -93,11 +89,11 @@ local function appendAll(packed)
   while at <= length do
     local flags, topic, text, data, receipt, id, producer, step, result
     flags, topic, text, data, at = unpackStruct('<BI4c0I4c0I4c0', packed, at)
-    if flags == 0 or flags == ${APPEND_FLAG.bundled} then
+    if flags == 0 or flags == APPEND_FLAG_BUNDLED then
       result = appendQuickly(topic, flags, text, data)
     else
-      if bit.band(flags, ${APPEND_FLAG.keyed}) > 0 then receipt, at = unpackStruct('<I4c0', packed, at) end
-      if flags >= ${APPEND_FLAG.streamed} then id, producer, step, at = unpackStruct('<I4c0I4c0B', packed, at) end
+      if bit.band(flags, APPEND_FLAG_KEYED) > 0 then receipt, at = unpackStruct('<I4c0', packed, at) end
+      if flags >= APPEND_FLAG_STREAMED then id, producer, step, at = unpackStruct('<I4c0I4c0B', packed, at) end
       result = receipt and appendOnce(receipt, topic, flags, text, data, id, producer, step)
     end
     count = count + 1
@@ -109,11 +105,10 @@ end
 function operations.erase(topic)
   loadHead(topic)
   heads[topic] = emptyHead(topic)
-  run('SPUBLISH', base .. 't:' .. topic, frame(${FRAME.changed}, '', ''))
+  run('SPUBLISH', base .. 't:' .. topic, frame(FRAME_CHANGED, '', ''))
   return 0
 end
 
 function operations.signal(topic, signal)
-  return run('SPUBLISH', base .. 't:' .. topic, frame(${FRAME.signal}, holder, signal))
+  return run('SPUBLISH', base .. 't:' .. topic, frame(FRAME_SIGNAL, holder, signal))
 end
-`;

@@ -3,7 +3,7 @@ import { REFRESH_INTERVAL_MS } from '../format.ts';
 const MIN_PER_TURN = 100;
 
 /** Things that are each due once a refresh interval, with no timer of their own. */
-export class Rota<Item> {
+export class RefreshQueue<Item> {
   /** In the order in which they fall due. */
   readonly #dueAt = new Map<Item, number>();
 

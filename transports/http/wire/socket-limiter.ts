@@ -7,14 +7,14 @@ const ADMITTED_PER_TURN = 32;
 const FAIR_CHANCE_MS = 1000;
 const WEIGH_INTERVAL_MS = 100;
 
-export interface LobbyLimits {
+export interface SocketLimits {
   readonly maxSockets: number;
-  readonly maxStrangers: number;
-  /** What all strangers together may have sent, since it may all be held as unfinished headers and frames. */
-  readonly maxStrangerBytes: number;
+  readonly maxPending: number;
+  /** What all pending sockets together may have sent, since it may all be held as unfinished headers and frames. */
+  readonly maxPendingBytes: number;
 }
 
-export interface LobbyHost {
+export interface SocketLimiterHost {
   serve(socket: Socket): void;
   /** Asks for sockets to be given up. */
   crowded(): void;
@@ -24,20 +24,20 @@ export interface LobbyHost {
   closed(): void;
 }
 
-/** A shard's sockets, and the bounds on its strangers: those that have not shown a valid token yet. */
-export class Lobby {
-  readonly #limits: LobbyLimits;
-  readonly #host: LobbyHost;
+/** A shard's sockets, and the bounds on the pending ones, which have not shown a valid token yet. */
+export class SocketLimiter {
+  readonly #limits: SocketLimits;
+  readonly #host: SocketLimiterHost;
   readonly #sockets = new Set<Socket>();
-  /** Sockets that wait here have not been read from. They count as strangers. */
+  /** Sockets that wait here have not been read from. They count as pending. */
   readonly #queue = new Pacer(ADMITTED_PER_TURN);
   /** With the time at which each was taken up, oldest first. */
-  readonly #strangers = new Map<Socket, number>();
+  readonly #pending = new Map<Socket, number>();
   #weighing: NodeJS.Timeout | undefined;
   /** One listener for all sockets: a closure for each would cost memory per connection. */
   readonly #onClose: (this: Socket) => void;
 
-  constructor(limits: LobbyLimits, host: LobbyHost) {
+  constructor(limits: SocketLimits, host: SocketLimiterHost) {
     this.#limits = limits;
     this.#host = host;
     const forget = (socket: Socket): void => this.#forget(socket);
@@ -60,7 +60,7 @@ export class Lobby {
 
   /** A valid token has come over this socket, or over the TLS socket that wraps it. */
   recognize(socket: Duplex): void {
-    this.#strangers.delete((socket as { _parent?: Socket | null })._parent ?? (socket as Socket));
+    this.#pending.delete((socket as { _parent?: Socket | null })._parent ?? (socket as Socket));
   }
 
   destroyAll(): void {
@@ -68,10 +68,10 @@ export class Lobby {
   }
 
   #makeRoom(): boolean {
-    const { maxSockets, maxStrangers } = this.#limits;
+    const { maxSockets, maxPending } = this.#limits;
     if (this.#sockets.size >= maxSockets) this.#host.crowded();
-    else if (this.#strangers.size + this.#queue.waitingCount < maxStrangers) return true;
-    const [oldest] = this.#strangers;
+    else if (this.#pending.size + this.#queue.waitingCount < maxPending) return true;
+    const [oldest] = this.#pending;
     if (oldest === undefined || performance.now() - oldest[1] < FAIR_CHANCE_MS) return false;
     this.#turnAway(oldest[0]);
     return true;
@@ -79,20 +79,20 @@ export class Lobby {
 
   #admit(socket: Socket): void {
     if (socket.destroyed) return;
-    this.#strangers.set(socket, performance.now());
+    this.#pending.set(socket, performance.now());
     this.#host.serve(socket);
     this.#weighing ??= setInterval(() => this.#weigh(), WEIGH_INTERVAL_MS).unref();
   }
 
   /** Over the budget, those that have sent more than an equal share of it go. */
   #weigh(): void {
-    const { maxStrangerBytes } = this.#limits;
-    if (this.#strangers.size === 0) this.#weighing = void clearInterval(this.#weighing);
+    const { maxPendingBytes } = this.#limits;
+    if (this.#pending.size === 0) this.#weighing = void clearInterval(this.#weighing);
     let totalBytes = 0;
-    for (const socket of this.#strangers.keys()) totalBytes += socket.bytesRead;
-    if (totalBytes <= maxStrangerBytes) return;
-    const shareBytes = maxStrangerBytes / this.#strangers.size;
-    for (const socket of this.#strangers.keys()) if (socket.bytesRead > shareBytes) this.#turnAway(socket);
+    for (const socket of this.#pending.keys()) totalBytes += socket.bytesRead;
+    if (totalBytes <= maxPendingBytes) return;
+    const shareBytes = maxPendingBytes / this.#pending.size;
+    for (const socket of this.#pending.keys()) if (socket.bytesRead > shareBytes) this.#turnAway(socket);
   }
 
   #turnAway(socket: Socket): void {
@@ -102,7 +102,7 @@ export class Lobby {
   }
 
   #forget(socket: Socket): void {
-    this.#strangers.delete(socket);
+    this.#pending.delete(socket);
     if (this.#sockets.delete(socket)) this.#host.closed();
   }
 }

@@ -3,7 +3,7 @@ import type { StreamTag } from '../message.ts';
 import { isOpeningType, statusAfter, type StreamStatus } from './events.ts';
 
 /** What the orderer of a topic must know of a stream to admit its messages. */
-export interface Gate {
+export interface Fence {
   status: StreamStatus;
   producer: string;
   /** Producers of earlier attempts, oldest first. */
@@ -14,34 +14,37 @@ export const MAX_SHUT_OUT = 32;
 /** How the producer key of a piped stream begins. Such a producer always opens before it writes. */
 export const PIPE_PREFIX = 'pipe:';
 
-export type Admission = { readonly gate: Gate; readonly type: string } | Failure;
+export type Admission = { readonly fence: Fence; readonly type: string } | Failure;
 
 /**
  * Decides whether a message may enter a stream, and as what type: opening a known stream is a reset.
- * This is what makes an attempt end exactly once. `gate` is updated in place.
+ * This is what makes an attempt end exactly once. `fence` is updated in place.
  */
-export function admit(gate: Gate | undefined, type: string, { id, producer }: StreamTag): Admission {
-  if (gate === undefined) {
+export function admit(fence: Fence | undefined, type: string, { id, producer }: StreamTag): Admission {
+  if (fence === undefined) {
     if (producer.startsWith(PIPE_PREFIX) && !isOpeningType(type) && type !== 'stream.error')
-      return gateFailure('lost', id);
-    return { gate: { status: statusAfter(type), producer, shutOut: [] }, type };
+      return fenceFailure('lost', id);
+    return { fence: { status: statusAfter(type), producer, shutOut: [] }, type };
   }
-  if (gate.status === 'cancelled') return gateFailure('cancelled', id);
+  if (fence.status === 'cancelled') return fenceFailure('cancelled', id);
   if (isOpeningType(type)) {
-    gate.shutOut = [...gate.shutOut, gate.producer]
+    fence.shutOut = [...fence.shutOut, fence.producer]
       .filter((key) => key !== producer && key !== '')
       .slice(-MAX_SHUT_OUT);
-    gate.producer = producer;
-    gate.status = 'streaming';
-    return { gate, type: 'stream.reset' };
+    fence.producer = producer;
+    fence.status = 'streaming';
+    return { fence, type: 'stream.reset' };
   }
-  if (gate.shutOut.includes(producer)) return gateFailure('superseded', id);
-  if (gate.status !== 'streaming') return gateFailure('ended', id);
-  gate.status = statusAfter(type);
-  return { gate, type };
+  if (fence.shutOut.includes(producer)) return fenceFailure('superseded', id);
+  if (fence.status !== 'streaming') return fenceFailure('ended', id);
+  fence.status = statusAfter(type);
+  return { fence, type };
 }
 
-export function gateFailure(cause: 'lost' | 'cancelled' | 'superseded' | 'ended', streamId: string): Failure {
+export function fenceFailure(
+  cause: 'lost' | 'cancelled' | 'superseded' | 'ended',
+  streamId: string,
+): Failure {
   const stream = `Stream ${quote(streamId)}`;
   switch (cause) {
     case 'lost':

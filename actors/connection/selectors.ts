@@ -4,7 +4,7 @@ import { PatternTrie } from '../../core/pattern-trie.ts';
 import { isWildcard } from '../../core/topic.ts';
 
 /** The options that came with one subscribed name or wildcard. */
-export interface Wish {
+export interface Selector {
   readonly name: string;
   readonly joins: boolean;
   readonly filter: Filter | undefined;
@@ -14,8 +14,8 @@ export interface Wish {
 }
 
 /** The names and wildcards that one connection has subscribed to. */
-export class Wishes {
-  readonly #byName = new Map<string, Wish>();
+export class Selectors {
+  readonly #byName = new Map<string, Selector>();
   /** Absent while there are no wildcards, as on most connections. */
   #trie: PatternTrie<string> | undefined;
 
@@ -35,17 +35,17 @@ export class Wishes {
     return [...this.#byName.values()].some(({ throttleMs }) => throttleMs > 0);
   }
 
-  get(name: string): Wish | undefined {
+  get(name: string): Selector | undefined {
     return this.#byName.get(name);
   }
 
-  /** With no wish, forgets the name. */
-  set(name: string, wish: Wish | undefined): void {
-    if (wish) this.#byName.set(name, wish);
+  /** With no selector, forgets the name. */
+  set(name: string, selector: Selector | undefined): void {
+    if (selector) this.#byName.set(name, selector);
     else this.#byName.delete(name);
     if (!isWildcard(name)) return;
     const trie = this.#trie ?? new PatternTrie<string>();
-    if (wish) trie.add(name, name);
+    if (selector) trie.add(name, name);
     else trie.delete(name, name);
     this.#trie = trie.isEmpty ? undefined : trie;
   }
@@ -54,8 +54,8 @@ export class Wishes {
     return [...(this.#trie?.match(topic) ?? [])];
   }
 
-  /** The wishes that cover a topic. One that names it comes first. */
-  for(topic: string): Wish[] {
+  /** The selectors that cover a topic. One that names it comes first. */
+  for(topic: string): Selector[] {
     return [topic, ...this.wildcardsFor(topic)].flatMap((name) => this.#byName.get(name) ?? []);
   }
 }

@@ -9,13 +9,13 @@ import type { Guard } from './guard.ts';
 import { refuseSocket } from './raw-refusal.ts';
 import type { Route } from './route.ts';
 import { Router } from './router.ts';
-import { Http2Door } from './wire/http2.ts';
+import { Http2Acceptor } from './wire/http2.ts';
 import { KEEP_ALIVE_MS, MAX_HEADER_BYTES } from './wire/limits.ts';
-import { type Certificate, TlsDoor } from './wire/tls.ts';
+import { type Certificate, TlsAcceptor } from './wire/tls.ts';
 
 const HANDSHAKES_PER_TURN = 32;
 
-export interface FrontDoorOptions {
+export interface HttpServerOptions {
   readonly routes: readonly Route[];
   readonly guard: Guard;
   readonly certificate: Certificate | undefined;
@@ -24,22 +24,22 @@ export interface FrontDoorOptions {
 }
 
 /** A shard's HTTP server. It listens on nothing: the primary hands it sockets. */
-export class FrontDoor {
+export class HttpServer {
   /** Requests whose route has not returned yet. An SSE response is not one, once it flows. */
   requestsUnderWay = 0;
   readonly #router: Router;
   readonly #http1: Server;
-  readonly #http2: Http2Door | undefined;
-  readonly #tls: TlsDoor | undefined;
+  readonly #http2: Http2Acceptor | undefined;
+  readonly #tls: TlsAcceptor | undefined;
   #keepsAlive = true;
 
-  constructor(context: Context, options: FrontDoorOptions) {
+  constructor(context: Context, options: HttpServerOptions) {
     const { requestTimeoutMs } = context.settings;
     this.#router = new Router(context, options.routes, options.guard);
     this.#http1 = createHttp1Server(context, options).on('request', this.#handle);
     if (options.certificate === undefined) return;
-    const http2 = (this.#http2 = new Http2Door(this.#handle, requestTimeoutMs));
-    this.#tls = new TlsDoor(options.certificate, requestTimeoutMs, {
+    const http2 = (this.#http2 = new Http2Acceptor(this.#handle, requestTimeoutMs));
+    this.#tls = new TlsAcceptor(options.certificate, requestTimeoutMs, {
       http1: (socket) => this.#serveHttp1(socket),
       http2: (socket) => http2.accept(socket),
     });
@@ -83,7 +83,7 @@ export class FrontDoor {
   };
 }
 
-function createHttp1Server(context: Context, { guard, upgrade }: FrontDoorOptions): Server {
+function createHttp1Server(context: Context, { guard, upgrade }: HttpServerOptions): Server {
   const server = createServer({
     // A piped stream is a request body that may last an hour. Other bodies have a deadline of their own.
     requestTimeout: 0,
