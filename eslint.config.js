@@ -7,7 +7,7 @@ const SERVER = ['core', 'formats', 'auth', 'actors', 'redis', 'transports', 'ope
 const FOLDERS = [...SERVER, 'clients', 'bench', 'examples', 'scripts', 'test'];
 
 /** Lets the files under `folder` import from no top-level folder but those in `below`, nor what `others` match. */
-function layer(folder, below, others = []) {
+function layer(folder, below, others = [], within = '**/*') {
   const banned = FOLDERS.filter((name) => name !== folder && !below.includes(name));
   const message = `${folder}/ may not import from ${banned.join(', ')}: see docs/architecture.md.`;
   const patterns = [{ regex: `^(\\.\\./)+(${banned.join('|')})/`, message }, ...others];
@@ -17,7 +17,7 @@ function layer(folder, below, others = []) {
     message,
   }));
   return {
-    files: [`${folder}/**/*.{ts,tsx}`],
+    files: [`${folder}/${within}.{ts,tsx}`],
     rules: {
       'no-restricted-imports': ['error', { patterns }],
       'no-restricted-syntax': ['error', ...dynamic],
@@ -29,6 +29,13 @@ const noInputOutput = {
   regex: '^node:(fs|net|http|https|http2|tls|timers|worker_threads|child_process)',
   message: 'core/ and formats/ have no I/O, timers or threads.',
 };
+const noShard = {
+  regex: '/shard\\.ts$',
+  message: 'shard.ts wires the actors: ask for the parts that you use.',
+};
+const byMailbox = 'The topic side and the connection side meet only through the mailbox.';
+const noTopicSide = { regex: '^\\.\\./topic/', message: byMailbox };
+const noConnectionSide = { regex: '^\\.\\./(connection|publishing)/', message: byMailbox };
 const noClientPackage = { regex: '^@ringcast/', message: 'The server is installed without the SDKs.' };
 const noServerPackage = { regex: '^(ringcast$|node:)', message: 'clients/ runs in a browser.' };
 
@@ -50,6 +57,8 @@ export default defineConfig(
   layer('formats', ['core'], [noClientPackage, noInputOutput]),
   layer('auth', ['core'], [noClientPackage]),
   layer('actors', ['core'], [noClientPackage]),
+  layer('actors', ['core'], [noClientPackage, noShard, noConnectionSide], 'topic/**/*'),
+  layer('actors', ['core'], [noClientPackage, noShard, noTopicSide], '{connection,publishing}/**/*'),
   layer('redis', ['core', 'actors'], [noClientPackage]),
   layer('transports', ['core', 'formats', 'auth', 'actors', 'redis'], [noClientPackage]),
   layer('operator', ['core', 'auth', 'actors', 'transports'], [noClientPackage]),

@@ -1,11 +1,25 @@
+import type { Bridge } from './bridge/bridge.ts';
+import type { Connections } from './connection/connections.ts';
+import type { Feeds } from './connection/feeds.ts';
+import type { Mailbox } from './mailbox.ts';
 import type { Mesh } from './ring/mesh.ts';
-import type { Shard } from './shard.ts';
+import type { Runtime } from './runtime.ts';
 
 const SLICE_TOPICS = 16;
 const MANY_WRITES = 64;
 const MAX_WAITING_TOPICS = 4096;
 /** A flush may take this long, or as long as all else has taken since the last. */
 const MIN_FLUSH_MS = 1;
+
+interface FlusherDeps {
+  readonly runtime: Runtime;
+  readonly mesh: Mesh;
+  readonly mailbox: Mailbox;
+  readonly feeds: Feeds;
+  readonly connections: Connections;
+  readonly bridge: Pick<Bridge, 'flush' | 'isBusy'>;
+  readonly afterFlush: () => void;
+}
 
 /**
  * Decides when a shard's output leaves: after the input at hand, so that a quiet shard writes at once and
@@ -16,22 +30,20 @@ const MIN_FLUSH_MS = 1;
  * it would make a message wait for two rounds, and a new client for one at each step.
  */
 export class Flusher {
-  readonly #shard: Shard;
-  readonly #mesh: Mesh;
+  readonly #deps: FlusherDeps;
   #scheduled = false;
   #slicedAt = 0;
   #sourcesRead = 0;
   #peersFlushedAt = 0;
 
-  constructor(shard: Shard, mesh: Mesh) {
-    this.#shard = shard;
-    this.#mesh = mesh;
+  constructor(deps: FlusherDeps) {
+    this.#deps = deps;
   }
 
   schedule(): void {
     if (this.#scheduled) return;
     this.#scheduled = true;
-    this.#shard.runtime.defer(this.#flush);
+    this.#deps.runtime.defer(this.#flush);
   }
 
   /**
@@ -40,7 +52,7 @@ export class Flusher {
    */
   sourceRead(): void {
     if (++this.#sourcesRead < SLICE_TOPICS) return;
-    const { feeds, connections, runtime } = this.#shard;
+    const { feeds, connections, runtime } = this.#deps;
     this.#sourcesRead = 0;
     if (runtime.now() - this.#peersFlushedAt > MIN_FLUSH_MS) this.#flushPeers();
     if (!feeds.gathersForAtMost(MANY_WRITES)) return;
@@ -49,24 +61,24 @@ export class Flusher {
   }
 
   get #waitingTopics(): number {
-    return this.#shard.mailbox.bundles.count + this.#shard.feeds.gatheringCount;
+    return this.#deps.mailbox.bundles.count + this.#deps.feeds.gatheringCount;
   }
 
   readonly #flush = (): void => {
-    const { mailbox, connections, board, bridge, topics, index } = this.#shard;
+    const { mailbox, connections, mesh, bridge, afterFlush } = this.#deps;
     this.#serveTopics();
     this.#scheduled = false;
     this.#sourcesRead = 0;
     this.#flushPeers();
     connections.flush();
     if (this.#waitingTopics > 0) this.schedule();
-    board.setCongested(index, this.#mesh.isBackedUp || bridge.isBusy);
+    mesh.board.setCongested(mesh.index, mesh.isBackedUp || bridge.isBusy);
     mailbox.releaseWaiters();
-    topics.budget.exchange();
+    afterFlush();
   };
 
   #serveTopics(): void {
-    const { mailbox, feeds, connections, runtime } = this.#shard;
+    const { mailbox, feeds, connections, runtime } = this.#deps;
     const startedAt = runtime.now();
     const until = startedAt + Math.max(MIN_FLUSH_MS, startedAt - this.#slicedAt);
     do {
@@ -80,8 +92,8 @@ export class Flusher {
   }
 
   #flushPeers(): void {
-    this.#shard.bridge.flush?.();
-    this.#mesh.flush();
-    this.#peersFlushedAt = this.#shard.runtime.now();
+    this.#deps.bridge.flush?.();
+    this.#deps.mesh.flush();
+    this.#peersFlushedAt = this.#deps.runtime.now();
   }
 }

@@ -4,11 +4,9 @@ import type { Draft } from '../core/message.ts';
 import { Bundle } from './publishing/bundle.ts';
 import { OpenBundles } from './publishing/open-bundles.ts';
 import type { ActorMessage, Answer, Query, ShardQuery, ToTopic, TopicQuery } from './messages.ts';
+import { promised, type Reply } from './reply.ts';
 import { decodeRecord, encodeRecord } from './ring/codec.ts';
 import type { Mesh } from './ring/mesh.ts';
-
-/** Called in the order of the ring, which a promise's continuation would not be. */
-export type Reply<Value> = (result: Value | RingcastError) => void;
 
 export interface MailboxOwner {
   receive(from: number, message: ActorMessage): void;
@@ -20,12 +18,6 @@ export interface MailboxOwner {
 /** The shard that is home to a topic, or to any other key. */
 export function homeOf(key: string, shardCount: number): number {
   return shardCount === 1 ? 0 : hashText(key) % shardCount;
-}
-
-export function promised<Value>(start: (reply: Reply<Value>) => void): Promise<Value> {
-  return new Promise((resolve, reject) =>
-    start((result) => (result instanceof RingcastError ? reject(result) : resolve(result))),
-  );
 }
 
 /** How a shard's actors reach any actor. Between two shards, and within one, messages keep their order. */

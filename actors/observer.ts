@@ -1,8 +1,20 @@
 import type { Identity } from '../core/access/identity.ts';
 import type { RingcastError } from '../core/errors.ts';
 import type { Draft, Entry } from '../core/message.ts';
-import type { ConnectionActor } from './connection/connection-actor.ts';
 import type { StreamOutcome } from './messages.ts';
+
+/** A connection, as those who only watch or limit it see it. */
+export interface Client {
+  readonly id: string;
+  readonly identity: Identity;
+  readonly isClosed: boolean;
+}
+
+/** Messages since the shard started. */
+export interface Counters {
+  published: number;
+  delivered: number;
+}
 
 /** What a shard reports, for audit, webhooks and metrics. A hook that is absent costs nothing. */
 export interface ShardObserver {
@@ -10,8 +22,8 @@ export interface ShardObserver {
   connecting?(identity: Identity): void;
   published?(identity: Identity, draft: Draft): void;
   delivered?(entries: readonly Entry[], readers: number): void;
-  subscribed?(connection: ConnectionActor, names: readonly string[]): void;
-  unsubscribed?(connection: ConnectionActor, names: readonly string[]): void;
+  subscribed?(client: Client, names: readonly string[]): void;
+  unsubscribed?(client: Client, names: readonly string[]): void;
   /** On one host only, however many there are. */
   occupancy?(topic: string, occupied: boolean): void;
   /** On one host only, however many there are. */

@@ -1,22 +1,28 @@
 import { addCount } from '../core/counts.ts';
 import { RingcastError } from '../core/errors.ts';
-import { promised } from './mailbox.ts';
-import type { Shard } from './shard.ts';
+import type { Bridge } from './bridge/bridge.ts';
+import type { Mailbox } from './mailbox.ts';
+import { promised } from './reply.ts';
+
+interface QuotasDeps {
+  readonly mailbox: Mailbox;
+  readonly bridge: Pick<Bridge, 'shareConnections' | 'connectionsElsewhere'>;
+}
 
 /** Counts connections per user and organization. One shard keeps each key's count, which makes it exact. */
 export class Quotas {
-  readonly #shard: Shard;
+  readonly #deps: QuotasDeps;
   /** For the keys that this shard is home to: the count by the shard that holds the connections. */
   readonly #counts = new Map<string, Map<number, number>>();
   /** What this shard's connections hold, to tell again to the successor of a key's home. */
   readonly #held = new Map<string, number>();
 
-  constructor(shard: Shard) {
-    this.#shard = shard;
+  constructor(deps: QuotasDeps) {
+    this.#deps = deps;
   }
 
   claim(key: string, limit: number): Promise<boolean> {
-    const { mailbox } = this.#shard;
+    const { mailbox } = this.#deps;
     return promised((done) =>
       mailbox.request(mailbox.homeOf(key), { ask: 'admit', key, limit }, (admitted) => {
         if (!(admitted instanceof RingcastError) && admitted) addCount(this.#held, key, 1);
@@ -34,7 +40,7 @@ export class Quotas {
   }
 
   async admit(from: number, key: string, limit: number, isStale: () => boolean): Promise<boolean> {
-    const elsewhere = await this.#shard.bridge.connectionsElsewhere(key);
+    const elsewhere = await this.#deps.bridge.connectionsElsewhere(key);
     if (isStale() || this.#total(key) + elsewhere >= limit) return false;
     this.count(from, key, 1);
     return true;
@@ -45,11 +51,11 @@ export class Quotas {
     addCount(byShard, from, change);
     if (byShard.size > 0) this.#counts.set(key, byShard);
     else this.#counts.delete(key);
-    this.#shard.bridge.shareConnections(key, this.#total(key));
+    this.#deps.bridge.shareConnections(key, this.#total(key));
   }
 
   shardReplaced(shard: number): void {
-    const { mailbox } = this.#shard;
+    const { mailbox } = this.#deps;
     for (const [key, byShard] of this.#counts)
       if (byShard.has(shard)) this.count(shard, key, -byShard.get(shard)!);
     for (const [key, change] of this.#held)
@@ -57,7 +63,7 @@ export class Quotas {
   }
 
   #change(key: string, change: number): void {
-    const { mailbox } = this.#shard;
+    const { mailbox } = this.#deps;
     addCount(this.#held, key, change);
     mailbox.send(mailbox.homeOf(key), { kind: 'count', key, change });
   }

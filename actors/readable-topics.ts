@@ -1,12 +1,21 @@
-import type { Action, Identity } from '../core/access/identity.ts';
+import type { AccessPolicy, Action, Identity } from '../core/access/identity.ts';
 import { quote, RingcastError } from '../core/errors.ts';
+import type { AdmissionControl } from './admission-control.ts';
 import type { Discovery } from './bridge/bridge.ts';
-import type { Shard } from './shard.ts';
+import type { Mailbox } from './mailbox.ts';
+import type { Runtime } from './runtime.ts';
 
 /** How many topics are asked about at a time, of the rules or of their actors. */
 const CONCURRENCY = 128;
 /** How many the rules decide on in one turn of the event loop, where they need ask nobody. */
 const VERDICTS_PER_TURN = 1024;
+
+export interface AccessDeps {
+  readonly access: AccessPolicy;
+  readonly mailbox: Mailbox;
+  readonly runtime: Runtime;
+  readonly admission: AdmissionControl | undefined;
+}
 
 export function forbidden(action: Action, topic: string): RingcastError {
   const verb = {
@@ -19,12 +28,12 @@ export function forbidden(action: Action, topic: string): RingcastError {
 }
 
 export async function requireAccess(
-  shard: Shard,
+  { access }: { readonly access: AccessPolicy },
   identity: Identity,
   action: Action,
   topic: string,
 ): Promise<void> {
-  if (!(await shard.access.allows(identity, action, topic))) throw forbidden(action, topic);
+  if (!(await access.allows(identity, action, topic))) throw forbidden(action, topic);
 }
 
 /** Runs a bounded number at a time. A failure is thrown only once nothing is running any more. */
@@ -45,14 +54,14 @@ export interface ReadableTopics extends Discovery {
 
 /** The topics behind a wildcard that an identity may read. With `watch`, later ones are announced to the shard. */
 export async function readableTopics(
-  shard: Shard,
+  deps: AccessDeps,
   identity: Identity,
   query: { pattern: string; since: number | undefined; watch: boolean },
 ): Promise<ReadableTopics> {
   const allowed = new Set<string>();
   let undecided = false;
   const allows = (topic: string): boolean | Promise<boolean> =>
-    shard.access.allows(identity, 'subscribe', topic);
+    deps.access.allows(identity, 'subscribe', topic);
   const note = async (topic: string, verdict = allows(topic)): Promise<void> => {
     try {
       if (await verdict) allowed.add(topic);
@@ -63,7 +72,7 @@ export async function readableTopics(
 
   // The scan keeps its turn while it decides at once, which bounds the lists in memory; but not while it asks.
   const scan = async (): Promise<{ parts: Discovery[]; asking?: Promise<void> }> => {
-    const parts = await shard.mailbox.askAll({ ask: 'discover', ...query });
+    const parts = await deps.mailbox.askAll({ ask: 'discover', ...query });
     const names = parts.flatMap((part) => [...part.topics, ...part.lost]);
     for (const [index, topic] of names.entries()) {
       const verdict = allows(topic);
@@ -72,11 +81,11 @@ export async function readableTopics(
         return { parts, asking: note(topic, verdict).then(() => rest) };
       }
       if (verdict) allowed.add(topic);
-      if ((index + 1) % VERDICTS_PER_TURN === 0) await new Promise<void>(shard.runtime.defer);
+      if ((index + 1) % VERDICTS_PER_TURN === 0) await new Promise<void>(deps.runtime.defer);
     }
     return { parts };
   };
-  const { parts, asking } = await (shard.connections.admission?.scanning(scan) ?? scan());
+  const { parts, asking } = await (deps.admission?.scanning(scan) ?? scan());
   await asking;
   const [topics, lost] = [parts.flatMap((part) => part.topics), parts.flatMap((part) => part.lost)];
   return {

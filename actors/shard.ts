@@ -3,16 +3,18 @@ import type { AccessPolicy } from '../core/access/identity.ts';
 import { RingcastError } from '../core/errors.ts';
 import type { Limits } from '../core/limits/limits.ts';
 import type { RateTable } from '../core/limits/rate-table.ts';
+import type { AdmissionControl } from './admission-control.ts';
 import { Quotas } from './quotas.ts';
 import type { Bridge, BridgeHost } from './bridge/bridge.ts';
 import { Bulletins } from './bulletins.ts';
 import { Connections } from './connection/connections.ts';
 import { Feeds } from './connection/feeds.ts';
 import { Flusher } from './flusher.ts';
-import { Mailbox, type MailboxOwner, type Reply } from './mailbox.ts';
+import { Mailbox, type MailboxOwner } from './mailbox.ts';
 import type { ActorMessage, Query, ShardQuery, ShardStats } from './messages.ts';
-import type { ShardObserver } from './observer.ts';
+import type { Counters, ShardObserver } from './observer.ts';
 import { Producers } from './publishing/producers.ts';
+import type { Reply } from './reply.ts';
 import type { Board } from './ring/board.ts';
 import type { Mesh, RingPair } from './ring/mesh.ts';
 import type { Runtime } from './runtime.ts';
@@ -29,6 +31,8 @@ export interface ShardOptions {
   readonly rates: RateTable;
   readonly limits: Limits;
   readonly access: AccessPolicy;
+  /** Without it, nothing is refused for lack of room. */
+  readonly admission?: AdmissionControl;
   readonly runtime: Runtime;
   readonly createBridge: (host: BridgeHost) => Bridge;
   /** The share of recent time that this thread was busy. */
@@ -37,7 +41,10 @@ export interface ShardOptions {
   readonly fail: (error: unknown) => void;
 }
 
-/** One thread's share of the server: some of the connections, and the topics that hash to it. */
+/**
+ * One thread's share of the server: some of the connections, and the topics that hash to it. It wires the
+ * two sides, which know each other only through the mailbox.
+ */
 export class Shard implements MailboxOwner {
   readonly index: number;
   readonly hostId: string;
@@ -47,51 +54,76 @@ export class Shard implements MailboxOwner {
   readonly access: AccessPolicy;
   readonly runtime: Runtime;
   readonly mailbox: Mailbox;
-  readonly flusher: Flusher;
+  readonly admission: AdmissionControl | undefined;
   readonly bridge: Bridge;
   readonly topics: Topics;
-  readonly feeds = new Feeds(this);
-  readonly connections = new Connections(this);
-  readonly quotas = new Quotas(this);
-  readonly bulletins = new Bulletins(this);
+  readonly feeds: Feeds;
+  readonly connections: Connections;
+  readonly quotas: Quotas;
+  readonly bulletins: Bulletins;
   readonly producers: Producers;
   readonly observer: ShardObserver = {};
-  readonly counters = { published: 0, delivered: 0 };
+  readonly counters: Counters = { published: 0, delivered: 0 };
   readonly fail: (error: unknown) => void;
   /** A new ULID. */
   readonly newId: () => string;
   readonly #mesh: Mesh;
+  readonly #flusher: Flusher;
   readonly #load: () => number;
   /** How often each peer has been replaced. An answer must not go to the successor of the one who asked. */
   readonly #generations: number[];
   #cancelTick: (() => void) | undefined;
 
   constructor(options: ShardOptions) {
-    const { mesh, runtime } = options;
+    const { hostId, mesh, rates, limits, access, admission, runtime } = options;
+    const { board } = mesh;
+    const { observer, counters } = this;
     const nextUlid = monotonicFactory(runtime.random);
+    const newId = (this.newId = () => nextUlid(runtime.now()));
+    const scheduleFlush = (): void => this.scheduleFlush();
     this.index = mesh.index;
-    this.hostId = options.hostId;
-    this.board = mesh.board;
-    this.rates = options.rates;
-    this.limits = options.limits;
-    this.access = options.access;
+    this.hostId = hostId;
+    this.board = board;
+    this.rates = rates;
+    this.limits = limits;
+    this.access = access;
+    this.admission = admission;
     this.runtime = runtime;
     this.fail = options.fail;
-    this.newId = () => nextUlid(runtime.now());
     this.#mesh = mesh;
-    this.flusher = new Flusher(this, mesh);
     this.#load = options.load;
-    this.#generations = new Array<number>(mesh.board.shardCount).fill(0);
-    this.mailbox = new Mailbox(mesh, this, runtime.random());
-    this.producers = new Producers(options.hostId, mesh.index);
-    this.topics = new Topics(this);
-    this.bridge = options.createBridge({
+    this.#generations = new Array<number>(board.shardCount).fill(0);
+
+    const mailbox = (this.mailbox = new Mailbox(mesh, this, runtime.random()));
+    this.bulletins = new Bulletins({ mailbox, runtime });
+    const bridge = (this.bridge = options.createBridge({
       announce: (topic) => this.topics.actor(topic).follow(),
-      rediscover: () => this.mailbox.broadcast({ kind: 'rediscover' }),
+      rediscover: () => mailbox.broadcast({ kind: 'rediscover' }),
       bulletin: (bulletin) => this.bulletins.receive(bulletin),
-      scheduleFlush: () => this.scheduleFlush(),
-      vacated: (topic) => this.observer.occupancy?.(topic, false),
-    });
+      scheduleFlush,
+      vacated: (topic) => observer.occupancy?.(topic, false),
+    }));
+    const common = { mailbox, runtime, limits, observer };
+    this.topics = new Topics({ ...common, hostId, board, bridge, counters });
+
+    const quotas = (this.quotas = new Quotas({ mailbox, bridge }));
+    const producers = (this.producers = new Producers(hostId, mesh.index));
+    const feeds = (this.feeds = new Feeds({ ...common, access, counters, scheduleFlush }));
+    const connections = (this.connections = new Connections({
+      ...common,
+      board,
+      rates,
+      access,
+      admission,
+      quotas,
+      producers,
+      feeds,
+      newId,
+      scheduleFlush,
+      settledAt: (now) => bridge.settledAt(now),
+    }));
+    const afterFlush = (): void => this.topics.budget.exchange();
+    this.#flusher = new Flusher({ runtime, mesh, mailbox, feeds, connections, bridge, afterFlush });
   }
 
   /** What waits in this shard's rings. */
@@ -132,7 +164,11 @@ export class Shard implements MailboxOwner {
   }
 
   scheduleFlush(): void {
-    this.flusher.schedule();
+    this.#flusher.schedule();
+  }
+
+  sourceRead(): void {
+    this.#flusher.sourceRead();
   }
 
   /** A peer has died, and these new rings lead to its successor. */

@@ -1,8 +1,5 @@
-import { isRecord } from '../core/access/shape.ts';
+import type { Fields } from './fields.ts';
 import type { Output } from './output.ts';
-
-/** A parsed JSON object from outside: any field may be missing or of any type. */
-export type Fields = Record<string, unknown>;
 
 /** One provider's vocabulary. How its objects are framed (SSE, JSON lines, one body) is not its concern. */
 export interface Format {
@@ -25,19 +22,4 @@ export interface ChunkTemplate {
   readonly isLearned: boolean;
   /** Adds each token's start and end to `bounds`, and returns where the first event that does not fit begins. */
   match(bytes: Buffer, start: number, bounds: number[]): number;
-}
-
-const NO_FIELDS: Fields = Object.freeze({});
-const NO_ITEMS: readonly unknown[] = Object.freeze([]);
-
-export function fieldsOf(value: unknown): Fields {
-  return isRecord(value) ? value : NO_FIELDS;
-}
-
-export function itemsOf(value: unknown): readonly unknown[] {
-  return Array.isArray(value) ? value : NO_ITEMS;
-}
-
-export function textOf(value: unknown): string {
-  return typeof value === 'string' ? value : '';
 }

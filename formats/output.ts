@@ -1,6 +1,6 @@
 import { isRecord } from '../core/access/shape.ts';
 import { statusAfter, type StreamEvent, type Usage } from '../core/streams/events.ts';
-import { textOf, type Fields } from './format.ts';
+import { textOf, type Fields } from './fields.ts';
 import { checkDepth, MAX_DELTA_CHARS } from './limits.ts';
 
 const MAX_ERROR_CHARS = 2000;

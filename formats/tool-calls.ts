@@ -1,5 +1,5 @@
 import { ANY_DEPTH, FieldReader } from '../core/json/field-reader.ts';
-import type { Fields } from './format.ts';
+import type { Fields } from './fields.ts';
 import { BodyError, checkDepth, MAX_EVENT_CHARS, MAX_TOOL_CALLS } from './limits.ts';
 import type { Output } from './output.ts';
 

@@ -1,5 +1,6 @@
 import { quote } from '../core/errors.ts';
-import type { Fields, Format, FormatReader, ChunkTemplate } from './format.ts';
+import type { Fields } from './fields.ts';
+import type { Format, FormatReader, ChunkTemplate } from './format.ts';
 import type { FrameSink } from './framing/framer.ts';
 import { BodyError } from './limits.ts';
 import type { Output } from './output.ts';

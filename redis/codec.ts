@@ -4,7 +4,8 @@ import { RingcastError } from '../core/errors.ts';
 import type { Stamp } from '../core/message-id.ts';
 import type { Draft } from '../core/message.ts';
 import { isOpeningType, statusAfter } from '../core/streams/events.ts';
-import { fenceFailure, PIPE_PREFIX } from '../core/streams/fence.ts';
+import { fenceFailure } from '../core/streams/fence.ts';
+import { PIPE_PREFIX } from '../core/streams/producer-key.ts';
 import { APPEND_FLAG, FRAME, HEAD_MARK, REFUSALS, RESULT_BYTES, STEP } from './format.ts';
 
 /** What the script publishes, and returns of a log. A transient one has the offset that it followed. */

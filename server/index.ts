@@ -4,7 +4,7 @@ import { configureHost } from './host-config.ts';
 import { createLog } from './log.ts';
 import { Certificates } from './primary/certificates.ts';
 import { listen } from './primary/listeners.ts';
-import { startShards } from './primary/shards.ts';
+import { startShards } from './primary/start-shards.ts';
 import { shutDown } from './primary/shutdown.ts';
 import { type Environment, resolveSettings, type ServerOptions } from './settings/index.ts';
 

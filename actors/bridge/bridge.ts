@@ -2,7 +2,7 @@ import type { RingcastError } from '../../core/errors.ts';
 import type { Stamp } from '../../core/message-id.ts';
 import type { Draft, Position } from '../../core/message.ts';
 import type { Member } from '../../core/presence.ts';
-import type { Reply } from '../mailbox.ts';
+import type { Reply } from '../reply.ts';
 
 /**
  * What gives each topic one order, and joins this host to any others. Each shard has its own, for the

@@ -4,7 +4,7 @@ import { newEpoch, type Stamp } from '../../core/message-id.ts';
 import { countOf, type Draft, type StreamTag } from '../../core/message.ts';
 import { admit, type Fence } from '../../core/streams/fence.ts';
 import { matchesPattern } from '../../core/topic.ts';
-import type { Reply } from '../mailbox.ts';
+import type { Reply } from '../reply.ts';
 import type { Runtime } from '../runtime.ts';
 import type { Bridge, Discovery, TopicInfo, TopicLink, TopicListener } from './bridge.ts';
 

@@ -1,13 +1,16 @@
+import type { Identity } from '../../core/access/identity.ts';
 import { RingcastError } from '../../core/errors.ts';
 import type { Start } from '../../core/history/replay.ts';
+import type { Limits } from '../../core/limits/limits.ts';
 import type { Message, Position } from '../../core/message.ts';
 import type { PresenceSnapshot } from '../../core/presence.ts';
 import { isWildcard } from '../../core/topic.ts';
-import { promised } from '../mailbox.ts';
 import type { TopicView } from '../messages.ts';
-import { forEachTopic, readableTopics } from '../readable-topics.ts';
+import { type AccessDeps, forEachTopic, readableTopics } from '../readable-topics.ts';
+import { promised } from '../reply.ts';
+import type { Feeds } from './feeds.ts';
+import type { Selectors } from './selectors.ts';
 import type { Subscription } from './subscription.ts';
-import type { Subscriptions } from './subscriptions.ts';
 
 /** What a subscriber has already. */
 export interface Resumption {
@@ -16,6 +19,19 @@ export interface Resumption {
   readonly resumeSince?: number | undefined;
   /** With `resumeSince` and no positions: the time of the latest message that it has. */
   readonly seenUntil?: number | undefined;
+}
+
+export interface CatchUpDeps extends AccessDeps {
+  readonly feeds: Feeds;
+  readonly limits: Limits;
+}
+
+/** The connection that catches up. */
+export interface CatchUpOwner {
+  readonly identity: Identity;
+  readonly selectors: Selectors;
+  find(topic: string): Subscription | undefined;
+  ensure(topic: string): Subscription | undefined;
 }
 
 /**
@@ -31,12 +47,14 @@ export class CatchUp {
   /** Access to some topic could not be decided, and should be asked about again. */
   undecided = false;
   sizeBytes = 0;
-  readonly #owner: Subscriptions;
+  readonly #deps: CatchUpDeps;
+  readonly #owner: CatchUpOwner;
   readonly #from: Resumption;
   readonly #messages: Message[] = [];
   readonly #held = new Set<Subscription>();
 
-  constructor(owner: Subscriptions, from: Resumption) {
+  constructor(deps: CatchUpDeps, owner: CatchUpOwner, from: Resumption) {
+    this.#deps = deps;
     this.#owner = owner;
     this.#from = from;
   }
@@ -53,13 +71,13 @@ export class CatchUp {
       for (const topic of await this.#discover(pattern)) topics.add(topic);
     const wanted = [...topics].filter((topic) => only === 'all' || this.#isMissing(topic));
     const attach = (): Promise<void> => forEachTopic(wanted, (topic) => this.#attach(topic));
-    await (this.#owner.shard.connections.admission?.attaching(wanted.length, attach) ?? attach());
+    await (this.#deps.admission?.attaching(this.#deps.feeds, wanted.length, attach) ?? attach());
 
     if (this.#from.resumeSince !== undefined) return;
     // Without a watermark there is no telling whether a topic that has gone had more for this reader.
     const asked = new Set(names);
     for (const topic of this.#from.resume?.keys() ?? []) {
-      if (topics.has(topic) || topic.length > this.#owner.shard.limits.maxTopicLength) continue;
+      if (topics.has(topic) || topic.length > this.#deps.limits.maxTopicLength) continue;
       if (this.#owner.selectors.wildcardsFor(topic).some((name) => asked.has(name))) this.gaps.add(topic);
     }
   }
@@ -81,12 +99,14 @@ export class CatchUp {
   }
 
   async #discover(pattern: string): Promise<string[]> {
-    const { shard, identity } = this.#owner;
+    const { identity } = this.#owner;
     if (!this.#owner.selectors.get(pattern)) return [];
     const { resumeSince } = this.#from;
     const query = { pattern, since: resumeSince ?? this.#wildcardSince, watch: true };
     // The search may have been sent after the wildcard's `unwatch`.
-    const found = await readableTopics(shard, identity, query).finally(() => shard.feeds.release(pattern));
+    const found = await readableTopics(this.#deps, identity, query).finally(() =>
+      this.#deps.feeds.release(pattern),
+    );
     for (const topic of found.lost) this.gaps.add(topic);
     // A `since` from before the server's start is usual, and no sign that the reader was ever owed anything.
     if ((found.uncertain && resumeSince !== undefined) || found.undecided) this.gaps.add(pattern);
@@ -95,7 +115,7 @@ export class CatchUp {
   }
 
   async #attach(topic: string): Promise<void> {
-    const { feeds, mailbox, limits } = this.#owner.shard;
+    const { feeds, mailbox, limits } = this.#deps;
     await mailbox.room(mailbox.homeOf(topic));
     const subscription = this.#owner.ensure(topic);
     if (subscription === undefined) return;
@@ -128,7 +148,7 @@ export class CatchUp {
   }
 
   #accept(subscription: Subscription, view: TopicView): void {
-    const { limits, access } = this.#owner.shard;
+    const { limits, access } = this.#deps;
     const { topic } = subscription.feed;
     // What a topic that appeared during this round has gathered is covered by the view.
     if (this.#held.has(subscription)) subscription.discardHeld();

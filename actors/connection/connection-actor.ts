@@ -1,20 +1,31 @@
 import type { Identity } from '../../core/access/identity.ts';
 import { quote, RingcastError } from '../../core/errors.ts';
 import { checkUpdate } from '../../core/presence.ts';
-import { Publisher } from '../publishing/publisher.ts';
-import type { Shard } from '../shard.ts';
+import { Publisher, type PublisherDeps } from '../publishing/publisher.ts';
+import type { Feed } from './feed.ts';
 import type { Outlet } from './outlet.ts';
-import { Subscriptions } from './subscriptions.ts';
+import { Subscriptions, type SubscriptionsDeps } from './subscriptions.ts';
 
 /** An expiry this near gets a timer of its own. Further ones wait for a later tick. */
 const TIMER_HORIZON_MS = 3000;
 const SEEN_INTERVAL_MS = 10_000;
 const MAX_REST_MS = 10_000;
 
+export interface ConnectionDeps extends SubscriptionsDeps, PublisherDeps {
+  readonly newId: () => string;
+}
+
+/** What a connection tells the list of its shard's connections. */
+export interface ConnectionRegistry {
+  moveOrg(connection: ConnectionActor, orgId: string | undefined): void;
+  tickSoon(connection: ConnectionActor): void;
+  seen(feed: Feed, clientId: string): void;
+  closed(connection: ConnectionActor): void;
+}
+
 /** One authenticated client, on any transport. `Connections.open` makes it. */
 export class ConnectionActor {
   readonly id: string;
-  readonly shard: Shard;
   readonly outlet: Outlet;
   readonly subscriptions: Subscriptions;
   /** The keys that it counts against for connection limits. */
@@ -23,28 +34,39 @@ export class ConnectionActor {
   isClosed = false;
   /** When the client last showed life. The transport sets it. */
   heardAt: number;
+  readonly #deps: ConnectionDeps;
+  readonly #registry: ConnectionRegistry;
   #seenAt: number;
   #publisher: Publisher | undefined;
   #warned = false;
   #cancelExpiry: (() => void) | undefined;
 
-  constructor(shard: Shard, identity: Identity, outlet: Outlet, quotaKeys: readonly string[]) {
-    this.id = `cl_${shard.newId()}`;
-    this.shard = shard;
+  constructor(
+    deps: ConnectionDeps,
+    registry: ConnectionRegistry,
+    identity: Identity,
+    outlet: Outlet,
+    quotaKeys: readonly string[],
+  ) {
+    this.id = `cl_${deps.newId()}`;
+    this.#deps = deps;
+    this.#registry = registry;
     this.identity = identity;
     this.outlet = outlet;
     this.quotaKeys = quotaKeys;
-    this.subscriptions = new Subscriptions(this);
-    this.heardAt = this.#seenAt = shard.runtime.now();
+    this.subscriptions = new Subscriptions(deps, this);
+    this.heardAt = this.#seenAt = deps.runtime.now();
     outlet.outbox.listener = this;
   }
 
   get publisher(): Publisher {
-    return (this.#publisher ??= Publisher.ofConnection(this));
+    return (this.#publisher ??= Publisher.ofConnection(this.#deps, this, (notice) =>
+      this.outlet.notify(notice),
+    ));
   }
 
   get #warningMs(): number {
-    return Math.max(TIMER_HORIZON_MS, this.shard.limits.authExpiryWarningMs);
+    return Math.max(TIMER_HORIZON_MS, this.#deps.limits.authExpiryWarningMs);
   }
 
   /** Puts a new token in force. Call `subscriptions.recheck` once the client has been told. */
@@ -53,11 +75,11 @@ export class ConnectionActor {
     if (identity.id !== id || identity.kind !== kind) {
       throw new RingcastError('forbidden', 'The new token is for another user; open a new connection for it');
     }
-    if (identity.orgId !== orgId) this.shard.connections.moveOrg(this, identity.orgId);
+    if (identity.orgId !== orgId) this.#registry.moveOrg(this, identity.orgId);
     this.identity = identity;
     if (this.#publisher) this.#publisher.identity = identity;
     this.#warned = false;
-    this.shard.connections.tickSoon(this);
+    this.#registry.tickSoon(this);
     this.#cancelExpiry?.();
     this.#cancelExpiry = undefined;
   }
@@ -75,7 +97,7 @@ export class ConnectionActor {
     const query = { ask: 'updateMembers', userId: this.identity.id, clientId: this.id, update } as const;
     await Promise.all(
       joined.map(async (subscription) => {
-        const [member] = await this.shard.mailbox.askTopic({ ...query, topic: subscription.feed.topic });
+        const [member] = await this.#deps.mailbox.askTopic({ ...query, topic: subscription.feed.topic });
         // Kept so that the member can be put back as it was if its topic's shard dies.
         subscription.member &&= member ?? subscription.member;
       }),
@@ -87,8 +109,7 @@ export class ConnectionActor {
     this.watchExpiry(now);
     if (this.heardAt - this.#seenAt >= SEEN_INTERVAL_MS) {
       this.#seenAt = this.heardAt;
-      for (const { member, feed } of this.subscriptions.all())
-        if (member) this.shard.connections.seen(feed, this.id);
+      for (const { member, feed } of this.subscriptions.all()) if (member) this.#registry.seen(feed, this.id);
     }
     const warnAt = this.identity.expiresAtMs - this.#warningMs;
     return Math.min(this.outlet.tick(now), warnAt, now + MAX_REST_MS);
@@ -104,7 +125,7 @@ export class ConnectionActor {
     }
     if (leftMs > TIMER_HORIZON_MS || this.#cancelExpiry !== undefined || this.isClosed) return;
     const expire = (): void => this.close(new RingcastError('token_expired', 'The token has expired'));
-    this.#cancelExpiry = this.shard.runtime.after(Math.max(0, leftMs), expire);
+    this.#cancelExpiry = this.#deps.runtime.after(Math.max(0, leftMs), expire);
   }
 
   overflowed(): void {
@@ -118,7 +139,7 @@ export class ConnectionActor {
 
   /** A reader that takes what it is sent is alive, even if our pings are still queued behind that. */
   drained(): void {
-    this.heardAt = this.shard.runtime.now();
+    this.heardAt = this.#deps.runtime.now();
   }
 
   /** With an error the client is told why. Without one, it has gone already. */
@@ -128,7 +149,7 @@ export class ConnectionActor {
     this.#cancelExpiry?.();
     this.subscriptions.close();
     this.#publisher?.close();
-    this.shard.connections.closed(this);
+    this.#registry.closed(this);
     if (error) this.outlet.close(error);
     this.outlet.outbox.close();
   }

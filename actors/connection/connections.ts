@@ -1,7 +1,8 @@
 import type { Identity } from '../../core/access/identity.ts';
 import { RingcastError } from '../../core/errors.ts';
-import type { Shard } from '../shard.ts';
-import { ConnectionActor } from './connection-actor.ts';
+import type { Quotas } from '../quotas.ts';
+import type { Board } from '../ring/board.ts';
+import { ConnectionActor, type ConnectionDeps, type ConnectionRegistry } from './connection-actor.ts';
 import type { Feed } from './feed.ts';
 import { frameMemory } from './frame-memory.ts';
 import type { Outbox, OutboxHost } from './outbox.ts';
@@ -17,22 +18,15 @@ export interface ConnectionLimits {
   readonly maxConnectionsPerOrg: number;
 }
 
-/** What the host may say against new work, when it is overloaded or stopping. It refuses by throwing. */
-export interface AdmissionControl {
-  connecting(): void;
-  subscribing(connection: ConnectionActor): Promise<void> | undefined;
-  /** Runs a search for a wildcard's topics in its turn. */
-  scanning<Value>(scan: () => Promise<Value>): Promise<Value>;
-  /** Runs `attach` if there is memory for so many more subscriptions. */
-  attaching(topicCount: number, attach: () => Promise<void>): Promise<void>;
-  /** A wildcard is about to gain a topic. Returns why its connection must close instead, if it must. */
-  growing(): RingcastError | undefined;
+interface ConnectionsDeps extends ConnectionDeps {
+  readonly board: Board;
+  readonly quotas: Quotas;
+  readonly scheduleFlush: () => void;
 }
 
 /** The connection actors of one shard, and their output. */
-export class Connections implements OutboxHost {
-  admission: AdmissionControl | undefined;
-  readonly #shard: Shard;
+export class Connections implements OutboxHost, ConnectionRegistry {
+  readonly #deps: ConnectionsDeps;
   /** With the time until which each rests. As a small integer it lies in the table, so a tick touches no idle connection. */
   readonly #groups = Array.from({ length: GROUPS }, () => new Map<ConnectionActor, number>());
   #firstTickAt: number | undefined;
@@ -44,8 +38,8 @@ export class Connections implements OutboxHost {
   #backlogCount = 0;
   readonly #seen = new Map<number, [string, string][]>();
 
-  constructor(shard: Shard) {
-    this.#shard = shard;
+  constructor(deps: ConnectionsDeps) {
+    this.#deps = deps;
   }
 
   get count(): number {
@@ -60,9 +54,9 @@ export class Connections implements OutboxHost {
   async open(
     identity: Identity,
     outlet: Outlet,
-    limits: ConnectionLimits = this.#shard.limits,
+    limits: ConnectionLimits = this.#deps.limits,
   ): Promise<ConnectionActor> {
-    const { quotas } = this.#shard;
+    const { quotas } = this.#deps;
     const { maxConnectionsPerUser: perUser, maxConnectionsPerOrg: perOrg } = limits;
     const wanted: { key: string; limit: number; whose: string }[] = [];
     if (perUser > 0 && identity.kind === 'user')
@@ -76,13 +70,13 @@ export class Connections implements OutboxHost {
           throw new RingcastError('connection_limit', `${whose} may have ${limit} connections`);
         keys.push(key);
       }
-      this.#shard.observer.connecting?.(identity);
-      this.admission?.connecting();
+      this.#deps.observer.connecting?.(identity);
+      this.#deps.admission?.connecting();
     } catch (error) {
       for (const key of keys) quotas.release(key);
       throw error;
     }
-    const connection = new ConnectionActor(this.#shard, identity, outlet, keys);
+    const connection = new ConnectionActor(this.#deps, this, identity, outlet, keys);
     this.#groups[this.#opened++ % GROUPS]!.set(connection, DUE);
     this.#postCount();
     return connection;
@@ -91,12 +85,12 @@ export class Connections implements OutboxHost {
   closed(connection: ConnectionActor): void {
     for (const group of this.#groups) group.delete(connection);
     this.#postCount();
-    for (const key of connection.quotaKeys) this.#shard.quotas.release(key);
+    for (const key of connection.quotaKeys) this.#deps.quotas.release(key);
   }
 
   /** A connection that is open already is counted for its new organization, whatever the limit. */
   moveOrg(connection: ConnectionActor, orgId: string | undefined): void {
-    const { quotas, limits } = this.#shard;
+    const { quotas, limits } = this.#deps;
     const keys = connection.quotaKeys.filter((key) => !key.startsWith(orgKey('')));
     for (const key of connection.quotaKeys) if (!keys.includes(key)) quotas.release(key);
     if (orgId !== undefined && limits.maxConnectionsPerOrg > 0) {
@@ -125,7 +119,7 @@ export class Connections implements OutboxHost {
       const nextAt = connection.tick(now);
       if (group.has(connection)) group.set(connection, inUnits(nextAt));
     });
-    for (const [home, members] of this.#seen) this.#shard.mailbox.send(home, { kind: 'seen', members });
+    for (const [home, members] of this.#seen) this.#deps.mailbox.send(home, { kind: 'seen', members });
     this.#seen.clear();
   }
 
@@ -134,7 +128,7 @@ export class Connections implements OutboxHost {
   }
 
   flushSoon(outbox: Outbox): void {
-    if (this.#toFlush.push(outbox) === 1) this.#shard.scheduleFlush();
+    if (this.#toFlush.push(outbox) === 1) this.#deps.scheduleFlush();
   }
 
   /** Writes to those that are unlikely to get more in this flush. The others wait for its end. */
@@ -157,12 +151,12 @@ export class Connections implements OutboxHost {
   }
 
   #postCount(): void {
-    this.#shard.board.set(this.#shard.index, 'connections', this.count);
+    this.#deps.board.set(this.#deps.mailbox.index, 'connections', this.count);
   }
 
   /** When slow readers together hold too much, those that hold more than the average go first. */
   chargeBacklog(changeBytes: number, heldBytes: number, replayBytes: number): boolean {
-    const { limits, mailbox } = this.#shard;
+    const { limits, mailbox } = this.#deps;
     this.#backlogBytes += changeBytes;
     this.#backlogCount += Number(heldBytes > 0) - Number(heldBytes > changeBytes);
     if (heldBytes - replayBytes > limits.slowReaderBytes) return true;

@@ -3,13 +3,17 @@ import { statusAfter } from '../../core/streams/events.ts';
 import type { TopicView } from '../messages.ts';
 import { Batch } from './batch.ts';
 import type { Notice } from './outlet.ts';
-import type { Subscription } from './subscription.ts';
+
+export interface FeedReader {
+  take(batch: Batch): void;
+  notify(notice: Notice): void;
+}
 
 /** A topic as one shard's connections read it. It gathers a batch, and hands that to each of them. */
-export class Feed {
+export class Feed<Reader extends FeedReader = FeedReader> {
   readonly topic: string;
   readonly home: number;
-  readonly subscriptions = new Set<Subscription>();
+  readonly subscriptions = new Set<Reader>();
   named = 0;
   /** The topic's shard has died, and what was missed is yet to be fetched. */
   recovering = false;

@@ -1,11 +1,15 @@
+import type { AccessPolicy } from '../../core/access/identity.ts';
 import { entryOf } from '../../core/envelope.ts';
 import { RingcastError } from '../../core/errors.ts';
 import type { ReplayRequest } from '../../core/history/replay.ts';
+import type { Limits } from '../../core/limits/limits.ts';
 import { countOf, type Entry } from '../../core/message.ts';
 import { PatternTrie } from '../../core/pattern-trie.ts';
-import type { Reply } from '../mailbox.ts';
+import type { Mailbox } from '../mailbox.ts';
 import type { ToFeed, TopicView } from '../messages.ts';
-import type { Shard } from '../shard.ts';
+import type { Counters, ShardObserver } from '../observer.ts';
+import type { Reply } from '../reply.ts';
+import type { Runtime } from '../runtime.ts';
 import { Feed } from './feed.ts';
 import { Subscription, type SubscriptionOwner } from './subscription.ts';
 
@@ -19,21 +23,33 @@ export interface Watcher {
   rediscover(): void;
 }
 
+type TopicFeed = Feed<Subscription>;
+
+interface FeedsDeps {
+  readonly mailbox: Mailbox;
+  readonly runtime: Runtime;
+  readonly limits: Limits;
+  readonly access: AccessPolicy;
+  readonly observer: ShardObserver;
+  readonly counters: Counters;
+  readonly scheduleFlush: () => void;
+}
+
 /** The feeds of one shard's connections, and their wildcards. */
 export class Feeds {
   /** Every message up to this time has been handed to this shard's wildcard subscriptions. */
   watermark = 0;
   subscriptionCount = 0;
-  readonly #shard: Shard;
-  readonly #feeds = new Map<string, Feed>();
-  readonly #gathering: Feed[] = [];
+  readonly #deps: FeedsDeps;
+  readonly #feeds = new Map<string, TopicFeed>();
+  readonly #gathering: TopicFeed[] = [];
   readonly #trie = new PatternTrie<Watcher>();
   readonly #watchers = new Map<string, Set<Watcher>>();
   #recoveries = 0;
   #nextMarkAt = 0;
 
-  constructor(shard: Shard) {
-    this.#shard = shard;
+  constructor(deps: FeedsDeps) {
+    this.#deps = deps;
   }
 
   get count(): number {
@@ -75,7 +91,7 @@ export class Feeds {
     this.settled(topic);
     let feed = this.#feeds.get(topic);
     if (feed === undefined)
-      this.#feeds.set(topic, (feed = new Feed(topic, this.#shard.mailbox.homeOf(topic))));
+      this.#feeds.set(topic, (feed = new Feed(topic, this.#deps.mailbox.homeOf(topic))));
     const subscription = new Subscription(owner, feed);
     feed.subscriptions.add(subscription);
     this.subscriptionCount++;
@@ -96,8 +112,8 @@ export class Feeds {
   }
 
   /** When `reply` runs, the feed has handed out all that precedes the view and nothing that follows it. */
-  read(feed: Feed, request: ReplayRequest, reply: Reply<TopicView>): void {
-    this.#shard.mailbox.request(feed.home, { ask: 'read', topic: feed.topic, request }, (view) => {
+  read(feed: TopicFeed, request: ReplayRequest, reply: Reply<TopicView>): void {
+    this.#deps.mailbox.request(feed.home, { ask: 'read', topic: feed.topic, request }, (view) => {
       if (view instanceof RingcastError) return reply(view);
       if (feed.recovering)
         return reply(new RingcastError('unavailable', 'The topic is being recovered; try again'));
@@ -122,7 +138,7 @@ export class Feeds {
 
   /** Has the shards forget a wildcard, unless somebody here holds it. */
   release(pattern: string): void {
-    if (!this.#watchers.has(pattern)) this.#shard.mailbox.broadcast({ kind: 'unwatch', pattern });
+    if (!this.#watchers.has(pattern)) this.#deps.mailbox.broadcast({ kind: 'unwatch', pattern });
   }
 
   rediscover(): void {
@@ -151,7 +167,7 @@ export class Feeds {
       this.flush();
       if (this.#recoveries === 0) this.watermark = Math.max(this.watermark, Math.min(...marks));
     };
-    this.#shard.mailbox
+    this.#deps.mailbox
       .askAll({ ask: 'mark' })
       .then(advance, () => {})
       .finally(() => (this.#nextMarkAt = now + MARK_INTERVAL_MS));
@@ -164,7 +180,7 @@ export class Feeds {
       const { topic, subscriptions } = feed;
       this.#report(topic, false);
       for (const { member } of subscriptions)
-        if (member) this.#shard.mailbox.tell({ kind: 'join', topic, member });
+        if (member) this.#deps.mailbox.tell({ kind: 'join', topic, member });
       if (feed.recovering) continue;
       feed.recovering = true;
       this.#recoveries++;
@@ -173,8 +189,8 @@ export class Feeds {
     this.rediscover();
   }
 
-  #recover(feed: Feed): void {
-    const { mailbox, runtime, limits, access } = this.#shard;
+  #recover(feed: TopicFeed): void {
+    const { mailbox, runtime, limits, access } = this.#deps;
     const { topic, position, openStreams } = feed;
     const start = position
       ? ({ kind: 'position', position } as const)
@@ -197,31 +213,31 @@ export class Feeds {
     });
   }
 
-  #push(feed: Feed, entry: Entry): void {
+  #push(feed: TopicFeed, entry: Entry): void {
     if (!feed.push(entry)) return;
     this.#gathering.push(feed);
-    this.#shard.scheduleFlush();
+    this.#deps.scheduleFlush();
   }
 
   /** The topic's feed, with nothing left in its batch. */
-  settled(topic: string): Feed | undefined {
+  settled(topic: string): TopicFeed | undefined {
     const feed = this.#feeds.get(topic);
     if (feed === undefined || feed.recovering) return undefined;
     this.#distribute(feed);
     return feed;
   }
 
-  #distribute(feed: Feed): void {
+  #distribute(feed: TopicFeed): void {
     const batch = feed.distribute();
     if (batch === undefined) return;
     for (const { draft } of batch.entries)
-      this.#shard.counters.delivered += countOf(draft) * feed.subscriptions.size;
-    this.#shard.observer.delivered?.(batch.entries, feed.subscriptions.size);
+      this.#deps.counters.delivered += countOf(draft) * feed.subscriptions.size;
+    this.#deps.observer.delivered?.(batch.entries, feed.subscriptions.size);
   }
 
   #report(topic: string, answer: boolean): void {
     const feed = this.#feeds.get(topic);
-    this.#shard.mailbox.tell({
+    this.#deps.mailbox.tell({
       kind: 'interest',
       topic,
       readers: feed?.subscriptions.size ?? 0,

@@ -1,7 +1,7 @@
 import type { Failure, RingcastError } from '../../core/errors.ts';
 import type { Message } from '../../core/message.ts';
 import type { PresenceSnapshot } from '../../core/presence.ts';
-import type { StreamOutcome } from '../messages.ts';
+import type { PublisherNotice } from '../publishing/publisher.ts';
 import type { Framing } from './framing.ts';
 import type { Outbox } from './outbox.ts';
 
@@ -11,10 +11,7 @@ export type Notice =
   | { kind: 'presence'; snapshot: PresenceSnapshot }
   | { kind: 'expiring'; expiresAt: number }
   | { kind: 'unsubscribed'; topics: string[]; failure: Failure }
-  /** A stream that this connection publishes has ended. */
-  | { kind: 'streamOver'; outcome: StreamOutcome }
-  /** A publish that asked for no answer was refused. */
-  | { kind: 'refused'; error: RingcastError };
+  | PublisherNotice;
 
 /** A transport's half of a connection: it turns what the actor says into bytes for the outbox. */
 export interface Outlet {

@@ -3,22 +3,22 @@ import { Backlog } from '../../core/history/backlog.ts';
 import type { Span } from '../../core/history/piece.ts';
 import type { Message } from '../../core/message.ts';
 import type { Member } from '../../core/presence.ts';
-import type { Shard } from '../shard.ts';
+import type { Runtime } from '../runtime.ts';
 import type { Batch } from './batch.ts';
-import type { Feed } from './feed.ts';
+import type { Feed, FeedReader } from './feed.ts';
 import type { Notice, Outlet } from './outlet.ts';
 import type { Selector } from './selectors.ts';
 
 export interface SubscriptionOwner {
-  readonly shard: Shard;
+  readonly runtime: Runtime;
   readonly outlet: Outlet;
   retired(subscription: Subscription): void;
 }
 
 /** One connection's reading of one concrete topic, whichever of its selectors brought it about. */
-export class Subscription {
+export class Subscription implements FeedReader {
   readonly owner: SubscriptionOwner;
-  readonly feed: Feed;
+  readonly feed: Feed<Subscription>;
   /** False until the topic has said where live messages begin. */
   live = false;
   named = false;
@@ -35,7 +35,7 @@ export class Subscription {
   #backlog: Backlog | undefined;
   #closed = false;
 
-  constructor(owner: SubscriptionOwner, feed: Feed) {
+  constructor(owner: SubscriptionOwner, feed: Feed<Subscription>) {
     this.owner = owner;
     this.feed = feed;
   }
@@ -86,9 +86,9 @@ export class Subscription {
 
   /** Gives all that is held its turn at the socket. */
   release(): void {
-    const { outlet, shard } = this.owner;
+    const { outlet, runtime } = this.owner;
     const held = this.#takeHeld();
-    if (held.length > 0) this.#releasedAt = shard.runtime.now();
+    if (held.length > 0) this.#releasedAt = runtime.now();
     for (const item of held) {
       if (item instanceof Backlog) this.#enqueue(item);
       else outlet.outbox.inTurn(() => outlet.notify(item));
@@ -140,7 +140,7 @@ export class Subscription {
 
   #releaseWhenDue(): void {
     if (this.#held === undefined || this.#holds > 0 || this.#cancelTimer !== undefined) return;
-    const { runtime } = this.owner.shard;
+    const { runtime } = this.owner;
     const waitMs = this.#releasedAt + this.#throttleMs - runtime.now();
     if (waitMs <= 0) return this.release();
     this.#cancelTimer = runtime.after(waitMs, () => {

@@ -4,10 +4,10 @@ import type { Filter } from '../../core/filter.ts';
 import type { Message, Position } from '../../core/message.ts';
 import { newMember } from '../../core/presence.ts';
 import { checkPattern, isWildcard } from '../../core/topic.ts';
+import type { Client, ShardObserver } from '../observer.ts';
 import { forEachTopic, requireAccess } from '../readable-topics.ts';
-import type { Shard } from '../shard.ts';
-import { CatchUp, type Resumption } from './catch-up.ts';
-import type { ConnectionActor } from './connection-actor.ts';
+import type { Runtime } from '../runtime.ts';
+import { CatchUp, type CatchUpDeps, type CatchUpOwner, type Resumption } from './catch-up.ts';
 import type { Watcher } from './feeds.ts';
 import type { Outlet } from './outlet.ts';
 import type { Subscription, SubscriptionOwner } from './subscription.ts';
@@ -31,11 +31,22 @@ export interface Subscribed {
   readonly watermark: number | undefined;
 }
 
-/** What one connection has asked for, and the concrete topics that it reads as a result. */
-export class Subscriptions implements SubscriptionOwner, Watcher {
-  readonly shard: Shard;
+export interface SubscriptionsDeps extends CatchUpDeps {
+  readonly observer: ShardObserver;
+  /** See `Bridge.settledAt`. */
+  readonly settledAt: (now: number) => number;
+}
+
+interface Subscriber extends Client {
   readonly outlet: Outlet;
-  readonly #connection: ConnectionActor;
+  close(error: RingcastError): void;
+}
+
+/** What one connection has asked for, and the concrete topics that it reads as a result. */
+export class Subscriptions implements SubscriptionOwner, CatchUpOwner, Watcher {
+  readonly #deps: SubscriptionsDeps;
+  readonly outlet: Outlet;
+  readonly #connection: Subscriber;
   readonly selectors = new Selectors();
   readonly #byTopic = new Map<string, Subscription>();
   /** Rounds of catching up run one at a time. */
@@ -46,10 +57,14 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
   #rescanDue = false;
   #watermark = 0;
 
-  constructor(connection: ConnectionActor) {
+  constructor(deps: SubscriptionsDeps, connection: Subscriber) {
     this.#connection = connection;
-    this.shard = connection.shard;
+    this.#deps = deps;
     this.outlet = connection.outlet;
+  }
+
+  get runtime(): Runtime {
+    return this.#deps.runtime;
   }
 
   get identity(): Identity {
@@ -59,7 +74,7 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
   /** A time up to which the wildcards' messages have all been written. Absent without wildcards. */
   get watermark(): number | undefined {
     if (!this.selectors.hasWildcards) return undefined;
-    const { watermark } = this.shard.feeds;
+    const { watermark } = this.#deps.feeds;
     if (watermark > this.#watermark && this.#isCaughtUp()) this.#watermark = watermark;
     return this.#watermark;
   }
@@ -80,7 +95,7 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
       // One replay at a time: the next is not fetched until the reader has taken the last.
       await this.outlet.outbox.replayed();
       if (this.#connection.isClosed) return;
-      const settledAt = this.shard.bridge.settledAt(this.shard.runtime.now());
+      const settledAt = this.#deps.settledAt(this.#deps.runtime.now());
       if (!this.selectors.hasWildcards)
         this.#watermark = Math.min(request.resumeSince ?? Infinity, settledAt);
       const earlier = names.map((name) => [name, this.selectors.get(name)] as const);
@@ -99,14 +114,14 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
         present({ topics: names, history, positions, gaps: [...gaps], watermark });
         for (const snapshot of snapshots) this.outlet.notify({ kind: 'presence', snapshot });
       }, round.sizeBytes + 1000);
-      if (!this.#connection.isClosed) this.shard.observer.subscribed?.(this.#connection, names);
+      if (!this.#connection.isClosed) this.#deps.observer.subscribed?.(this.#connection, names);
     });
   }
 
   unsubscribe(names: readonly string[]): void {
     const known = [...new Set(names)].filter((name) => this.selectors.get(name));
     this.#setSelectors(known.map((name) => [name, undefined]));
-    if (known.length > 0) this.shard.observer.unsubscribed?.(this.#connection, known);
+    if (known.length > 0) this.#deps.observer.unsubscribed?.(this.#connection, known);
   }
 
   close(): void {
@@ -119,7 +134,7 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
     await this.#inRound({}, () =>
       forEachTopic([...this.#byTopic.keys()], async (topic) => {
         const allowed = await Promise.resolve(
-          this.shard.access.allows(this.identity, 'subscribe', topic),
+          this.#deps.access.allows(this.identity, 'subscribe', topic),
         ).catch(() => undefined);
         const subscription = this.#byTopic.get(topic);
         if (allowed || subscription === undefined) return;
@@ -142,8 +157,8 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
   appeared(topic: string): void {
     const known = this.#byTopic.get(topic);
     if (known !== undefined) return void (known.live ||= this.#isOwed(topic));
-    const verdict = this.shard.access.allows(this.identity, 'subscribe', topic);
-    const refusal = verdict === false ? undefined : this.shard.connections.admission?.growing();
+    const verdict = this.#deps.access.allows(this.identity, 'subscribe', topic);
+    const refusal = verdict === false ? undefined : this.#deps.admission?.growing(this.#deps.feeds);
     if (refusal) this.#connection.close(refusal);
     const subscription = verdict === false ? undefined : this.ensure(topic);
     if (subscription !== undefined) {
@@ -157,7 +172,7 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
     if (!subscription.live || subscription.named) return;
     if (!subscription.isHolding) this.#drop(subscription, 'ended');
     // It still has messages to hand over, so it stays; and so must hear of the topic's next life.
-    else this.shard.feeds.setNamed(subscription, false);
+    else this.#deps.feeds.setNamed(subscription, false);
   }
 
   /** The subscription to a topic that the rules allow, made if need be. Absent if no selector covers it any more. */
@@ -166,22 +181,22 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
     if (selectors.length === 0) return undefined;
     let subscription = this.#byTopic.get(topic);
     if (subscription === undefined) {
-      const { maxMatchedTopics } = this.shard.limits;
+      const { maxMatchedTopics } = this.#deps.limits;
       if (this.#byTopic.size >= maxMatchedTopics) {
         this.#connection.close(
           new RingcastError('subscription_limit', `A connection may read ${maxMatchedTopics} topics`),
         );
         return undefined;
       }
-      this.#byTopic.set(topic, (subscription = this.shard.feeds.add(topic, this)));
+      this.#byTopic.set(topic, (subscription = this.#deps.feeds.add(topic, this)));
       this.#fit(subscription, selectors);
     }
     return subscription;
   }
 
   async #check(names: readonly string[]): Promise<void> {
-    await this.shard.connections.admission?.subscribing(this.#connection);
-    const { maxTopicLength, maxSubscriptions } = this.shard.limits;
+    await this.#deps.admission?.subscribing(this.#connection);
+    const { maxTopicLength, maxSubscriptions } = this.#deps.limits;
     for (const name of names) checkPattern(name, maxTopicLength);
     if (this.selectors.size + names.filter((name) => !this.selectors.get(name)).length > maxSubscriptions) {
       throw new RingcastError(
@@ -190,12 +205,12 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
       );
     }
     const named = names.filter((name) => !isWildcard(name));
-    await forEachTopic(named, (topic) => requireAccess(this.shard, this.identity, 'subscribe', topic));
+    await forEachTopic(named, (topic) => requireAccess(this.#deps, this.identity, 'subscribe', topic));
   }
 
   #inRound(from: Resumption, task: (round: CatchUp) => Promise<void>): Promise<void> {
     const run = async (): Promise<void> => {
-      const round = (this.#round = new CatchUp(this, from));
+      const round = (this.#round = new CatchUp(this.#deps, this, from));
       try {
         await task(round);
         if (round.undecided) this.#rescanLater();
@@ -233,7 +248,7 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
   #rescanLater(): void {
     if (this.#rescanDue) return;
     this.#rescanDue = true;
-    this.shard.runtime.after(RESCAN_RETRY_MS, () => {
+    this.#deps.runtime.after(RESCAN_RETRY_MS, () => {
       this.#rescanDue = false;
       if (this.selectors.hasWildcards) this.rediscover();
     });
@@ -260,7 +275,7 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
   }
 
   #setSelectors(changes: readonly (readonly [string, Selector | undefined])[]): void {
-    const { feeds } = this.shard;
+    const { feeds } = this.#deps;
     const patterns = changes.filter(([name]) => isWildcard(name));
     const affected = (): Subscription[] =>
       patterns.length > 0 ? [...this.all()] : changes.flatMap(([name]) => this.find(name) ?? []);
@@ -283,7 +298,7 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
 
   /** Makes a subscription, and what its topic knows of it, agree with the selectors. */
   #fit(subscription: Subscription, selectors: readonly Selector[]): void {
-    const { feeds, mailbox, access, runtime } = this.shard;
+    const { feeds, mailbox, access, runtime } = this.#deps;
     const { topic } = subscription.feed;
     const named = selectors[0]!.name === topic;
     subscription.configure(selectors);
@@ -297,7 +312,7 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
   #leave(subscription: Subscription): void {
     if (subscription.member === undefined) return;
     subscription.member = undefined;
-    this.shard.mailbox.tell({ kind: 'leave', topic: subscription.feed.topic, clientId: this.#connection.id });
+    this.#deps.mailbox.tell({ kind: 'leave', topic: subscription.feed.topic, clientId: this.#connection.id });
   }
 
   #dropUnattached(): void {
@@ -308,7 +323,7 @@ export class Subscriptions implements SubscriptionOwner, Watcher {
     this.#byTopic.delete(subscription.feed.topic);
     subscription.close(why === 'revoked');
     this.#leave(subscription);
-    this.shard.feeds.remove(subscription);
+    this.#deps.feeds.remove(subscription);
   }
 }
 

@@ -1,7 +1,7 @@
 import type { Identity } from '../../core/access/identity.ts';
 import type { RingcastError } from '../../core/errors.ts';
 import type { StreamEvent } from '../../core/streams/events.ts';
-import { PIPE_PREFIX } from '../../core/streams/fence.ts';
+import { PIPE_PREFIX, producerKey } from '../../core/streams/producer-key.ts';
 import type { StreamOutcome } from '../messages.ts';
 
 export interface ProducerListener {
@@ -13,28 +13,25 @@ export interface ProducerListener {
   write?(event: StreamEvent): void;
 }
 
-/**
- * The stream producers on one shard. A producer's key names its host and shard, so a topic actor can
- * reach the producer of a stream with nothing registered.
- */
+/** The stream producers on one shard, by their keys. */
 export class Producers {
   /** Told how many of the producers are pipes, whenever that changes. */
   onPipes: ((count: number) => void) | undefined;
-  readonly #hostPart: string;
+  readonly #hostId: string;
   readonly #shard: number;
   readonly #listeners = new Map<string, ProducerListener>();
   #pipes = 0;
   #pipeRefusal: RingcastError | undefined;
 
   constructor(hostId: string, shard: number) {
-    this.#hostPart = `${hostId}/`;
+    this.#hostId = hostId;
     this.#shard = shard;
   }
 
-  /** `prefix` is five characters. Returns the producer's key, or throws once pipes are refused. */
-  add(prefix: string, uniqueId: string, listener: ProducerListener): string {
+  /** Returns the producer's key, or throws once pipes are refused. */
+  add(prefix: typeof PIPE_PREFIX | 'conn:', uniqueId: string, listener: ProducerListener): string {
     if (prefix === PIPE_PREFIX && this.#pipeRefusal) throw this.#pipeRefusal;
-    const key = `${prefix}${this.#hostPart}${this.#shard}/${uniqueId}`;
+    const key = producerKey(prefix, this.#hostId, this.#shard, uniqueId);
     this.#listeners.set(key, listener);
     if (prefix === PIPE_PREFIX) this.#countPipes(1);
     return key;
@@ -54,11 +51,6 @@ export class Producers {
       if (isMeant === undefined || (listener.identity && isMeant(listener.identity)))
         listener.write?.({ type: 'stream.error', code, message });
     }
-  }
-
-  /** Absent for a producer on another host, or one with no connection of its own. */
-  shardOf(key: string): number | undefined {
-    return key.startsWith(this.#hostPart, 5) ? parseInt(key.slice(5 + this.#hostPart.length), 10) : undefined;
   }
 
   streamOver(key: string, outcome: StreamOutcome): void {

@@ -1,26 +1,46 @@
-import type { Identity } from '../../core/access/identity.ts';
+import type { AccessPolicy, Identity } from '../../core/access/identity.ts';
 import { quote, RingcastError } from '../../core/errors.ts';
+import type { Limits } from '../../core/limits/limits.ts';
+import type { RateTable } from '../../core/limits/rate-table.ts';
 import type { Stamp } from '../../core/message-id.ts';
 import { type Draft, senderOf } from '../../core/message.ts';
 import { checkStreamId, streamIdOf } from '../../core/streams/stream-data.ts';
 import { checkTopic } from '../../core/topic.ts';
-import type { ConnectionActor } from '../connection/connection-actor.ts';
-import type { Reply } from '../mailbox.ts';
+import type { Mailbox } from '../mailbox.ts';
 import type { StreamOutcome } from '../messages.ts';
+import type { Client, ShardObserver } from '../observer.ts';
 import { forbidden, requireAccess } from '../readable-topics.ts';
-import type { Shard } from '../shard.ts';
+import type { Reply } from '../reply.ts';
+import type { Runtime } from '../runtime.ts';
 import type { Bundle } from './bundle.ts';
+import type { Producers } from './producers.ts';
 
 export type PublishRequest = Omit<Draft, 'sender' | 'stream' | 'ends'>;
+
+export type PublisherNotice =
+  /** A stream that this connection publishes has ended. */
+  | { kind: 'streamOver'; outcome: StreamOutcome }
+  /** A publish that asked for no answer was refused. */
+  | { kind: 'refused'; error: RingcastError };
 
 const RESERVED_TYPES = new Set(['presence.join', 'presence.leave', 'presence.update', 'presence.count']);
 /** Streams in further topics of one connection end by their idle timeout, not by its disconnect. */
 const MAX_STREAM_TOPICS = 10_000;
 
+export interface PublisherDeps {
+  readonly mailbox: Mailbox;
+  readonly runtime: Runtime;
+  readonly limits: Limits;
+  readonly rates: RateTable;
+  readonly access: AccessPolicy;
+  readonly observer: ShardObserver;
+  readonly producers: Producers;
+}
+
 /** The way in for one client's messages: the limits, the rules, and then the topic's shard. */
 export class Publisher {
   identity: Identity;
-  readonly #shard: Shard;
+  readonly #deps: PublisherDeps;
   readonly #sender: string;
   #producer: string;
   /** Where refusals go of publishes that want no answer. */
@@ -31,31 +51,33 @@ export class Publisher {
   #streams: Map<string, Set<string>> | undefined;
 
   /** `attempt` tells apart the stream producers that share an identity and have no connection. */
-  constructor(shard: Shard, identity: Identity, attempt = '') {
-    this.#shard = shard;
+  constructor(deps: PublisherDeps, identity: Identity, attempt = '') {
+    this.#deps = deps;
     this.identity = identity;
     this.#sender = senderOf(identity);
     this.#producer = `rest:${this.#sender}${attempt}`;
   }
 
-  static ofConnection(connection: ConnectionActor): Publisher {
-    const { shard, outlet } = connection;
-    const publisher = new Publisher(shard, connection.identity);
+  /** `notify` tells the client of refusals, and of the end of its streams. */
+  static ofConnection(
+    deps: PublisherDeps,
+    connection: Client,
+    notify: (notice: PublisherNotice) => void,
+  ): Publisher {
+    const publisher = new Publisher(deps, connection.identity);
     const streams = (publisher.#streams = new Map<string, Set<string>>());
     const unanswered = (publisher.#unansweredHomes = new Set<number>());
-    publisher.#refusalsTo = shard.mailbox.expectRefusals((error) =>
-      outlet.notify({ kind: 'refused', error }),
-    );
-    publisher.#producer = shard.producers.add('conn:', connection.id, {
+    publisher.#refusalsTo = deps.mailbox.expectRefusals((error) => notify({ kind: 'refused', error }));
+    publisher.#producer = deps.producers.add('conn:', connection.id, {
       streamOver(outcome) {
         const ids = streams.get(outcome.topic);
         if (ids?.delete(outcome.stream_id) && ids.size === 0) streams.delete(outcome.topic);
-        outlet.notify({ kind: 'streamOver', outcome });
+        notify({ kind: 'streamOver', outcome });
       },
       shardLost(lost) {
         if (!unanswered.delete(lost)) return;
         const message = 'A shard of the server was replaced; recent publishes with no "ref" may be lost';
-        outlet.notify({ kind: 'refused', error: new RingcastError('unavailable', message) });
+        notify({ kind: 'refused', error: new RingcastError('unavailable', message) });
       },
     });
     return publisher;
@@ -66,7 +88,7 @@ export class Publisher {
    * Returns a promise only if it has to wait, and the client's next message must then wait for it.
    */
   publish(request: PublishRequest, reply?: Reply<Stamp>): Promise<void> | undefined {
-    const { access, mailbox } = this.#shard;
+    const { access, mailbox } = this.#deps;
     const draft = this.#draft(request);
     const home = mailbox.homeOf(draft.topic);
     const verdict = access.allows(this.identity, 'publish', draft.topic);
@@ -88,7 +110,7 @@ export class Publisher {
     start: number,
     end: number,
   ): boolean {
-    const { limits, observer } = this.#shard;
+    const { limits, observer } = this.#deps;
     if (observer.published !== undefined || end - start > limits.maxMessageBytes) return false;
     if (!bundle.takes(this.#refusalsTo, type, ttl, streamIdOf(type, bytes, start, end), end - start))
       return false;
@@ -99,15 +121,15 @@ export class Publisher {
 
   /** Resolves to how the stream has ended, which is `cancelled` unless it had ended before. */
   async cancel(topic: string, streamId: string, reason = 'user'): Promise<StreamOutcome['status']> {
-    checkTopic(topic, this.#shard.limits.maxTopicLength);
+    checkTopic(topic, this.#deps.limits.maxTopicLength);
     checkStreamId(streamId);
-    await requireAccess(this.#shard, this.identity, 'cancel', topic);
-    return this.#shard.mailbox.askTopic({ ask: 'cancel', topic, streamId, reason, sender: this.#sender });
+    await requireAccess(this.#deps, this.identity, 'cancel', topic);
+    return this.#deps.mailbox.askTopic({ ask: 'cancel', topic, streamId, reason, sender: this.#sender });
   }
 
   /** Takes one from this identity's allowance for `what`, or throws `rate_limited`. */
   spend(what: 'publish' | 'presence'): void {
-    const { limits, rates, runtime } = this.#shard;
+    const { limits, rates, runtime } = this.#deps;
     const perSecond = this.identity.kind === 'service' ? limits.rateLimitService : limits.rateLimitUser;
     const waitMs = perSecond === 0 ? 0 : rates.take(what + this.#sender, perSecond, runtime.now());
     if (waitMs > 0)
@@ -115,7 +137,7 @@ export class Publisher {
   }
 
   close(): void {
-    const { mailbox, producers } = this.#shard;
+    const { mailbox, producers } = this.#deps;
     mailbox.forget(this.#refusalsTo);
     producers.delete(this.#producer);
     for (const topic of this.#streams?.keys() ?? [])
@@ -123,7 +145,7 @@ export class Publisher {
   }
 
   #draft({ topic, type, data, ttl, transient, idempotencyKey }: PublishRequest): Draft {
-    const { maxTopicLength, maxMessageBytes } = this.#shard.limits;
+    const { maxTopicLength, maxMessageBytes } = this.#deps.limits;
     checkTopic(topic, maxTopicLength);
     if (data.length > maxMessageBytes) {
       throw new RingcastError(
@@ -157,12 +179,12 @@ export class Publisher {
     reply?: Reply<Stamp>,
   ): Promise<void> {
     if (!(await verdict)) throw forbidden('publish', draft.topic);
-    await this.#shard.mailbox.room(home);
+    await this.#deps.mailbox.room(home);
     this.#send(draft, home, reply);
   }
 
   #send(draft: Draft, home: number, reply: Reply<Stamp> | undefined): void {
-    const { mailbox, observer } = this.#shard;
+    const { mailbox, observer } = this.#deps;
     const { topic, stream } = draft;
     this.spend('publish');
     if (stream !== undefined) this.#remember(topic, stream.id);
@@ -174,7 +196,7 @@ export class Publisher {
   #remember(topic: string, streamId: string): void {
     const streams = this.#streams;
     const ids = streams?.get(topic);
-    if (ids !== undefined && ids.size < this.#shard.limits.streamMaxOpenPerTopic) ids.add(streamId);
+    if (ids !== undefined && ids.size < this.#deps.limits.streamMaxOpenPerTopic) ids.add(streamId);
     else if (ids === undefined && streams !== undefined && streams.size < MAX_STREAM_TOPICS)
       streams.set(topic, new Set([streamId]));
   }

@@ -1,17 +1,20 @@
 import type { Identity } from '../../core/access/identity.ts';
 import { RingcastError } from '../../core/errors.ts';
 import { checkedJson } from '../../core/json/field-reader.ts';
+import type { Limits } from '../../core/limits/limits.ts';
 import type { Stamp } from '../../core/message-id.ts';
 import { type Draft, draftOf, jsonBytes, senderOf, type StreamTag } from '../../core/message.ts';
 import { statusAfter, type StreamEvent } from '../../core/streams/events.ts';
-import { PIPE_PREFIX } from '../../core/streams/fence.ts';
+import { PIPE_PREFIX } from '../../core/streams/producer-key.ts';
 import { checkStreamId } from '../../core/streams/stream-data.ts';
 import { checkTopic } from '../../core/topic.ts';
-import { promised } from '../mailbox.ts';
+import type { Mailbox } from '../mailbox.ts';
 import type { StreamOutcome } from '../messages.ts';
+import type { ShardObserver } from '../observer.ts';
+import { promised } from '../reply.ts';
+import type { Runtime } from '../runtime.ts';
 import { DeltaWriter } from './delta-writer.ts';
-import type { ProducerListener } from './producers.ts';
-import type { Shard } from '../shard.ts';
+import type { ProducerListener, Producers } from './producers.ts';
 
 export interface StreamOptions {
   readonly topic: string;
@@ -25,13 +28,24 @@ export interface StreamOptions {
 
 const MAX_TOUCH_INTERVAL_MS = 5000;
 
+export interface StreamProducerDeps {
+  readonly mailbox: Mailbox;
+  readonly runtime: Runtime;
+  readonly limits: Limits;
+  readonly observer: ShardObserver;
+  readonly producers: Producers;
+  newId(): string;
+  /** See `Flusher.sourceRead`. */
+  sourceRead(): void;
+}
+
 /** Writes one attempt of one stream. The caller has checked the rules and the rate limit. */
 export class StreamProducer implements ProducerListener {
   readonly streamId: string;
   readonly identity: Identity;
   /** How the attempt ended, whoever ended it. Never rejects. Later writes are ignored. */
   readonly outcome: Promise<StreamOutcome>;
-  readonly #shard: Shard;
+  readonly #deps: StreamProducerDeps;
   readonly #topic: string;
   readonly #home: number;
   readonly #sender: string;
@@ -45,46 +59,49 @@ export class StreamProducer implements ProducerListener {
   #ending = false;
 
   /** Resolves once the topic has accepted the opening, and rejects if it has refused it. */
-  static async open(shard: Shard, options: StreamOptions): Promise<StreamProducer> {
-    checkTopic(options.topic, shard.limits.maxTopicLength);
+  static async open(deps: StreamProducerDeps, options: StreamOptions): Promise<StreamProducer> {
+    checkTopic(options.topic, deps.limits.maxTopicLength);
     if (options.streamId !== undefined) checkStreamId(options.streamId);
-    const producer = new StreamProducer(shard, options);
+    const producer = new StreamProducer(deps, options);
     const draft = producer.#draft(
       'stream.start',
       Buffer.from(`${producer.#opening}${options.metadata ? `,"metadata":${options.metadata}` : ''}}`),
     );
     try {
       await producer.room();
-      await promised<Stamp>((reply) => producer.#send(draft, shard.mailbox.expect(producer.#home, reply)));
+      await promised<Stamp>((reply) => producer.#send(draft, deps.mailbox.expect(producer.#home, reply)));
     } catch (error) {
       producer.#release();
       throw error;
     }
-    shard.observer.published?.(options.identity, draft);
+    deps.observer.published?.(options.identity, draft);
     return producer;
   }
 
-  private constructor(shard: Shard, { topic, streamId, identity, cancelUnwatchedMs = 0 }: StreamOptions) {
-    this.streamId = streamId ?? `st_${shard.newId()}`;
+  private constructor(
+    deps: StreamProducerDeps,
+    { topic, streamId, identity, cancelUnwatchedMs = 0 }: StreamOptions,
+  ) {
+    this.streamId = streamId ?? `st_${deps.newId()}`;
     this.outcome = new Promise((resolve) => (this.#resolve = resolve));
     this.identity = identity;
-    this.#shard = shard;
+    this.#deps = deps;
     this.#topic = topic;
-    this.#home = shard.mailbox.homeOf(topic);
+    this.#home = deps.mailbox.homeOf(topic);
     this.#sender = senderOf(identity);
     this.#tag = {
       id: this.streamId,
-      producer: shard.producers.add(PIPE_PREFIX, shard.newId(), this),
+      producer: deps.producers.add(PIPE_PREFIX, deps.newId(), this),
       cancelUnwatchedMs,
     };
     this.#opening = `{"stream_id":"${this.streamId}"`;
     this.#deltas = new DeltaWriter(this.streamId);
-    this.#refusalsTo = shard.mailbox.expectRefusals((error) => this.#refused(error));
+    this.#refusalsTo = deps.mailbox.expectRefusals((error) => this.#refused(error));
   }
 
   /** What the source must wait for before it writes more, if anything. */
   room(): Promise<void> | undefined {
-    return this.#shard.mailbox.room(this.#home);
+    return this.#deps.mailbox.room(this.#home);
   }
 
   write(event: StreamEvent): void {
@@ -100,7 +117,7 @@ export class StreamProducer implements ProducerListener {
     this.#ending = true;
     const settle = (result: Stamp | RingcastError): void =>
       result instanceof RingcastError ? this.#refused(result) : this.streamOver(this.#outcomeOf(event));
-    this.#send(draft, this.#shard.mailbox.expect(this.#home, settle));
+    this.#send(draft, this.#deps.mailbox.expect(this.#home, settle));
   }
 
   /** Tokens that lie in `bytes` as the insides of valid JSON strings. `bounds` has a start and an end for each. */
@@ -110,12 +127,12 @@ export class StreamProducer implements ProducerListener {
       count += ends.length;
       this.#send(this.#draft('token', data, ends), this.#refusalsTo);
     }
-    this.#shard.flusher.sourceRead();
+    this.#deps.sourceRead();
   }
 
   /** Says that the source is alive, though it may have sent nothing for readers. Cheap to call often. */
   touch(): void {
-    const { runtime, limits, mailbox } = this.#shard;
+    const { runtime, limits, mailbox } = this.#deps;
     const now = runtime.now();
     if (this.#ending || now - this.#heardAt < Math.min(MAX_TOUCH_INTERVAL_MS, limits.streamIdleTimeoutMs / 8))
       return;
@@ -147,8 +164,8 @@ export class StreamProducer implements ProducerListener {
 
   #release(): void {
     this.#ending = true;
-    this.#shard.mailbox.forget(this.#refusalsTo);
-    this.#shard.producers.delete(this.#tag.producer);
+    this.#deps.mailbox.forget(this.#refusalsTo);
+    this.#deps.producers.delete(this.#tag.producer);
   }
 
   #outcomeOf(ending: StreamEvent): StreamOutcome {
@@ -161,7 +178,7 @@ export class StreamProducer implements ProducerListener {
   }
 
   #dataOf(event: StreamEvent): Buffer {
-    const { maxJsonDepth } = this.#shard.limits;
+    const { maxJsonDepth } = this.#deps.limits;
     switch (event.type) {
       case 'token':
       case 'reasoning':
@@ -203,6 +220,6 @@ export class StreamProducer implements ProducerListener {
   }
 
   #send(draft: Draft, replyTo: number): void {
-    this.#shard.mailbox.publish(this.#home, draft, replyTo);
+    this.#deps.mailbox.publish(this.#home, draft, replyTo);
   }
 }

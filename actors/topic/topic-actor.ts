@@ -11,13 +11,14 @@ import {
   unbundle,
 } from '../../core/message.ts';
 import type { Member } from '../../core/presence.ts';
-import type { Signal, TopicInfo, TopicLink, TopicListener } from '../bridge/bridge.ts';
-import type { Reply } from '../mailbox.ts';
+import { shardOfProducer } from '../../core/streams/producer-key.ts';
+import type { Bridge, Signal, TopicInfo, TopicLink, TopicListener } from '../bridge/bridge.ts';
 import type { ToTopic } from '../messages.ts';
-import type { Shard } from '../shard.ts';
+import type { Counters } from '../observer.ts';
+import type { Reply } from '../reply.ts';
 import { Audience } from './audience.ts';
 import { ELSEWHERE, Roster } from './roster.ts';
-import { TopicStreams } from './topic-streams.ts';
+import { type StreamsDeps, type StreamsTopic, TopicStreams } from './topic-streams.ts';
 
 /** What an actor costs besides its history, as measured on the heap. */
 const ACTOR_BYTES = 1400;
@@ -26,8 +27,15 @@ const LINGER_MS = 120_000;
 
 function ignore(): void {}
 
+export interface TopicDeps extends StreamsDeps {
+  readonly counters: Counters;
+  readonly bridge: Pick<Bridge, 'link' | 'takesBundles' | 'forgetsHistory'>;
+  /** The actors that need ticks. */
+  readonly ticking: Set<TopicActor>;
+}
+
 /** One topic: its audience, its members and its history. A plain object, with no timer of its own. */
-export class TopicActor implements TopicListener {
+export class TopicActor implements TopicListener, StreamsTopic {
   readonly topic: string;
   readonly link: TopicLink;
   readonly audience = new Audience();
@@ -39,17 +47,17 @@ export class TopicActor implements TopicListener {
   streams: TopicStreams | undefined;
   /** Set by each message, and cleared by the search for history to drop. */
   recentlyUsed = false;
-  readonly #shard: Shard;
+  readonly #deps: TopicDeps;
   #following = false;
   #syncs = 0;
   #lingerUntil = 0;
   #accountedBytes = 0;
   #overheadBytes = ACTOR_BYTES;
 
-  constructor(shard: Shard, topic: string) {
-    this.#shard = shard;
+  constructor(deps: TopicDeps, topic: string) {
+    this.#deps = deps;
     this.topic = topic;
-    this.link = shard.bridge.link(topic, this);
+    this.link = deps.bridge.link(topic, this);
   }
 
   get position(): Position {
@@ -91,7 +99,7 @@ export class TopicActor implements TopicListener {
   }
 
   append(draft: Draft, done: Reply<Stamp>): void {
-    if (this.#shard.bridge.forgetsHistory) this.follow();
+    if (this.#deps.bridge.forgetsHistory) this.follow();
     if (draft.stream === undefined) this.link.append(draft, done);
     else this.#streams().append(draft, draft.stream, done);
   }
@@ -114,7 +122,7 @@ export class TopicActor implements TopicListener {
     this.#roster().set(member, shard);
     if (shard === ELSEWHERE) this.link.signal({ kind: 'update', member });
     else this.link.shareMember(member);
-    this.#shard.topics.keepTicking(this);
+    this.keepTicking();
   }
 
   /** Forgets the readers, members and producers of a shard that has died. */
@@ -122,7 +130,7 @@ export class TopicActor implements TopicListener {
     this.#changeAudience(() => this.audience.remove(shard));
     for (const entry of [...(this.roster?.entries() ?? [])])
       if (entry.shard === shard) this.#removeMember(entry.member.client_id);
-    this.streams?.abandon((producer) => this.#shard.producers.shardOf(producer) === shard);
+    this.streams?.abandon((producer) => shardOfProducer(producer, this.#deps.hostId) === shard);
   }
 
   /** The same place in this epoch, for a position in one that it continues. What followed that is lost. */
@@ -136,7 +144,7 @@ export class TopicActor implements TopicListener {
 
   restart(epoch: string, priorEpochs?: readonly Position[]): void {
     const before = this.history && this.position;
-    this.history = new History(this.topic, epoch, this.#shard.limits);
+    this.history = new History(this.topic, epoch, this.#deps.limits);
     this.priorEpochs = priorEpochs?.length ? priorEpochs : undefined;
     this.account();
     if (before) this.#reportGap(this.carriedOver(before));
@@ -167,7 +175,7 @@ export class TopicActor implements TopicListener {
       this.recentlyUsed = true;
       this.account();
     }
-    this.audience.send(this.#shard.mailbox, { kind: 'deliver', draft, stamp });
+    this.audience.send(this.#deps.mailbox, { kind: 'deliver', draft, stamp });
     if (draft.stream !== undefined) this.#streams().observe(draft, draft.stream);
   }
 
@@ -175,7 +183,7 @@ export class TopicActor implements TopicListener {
     // One that is held here too was shared by this shard's predecessor.
     if (this.#holds(member.client_id)) return;
     this.#roster().set(member, ELSEWHERE);
-    this.#shard.topics.keepTicking(this);
+    this.keepTicking();
   }
 
   memberLeftElsewhere(clientId: string): void {
@@ -189,7 +197,11 @@ export class TopicActor implements TopicListener {
   }
 
   occupancy(occupied: boolean): void {
-    this.#shard.observer.occupancy?.(this.topic, occupied);
+    this.#deps.observer.occupancy?.(this.topic, occupied);
+  }
+
+  keepTicking(): void {
+    this.#deps.ticking.add(this);
   }
 
   /** Returns whether it needs further ticks. */
@@ -208,7 +220,7 @@ export class TopicActor implements TopicListener {
       return false;
     // A wildcard reader learns of the topic's next message only through an announcement.
     if (!this.audience.isEmpty && (!this.link.willBeAnnounced || this.roster?.count)) return false;
-    const keepsHistory = this.#shard.bridge.forgetsHistory && this.history?.entryCount;
+    const keepsHistory = this.#deps.bridge.forgetsHistory && this.history?.entryCount;
     if (this.#following && this.audience.isEmpty && !keepsHistory) {
       this.#following = false;
       this.link.unfollow();
@@ -217,21 +229,21 @@ export class TopicActor implements TopicListener {
   }
 
   retire(): void {
-    this.audience.send(this.#shard.mailbox, { kind: 'retired', topic: this.topic });
+    this.audience.send(this.#deps.mailbox, { kind: 'retired', topic: this.topic });
     this.link.close();
-    this.#shard.topics.budget.add(-this.#accountedBytes);
+    this.#deps.budget.add(-this.#accountedBytes);
   }
 
   /** Brings the server's history budget up to date with this topic's size. */
   account(): void {
     const sizeBytes = this.#overheadBytes + (this.history?.sizeBytes ?? 0);
     if (sizeBytes === this.#accountedBytes) return;
-    this.#shard.topics.budget.add(sizeBytes - this.#accountedBytes);
+    this.#deps.budget.add(sizeBytes - this.#accountedBytes);
     this.#accountedBytes = sizeBytes;
   }
 
   #publish(draft: Draft, from: number, replyTo: number): void {
-    const { mailbox, counters, bridge } = this.#shard;
+    const { mailbox, counters, bridge } = this.#deps;
     if (draft.ends !== undefined && (!bridge.takesBundles || this.#mayOverflowStream(draft))) {
       for (const one of unbundle(draft)) this.#publish(one, from, replyTo);
       return;
@@ -250,7 +262,7 @@ export class TopicActor implements TopicListener {
   #mayOverflowStream({ stream, data }: Draft): boolean {
     if (stream === undefined) return false;
     return (
-      (this.history?.stream(stream.id)?.contentBytes ?? 0) + data.length > this.#shard.limits.streamMaxBytes
+      (this.history?.stream(stream.id)?.contentBytes ?? 0) + data.length > this.#deps.limits.streamMaxBytes
     );
   }
 
@@ -261,7 +273,7 @@ export class TopicActor implements TopicListener {
     if (!isEmpty) this.follow();
     if (named === before) return;
     this.link.setReaders(named);
-    this.#lingerUntil = this.#shard.runtime.now() + Math.min(LINGER_MS, this.#shard.limits.historyMaxAgeMs);
+    this.#lingerUntil = this.#deps.runtime.now() + Math.min(LINGER_MS, this.#deps.limits.historyMaxAgeMs);
     // An actor that has readers is their cost, not history's.
     this.#overheadBytes = named > 0 ? 0 : ACTOR_BYTES;
     this.account();
@@ -270,7 +282,7 @@ export class TopicActor implements TopicListener {
   #removeMember(clientId: string): void {
     if (this.#holds(clientId)) this.link.withdrawMember(clientId);
     this.roster?.remove(clientId);
-    this.#shard.topics.keepTicking(this);
+    this.keepTicking();
   }
 
   #holds(clientId: string): boolean {
@@ -278,15 +290,15 @@ export class TopicActor implements TopicListener {
   }
 
   #reportGap(position = this.position): void {
-    this.audience.send(this.#shard.mailbox, { kind: 'gap', topic: this.topic, position });
+    this.audience.send(this.#deps.mailbox, { kind: 'gap', topic: this.topic, position });
   }
 
   #streams(): TopicStreams {
-    return (this.streams ??= new TopicStreams(this.#shard, this));
+    return (this.streams ??= new TopicStreams(this.#deps, this));
   }
 
   #roster(): Roster {
-    const { mailbox, runtime, limits } = this.#shard;
+    const { mailbox, runtime, limits } = this.#deps;
     return (this.roster ??= new Roster(this.topic, limits.presenceMaxMembers, {
       announce: (type, data) => {
         const stamp = { epoch: newEpoch(runtime.random), offset: 0, timestamp: runtime.now() };

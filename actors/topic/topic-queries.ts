@@ -5,8 +5,8 @@ import { countUnread } from '../../core/history/unread.ts';
 import { type Member, type PresenceSnapshot, updatedMember } from '../../core/presence.ts';
 import { type StreamLog, WHOLE_STREAM } from '../../core/streams/stream-log.ts';
 import { summarize } from '../../core/streams/summary.ts';
-import type { Reply } from '../mailbox.ts';
 import type { TopicQuery } from '../messages.ts';
+import type { Reply } from '../reply.ts';
 import type { TopicActor } from './topic-actor.ts';
 
 type Asked<Name extends TopicQuery['ask']> = Extract<TopicQuery, { ask: Name }>;

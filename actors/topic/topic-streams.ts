@@ -1,15 +1,21 @@
 import { RingcastError } from '../../core/errors.ts';
+import type { History } from '../../core/history/history.ts';
+import type { Limits } from '../../core/limits/limits.ts';
 import { newEpoch, type Stamp } from '../../core/message-id.ts';
 import { type Draft, draftOf, jsonBytes, type StreamTag, SYSTEM_SENDER } from '../../core/message.ts';
 import { isOpeningType, statusAfter } from '../../core/streams/events.ts';
-import { fenceFailure, PIPE_PREFIX } from '../../core/streams/fence.ts';
-import type { Signal } from '../bridge/bridge.ts';
-import type { Reply } from '../mailbox.ts';
+import { fenceFailure } from '../../core/streams/fence.ts';
+import { PIPE_PREFIX, shardOfProducer } from '../../core/streams/producer-key.ts';
+import type { Signal, TopicLink } from '../bridge/bridge.ts';
+import type { Mailbox } from '../mailbox.ts';
 import type { StreamOutcome } from '../messages.ts';
-import type { Shard } from '../shard.ts';
+import type { ShardObserver } from '../observer.ts';
+import type { Reply } from '../reply.ts';
+import type { Runtime } from '../runtime.ts';
+import type { Audience } from './audience.ts';
+import type { HistoryBudget } from './history-budget.ts';
 import { Holes } from './holes.ts';
 import { type Ending, LOG_LOST, OpenStreams, type OpenStreamsListener, outcomeOf } from './open-streams.ts';
-import type { TopicActor } from './topic-actor.ts';
 
 /** How often a host with readers says so to the others. */
 const WATCHED_INTERVAL_MS = 500;
@@ -20,20 +26,41 @@ interface EndedBy {
   readonly producer?: string;
 }
 
+export interface StreamsDeps {
+  readonly mailbox: Mailbox;
+  readonly runtime: Runtime;
+  readonly limits: Limits;
+  readonly budget: HistoryBudget;
+  readonly observer: ShardObserver;
+  readonly hostId: string;
+}
+
+/** The topic that the streams are in. */
+export interface StreamsTopic {
+  readonly topic: string;
+  readonly link: TopicLink;
+  readonly audience: Audience;
+  readonly history: History | undefined;
+  follow(): void;
+  sync(done: (error?: RingcastError) => void): void;
+  entry(draft: Draft, stamp: Stamp): void;
+  keepTicking(): void;
+}
+
 /** The part of a topic actor that admits stream messages within the limits, and ends streams. */
 export class TopicStreams implements OpenStreamsListener {
-  readonly #shard: Shard;
-  readonly #actor: TopicActor;
+  readonly #deps: StreamsDeps;
+  readonly #actor: StreamsTopic;
   readonly #open: OpenStreams;
   #holes: Holes | undefined;
   #tickedAt = 0;
   #appending = 0;
   #signalledAt = 0;
 
-  constructor(shard: Shard, actor: TopicActor) {
-    this.#shard = shard;
+  constructor(deps: StreamsDeps, actor: StreamsTopic) {
+    this.#deps = deps;
     this.#actor = actor;
-    this.#open = new OpenStreams(shard.limits, this);
+    this.#open = new OpenStreams(deps.limits, this);
   }
 
   get count(): number {
@@ -66,7 +93,7 @@ export class TopicStreams implements OpenStreamsListener {
       if (result instanceof RingcastError && result.code === 'unavailable') this.#noteHole(stream, ends);
       else if (isOpeningType(draft.type)) this.#holes?.mend(stream);
       if (ends && !(result instanceof RingcastError))
-        this.#shard.observer.streamEnded?.(outcomeOf(draft, stream.id));
+        this.#deps.observer.streamEnded?.(outcomeOf(draft, stream.id));
       done(result);
     });
   }
@@ -77,10 +104,10 @@ export class TopicStreams implements OpenStreamsListener {
 
   observe(draft: Draft, stream: StreamTag, pastAt?: number): void {
     const before = this.count;
-    this.#open.observe(draft, stream, this.#shard.runtime.now(), pastAt);
+    this.#open.observe(draft, stream, this.#deps.runtime.now(), pastAt);
     if (this.count === before) return;
-    this.#shard.topics.budget.addOpenStreams(this.count - before);
-    this.#shard.topics.keepTicking(this.#actor);
+    this.#deps.budget.addOpenStreams(this.count - before);
+    this.#actor.keepTicking();
   }
 
   endStream(streamId: string, ending: Ending, by?: EndedBy, done: Reply<Stamp> = () => {}): void {
@@ -97,7 +124,7 @@ export class TopicStreams implements OpenStreamsListener {
   }
 
   reconcile(whole: readonly string[], orphaned: readonly string[]): void {
-    const now = this.#shard.runtime.now();
+    const now = this.#deps.runtime.now();
     this.#open.markBroken((_producer, id) => !whole.includes(id));
     this.#open.abandon((_producer, id) => orphaned.includes(id), now);
     if (this.ids.some((id) => this.#open.isBroken(id))) this.#open.tick(now);
@@ -112,8 +139,8 @@ export class TopicStreams implements OpenStreamsListener {
   }
 
   tellProducer(producer: string, outcome: StreamOutcome): void {
-    const to = this.#shard.producers.shardOf(producer);
-    if (to !== undefined) this.#shard.mailbox.send(to, { kind: 'streamOver', producer, outcome });
+    const to = shardOfProducer(producer, this.#deps.hostId);
+    if (to !== undefined) this.#deps.mailbox.send(to, { kind: 'streamOver', producer, outcome });
   }
 
   alive(streamId: string): void {
@@ -122,13 +149,13 @@ export class TopicStreams implements OpenStreamsListener {
   }
 
   hear(signal: Exclude<Signal, { kind: 'update' }>): void {
-    const now = this.#shard.runtime.now();
+    const now = this.#deps.runtime.now();
     if (signal.kind === 'alive') this.#open.alive(signal.streamId, now);
     else this.#open.watched(now + WATCHED_INTERVAL_MS * 2);
   }
 
   abandon(isGone: (producer: string) => boolean): void {
-    this.#open.abandon(isGone, this.#shard.runtime.now());
+    this.#open.abandon(isGone, this.#deps.runtime.now());
   }
 
   tick(now: number): void {
@@ -158,15 +185,15 @@ export class TopicStreams implements OpenStreamsListener {
       return;
     (this.#holes ??= new Holes()).add(
       stream,
-      this.#shard.runtime.now() + this.#shard.limits.streamIdleTimeoutMs,
+      this.#deps.runtime.now() + this.#deps.limits.streamIdleTimeoutMs,
     );
-    this.#shard.topics.keepTicking(this.#actor);
+    this.#actor.keepTicking();
   }
 
   /** The stream has ended, and its ending was lost with the rest. Readers here still need one. */
   #endHere(streamId: string): void {
     const { history, topic } = this.#actor;
-    const { runtime } = this.#shard;
+    const { runtime } = this.#deps;
     const log = history?.stream(streamId);
     if (log) history!.dropStream(log);
     this.#actor.entry(endingOf(topic, streamId, LOG_LOST), {
@@ -177,14 +204,14 @@ export class TopicStreams implements OpenStreamsListener {
   }
 
   #refusal(draft: Draft, { id }: StreamTag): RingcastError | undefined {
-    const { limits, topics } = this.#shard;
+    const { limits, budget } = this.#deps;
     const log = this.#actor.history?.stream(id);
     if (log === undefined || isOpeningType(draft.type))
       return log?.status === 'streaming' ? undefined : this.#openingRefusal();
     if (log.status !== 'streaming') return undefined;
 
     const tooLarge = log.contentBytes + draft.data.length > limits.streamMaxBytes;
-    if (!tooLarge && !topics.budget.isExhausted) return undefined;
+    if (!tooLarge && !budget.isExhausted) return undefined;
     const message = tooLarge
       ? `The stream passed the limit of ${limits.streamMaxBytes} bytes`
       : 'The server has no memory left for open streams';
@@ -193,13 +220,13 @@ export class TopicStreams implements OpenStreamsListener {
   }
 
   #openingRefusal(): RingcastError | undefined {
-    const { limits, topics } = this.#shard;
+    const { limits, budget } = this.#deps;
     const refuse = (message: string): RingcastError => new RingcastError('stream_limit', message, 1000);
     if (this.count >= limits.streamMaxOpenPerTopic)
       return refuse(`A topic may have ${limits.streamMaxOpenPerTopic} open streams`);
-    if (topics.budget.openStreams >= limits.streamMaxOpen)
+    if (budget.openStreams >= limits.streamMaxOpen)
       return refuse(`The server may have ${limits.streamMaxOpen} open streams`);
-    return topics.budget.isExhausted ? refuse('The server has no memory left for open streams') : undefined;
+    return budget.isExhausted ? refuse('The server has no memory left for open streams') : undefined;
   }
 }
 

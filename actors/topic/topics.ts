@@ -1,20 +1,25 @@
 import { RingcastError } from '../../core/errors.ts';
 import { PatternTrie } from '../../core/pattern-trie.ts';
 import { matchesSegments } from '../../core/topic.ts';
-import type { Discovery, TopicInfo } from '../bridge/bridge.ts';
+import type { Bridge, Discovery, TopicInfo } from '../bridge/bridge.ts';
 import type { ToTopic } from '../messages.ts';
-import type { Shard } from '../shard.ts';
+import type { Board } from '../ring/board.ts';
 import { HistoryBudget } from './history-budget.ts';
-import { TopicActor } from './topic-actor.ts';
+import { TopicActor, type TopicDeps } from './topic-actor.ts';
 
 /** Bounds on the topics visited at a time, so that a million of them never stall the shard. */
 const SWEEP_PER_TICK = 2000;
 const SHED_PER_MESSAGE = 8;
 
+interface TopicsDeps extends Omit<TopicDeps, 'budget' | 'ticking'> {
+  readonly board: Board;
+  readonly bridge: Bridge;
+}
+
 /** The topic actors that a shard is home to, and the wildcards that other shards hold against them. */
 export class Topics {
   readonly budget: HistoryBudget;
-  readonly #shard: Shard;
+  readonly #deps: TopicsDeps & TopicDeps;
   readonly #actors = new Map<string, TopicActor>();
   readonly #ticking = new Set<TopicActor>();
   readonly #watchers = new PatternTrie<number>();
@@ -22,9 +27,9 @@ export class Topics {
   #sweep = this.#round();
   #shedding = this.#round();
 
-  constructor(shard: Shard) {
-    this.#shard = shard;
-    this.budget = new HistoryBudget(shard.board, shard.index, shard.limits);
+  constructor(deps: TopicsDeps) {
+    this.budget = new HistoryBudget(deps.board, deps.mailbox.index, deps.limits);
+    this.#deps = { ...deps, budget: this.budget, ticking: this.#ticking };
   }
 
   get count(): number {
@@ -51,7 +56,7 @@ export class Topics {
     since: number | undefined,
     watcher: number | undefined,
   ): Promise<Discovery> {
-    const { bridge, limits } = this.#shard;
+    const { bridge, limits } = this.#deps;
     if (watcher !== undefined) {
       this.#watchers.add(pattern, watcher);
       this.#watchingShards.set(
@@ -73,7 +78,7 @@ export class Topics {
     this.#watchers.delete(pattern, watcher);
     if (!shards?.delete(watcher) || shards.size > 0) return;
     this.#watchingShards.delete(pattern);
-    this.#shard.bridge.unwatch(pattern);
+    this.#deps.bridge.unwatch(pattern);
   }
 
   /** The first `limit` topics by name that have readers or history. */
@@ -89,15 +94,11 @@ export class Topics {
       bound = first.at(-1)!.topic;
     }
     const here = first.sort(byName).slice(0, limit);
-    return this.#shard.bridge.listTopics(
+    return this.#deps.bridge.listTopics(
       prefix,
       limit,
       here.map((actor) => actor.info),
     );
-  }
-
-  keepTicking(actor: TopicActor): void {
-    this.#ticking.add(actor);
   }
 
   tick(now: number): void {
@@ -119,13 +120,13 @@ export class Topics {
   }
 
   #create(topic: string): TopicActor {
-    const actor = new TopicActor(this.#shard, topic);
+    const actor = new TopicActor(this.#deps, topic);
     this.#actors.set(topic, actor);
     actor.account();
     if (this.#watchers.isEmpty) return actor;
     for (const shard of this.#watchers.match(topic)) actor.audience.invite(shard);
     if (actor.audience.isEmpty) return actor;
-    actor.audience.send(this.#shard.mailbox, { kind: 'appeared', topic });
+    actor.audience.send(this.#deps.mailbox, { kind: 'appeared', topic });
     actor.follow();
     return actor;
   }
@@ -142,7 +143,7 @@ export class Topics {
         !matchesSegments(segments, topic.split('.'))
       )
         continue;
-      if (topics.push(topic) > this.#shard.limits.maxMatchedTopics) break;
+      if (topics.push(topic) > this.#deps.limits.maxMatchedTopics) break;
     }
     return topics;
   }
@@ -152,7 +153,7 @@ export class Topics {
     for (let left = maxVisits; left > 0 && this.count > 0 && this.budget.isExceeded; left--) {
       const actor = this.#shedding.next().value;
       if (actor.recentlyUsed) actor.recentlyUsed = false;
-      else if (actor.tidy(this.#shard.runtime.now(), 'shed')) this.#retire(actor);
+      else if (actor.tidy(this.#deps.runtime.now(), 'shed')) this.#retire(actor);
     }
   }
 

@@ -1,6 +1,7 @@
 import { type Failure, quote } from '../errors.ts';
 import type { StreamTag } from '../message.ts';
 import { isOpeningType, statusAfter, type StreamStatus } from './events.ts';
+import { PIPE_PREFIX } from './producer-key.ts';
 
 /** What the orderer of a topic must know of a stream to admit its messages. */
 export interface Fence {
@@ -11,8 +12,6 @@ export interface Fence {
 }
 
 export const MAX_SHUT_OUT = 32;
-/** How the producer key of a piped stream begins. Such a producer always opens before it writes. */
-export const PIPE_PREFIX = 'pipe:';
 
 export type Admission = { readonly fence: Fence; readonly type: string } | Failure;
 

@@ -1,5 +1,5 @@
 import { quote } from '../../core/errors.ts';
-import type { Fields } from '../format.ts';
+import type { Fields } from '../fields.ts';
 import { BodyError } from '../limits.ts';
 
 /** Cuts a body's text into JSON objects. Both methods throw a `BodyError` when it cannot be done. */

@@ -1,4 +1,5 @@
-import { fieldsOf, textOf, type Fields, type Format, type FormatReader } from '../format.ts';
+import { fieldsOf, textOf, type Fields } from '../fields.ts';
+import type { Format, FormatReader } from '../format.ts';
 import type { Output } from '../output.ts';
 import { spelledInput, ToolCalls } from '../tool-calls.ts';
 

@@ -1,5 +1,6 @@
 import { isRecord } from '../../core/access/shape.ts';
-import { fieldsOf, itemsOf, textOf, type Fields, type Format, type FormatReader } from '../format.ts';
+import { fieldsOf, itemsOf, textOf, type Fields } from '../fields.ts';
+import type { Format, FormatReader } from '../format.ts';
 import type { Output } from '../output.ts';
 import { inputAsJson, ToolCalls } from '../tool-calls.ts';
 

@@ -1,5 +1,5 @@
 import { isRecord } from '../../core/access/shape.ts';
-import { fieldsOf, textOf, type Fields } from '../format.ts';
+import { fieldsOf, textOf, type Fields } from '../fields.ts';
 import type { Output } from '../output.ts';
 
 const ERROR_BODY_FIELDS = new Set(['error', 'message', 'code', 'type', 'status', 'request_id', 'error_type']);

@@ -1,6 +1,7 @@
 import { quote } from '../../core/errors.ts';
 import { isStreamType } from '../../core/streams/events.ts';
-import { fieldsOf, textOf, type Fields, type Format } from '../format.ts';
+import { fieldsOf, textOf, type Fields } from '../fields.ts';
+import type { Format } from '../format.ts';
 import { BodyError, checkDepth } from '../limits.ts';
 import type { Output } from '../output.ts';
 import { spelledInput } from '../tool-calls.ts';

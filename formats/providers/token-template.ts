@@ -1,7 +1,8 @@
 import { Literal } from '../../core/bytes/literal.ts';
 import { viewOf } from '../../core/bytes/words.ts';
 import { JsonScanner } from '../../core/json/scanner.ts';
-import { fieldsOf, itemsOf, type Fields, type ChunkTemplate } from '../format.ts';
+import { fieldsOf, itemsOf, type Fields } from '../fields.ts';
+import type { ChunkTemplate } from '../format.ts';
 import { MAX_DELTA_CHARS } from '../limits.ts';
 
 /** The string values that differ from chunk to chunk: the token, and OpenAI's random padding. */

@@ -1,4 +1,4 @@
-import type { ConnectionActor } from '../../actors/connection/connection-actor.ts';
+import type { Client } from '../../actors/observer.ts';
 import type { Shard } from '../../actors/shard.ts';
 import type { Identity } from '../../core/access/identity.ts';
 import { isWildcard, matchesSegments } from '../../core/topic.ts';
@@ -51,11 +51,7 @@ export class AuditLog {
     await Promise.all(this.#queues.map((queue) => queue.close()));
   }
 
-  #subscriptions(
-    action: string,
-    { identity, id, isClosed }: ConnectionActor,
-    names: readonly string[],
-  ): void {
+  #subscriptions(action: string, { identity, id, isClosed }: Client, names: readonly string[]): void {
     for (const topic of names) {
       if (this.#covers(topic))
         this.record(action, identity, { topic, client_id: id, closed: isClosed || undefined });

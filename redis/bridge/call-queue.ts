@@ -1,4 +1,4 @@
-import { promised, type Reply } from '../../actors/mailbox.ts';
+import { promised, type Reply } from '../../actors/reply.ts';
 import { ByteWriter } from '../../core/bytes/byte-writer.ts';
 import { RingcastError } from '../../core/errors.ts';
 import type { Stamp } from '../../core/message-id.ts';

@@ -1,6 +1,6 @@
 import { RingcastError } from '../../core/errors.ts';
 import { type Frame, readFrames } from '../codec.ts';
-import type { Listening, Partition } from './partition.ts';
+import type { Partition, TopicListening } from './partition.ts';
 import type { Replica } from './replica.ts';
 import { readTopic } from './topic-reading.ts';
 
@@ -10,7 +10,7 @@ const MAX_HEARD_BYTES = 16 * 1024 * 1024;
 type Synced = (error?: RingcastError) => void;
 
 /** Keeps a replica up to date, from `sync` until `stop`: by the topic's channel, and from its log after any hole. */
-export class Follower implements Listening {
+export class Follower implements TopicListening {
   readonly topic: string;
   readonly #partition: Partition;
   readonly #replica: Replica;

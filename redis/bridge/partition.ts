@@ -1,7 +1,6 @@
 import { addCount } from '../../core/counts.ts';
 import { RingcastError } from '../../core/errors.ts';
 import type { Session } from '../session.ts';
-import type { Follower } from './follower.ts';
 import { Registrations } from './registrations.ts';
 import { CallQueue, type CallQueueOwner } from './call-queue.ts';
 import type { PartitionState } from './operations.ts';
@@ -23,7 +22,11 @@ export interface Listening {
   proceed(): void;
 }
 
-/** One shard's dealings with one slot's worth of topics: its queue of calls, its lease, and what it listens to there. */
+export interface TopicListening extends Listening {
+  readonly topic: string;
+}
+
+/** One shard's dealings with one slot's worth of topics: its calls, its lease, and what it listens to there. */
 export class Partition implements CallQueueOwner {
   /** How all its keys and channels begin. */
   readonly base: string;
@@ -40,7 +43,7 @@ export class Partition implements CallQueueOwner {
   readonly #behind = new Map<Listening, number>();
   /** How many are behind since each time. Those of one outage share theirs, so there are few. */
   readonly #behindCounts = new Map<number, number>();
-  readonly #refreshQueue = new RefreshQueue<Follower>();
+  readonly #refreshQueue = new RefreshQueue<TopicListening>();
   #session: Session | undefined;
   #isAnswering = false;
   #heardUntil = Date.now() - 1;
@@ -86,12 +89,12 @@ export class Partition implements CallQueueOwner {
     this.#changeSubscription(channel, false);
   }
 
-  follow(follower: Follower): void {
+  follow(follower: TopicListening): void {
     this.listen(TOPIC_CHANNEL + follower.topic, follower);
     this.#refreshQueue.add(follower);
   }
 
-  unfollow(follower: Follower): void {
+  unfollow(follower: TopicListening): void {
     this.unlisten(TOPIC_CHANNEL + follower.topic);
     this.#refreshQueue.delete(follower);
   }

@@ -1,5 +1,5 @@
 import type { Signal, TopicLink, TopicListener } from '../../actors/bridge/bridge.ts';
-import type { Reply } from '../../actors/mailbox.ts';
+import type { Reply } from '../../actors/reply.ts';
 import { RingcastError } from '../../core/errors.ts';
 import type { Stamp } from '../../core/message-id.ts';
 import type { Draft } from '../../core/message.ts';

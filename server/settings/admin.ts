@@ -1,7 +1,6 @@
 import { checkPattern } from '../../core/topic.ts';
 import { MAX_REVOCATION_SECONDS } from '../../operator/admin/revocations.ts';
 import { WEBHOOK_EVENTS } from '../../operator/webhooks/events.ts';
-import type { Settings } from './index.ts';
 import {
   boolean,
   duration,
@@ -9,6 +8,7 @@ import {
   list,
   oneOf,
   optional,
+  type Parsed,
   secret,
   setting,
   SettingError,
@@ -110,7 +110,7 @@ export const ADMIN_SETTINGS = {
 };
 
 /** Throws if a setting would do nothing, or do harm, for want of another. */
-export function checkAdminSettings(settings: Settings): void {
+export function checkAdminSettings(settings: Parsed<typeof ADMIN_SETTINGS>): void {
   const isAuditing = settings.auditTopics.length > 0;
   const demands = [
     ['WEBHOOK_URL', settings.webhookUrl, 'WEBHOOK_SECRET', settings.webhookSecret],

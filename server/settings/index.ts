@@ -6,7 +6,7 @@ import { LIMIT_SETTINGS } from './limits.ts';
 import { NETWORK_SETTINGS } from './network.ts';
 import { PRODUCTION_SETTINGS } from './production.ts';
 import { REDIS_SETTINGS } from './redis.ts';
-import { type Setting, SettingError } from './setting.ts';
+import { type Parsed, type Setting, SettingError } from './setting.ts';
 
 export { type Environment, loadEnvironment } from './environment.ts';
 export { SettingError };
@@ -22,9 +22,7 @@ export const SETTINGS = {
 };
 
 /** Parsed values, with times in milliseconds. Plain data, so that it can be sent to a thread. */
-export type Settings = {
-  readonly [Key in keyof typeof SETTINGS]: ReturnType<(typeof SETTINGS)[Key]['parse']>;
-};
+export type Settings = Parsed<typeof SETTINGS>;
 
 /** Each setting under its name in camelCase, with the value that the variable would have; times are in seconds. */
 export type ServerOptions = {

@@ -10,6 +10,10 @@ export interface Setting<Value> {
   readonly parse: (text: string) => Value;
 }
 
+export type Parsed<Table extends Record<string, Setting<unknown>>> = {
+  readonly [Key in keyof Table]: ReturnType<Table[Key]['parse']>;
+};
+
 export class SettingError extends Error {
   override readonly name = 'SettingError';
 }

@@ -1,9 +1,11 @@
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import pLimit from 'p-limit';
-import type { ConnectionActor } from '../../actors/connection/connection-actor.ts';
-import type { AdmissionControl } from '../../actors/connection/connections.ts';
-import type { Shard } from '../../actors/shard.ts';
+import type { AdmissionControl, ReadLoad } from '../../actors/admission-control.ts';
+import type { Client } from '../../actors/observer.ts';
+import type { Board } from '../../actors/ring/board.ts';
+import type { Runtime } from '../../actors/runtime.ts';
 import { RingcastError } from '../../core/errors.ts';
+import type { RateTable } from '../../core/limits/rate-table.ts';
 import { Pacer } from '../../transports/pacer.ts';
 import type { HostConfig } from '../host-config.ts';
 import { stopping } from './drain.ts';
@@ -19,30 +21,36 @@ const OVERRUN = 1.5;
 /** A scan visits every topic of the host, and its answer may name them all. */
 const SCANS = { atOnce: 4, maxWaitMs: 3000 };
 
+interface ShedderDeps {
+  readonly board: Board;
+  readonly rates: RateTable;
+  readonly runtime: Runtime;
+}
+
 /** What a shard refuses, so that those it has already taken on are served. */
 export class LoadShedder implements AdmissionControl {
   isDraining = false;
-  readonly #shard: Shard;
+  readonly #deps: ShedderDeps;
   readonly #config: HostConfig;
   readonly #budgetBytes: number;
   readonly #scans = pLimit(SCANS.atOnce);
   readonly #subscribes = new Pacer(SUBSCRIBES_PER_TURN);
   #reservedBytes = 0;
 
-  constructor(shard: Shard, config: HostConfig) {
-    this.#shard = shard;
+  constructor(deps: ShedderDeps, config: HostConfig) {
+    this.#deps = deps;
     this.#config = config;
-    this.#budgetBytes = config.capacity.subscriptionsMaxBytes / shard.board.shardCount;
+    this.#budgetBytes = config.capacity.subscriptionsMaxBytes / deps.board.shardCount;
   }
 
   connecting(): void {
     if (this.isDraining) throw stopping();
     const { maxConnections } = this.#config.capacity;
-    if (this.#shard.board.total('connections') >= maxConnections) throw full(`${maxConnections} connections`);
+    if (this.#deps.board.total('connections') >= maxConnections) throw full(`${maxConnections} connections`);
   }
 
-  subscribing({ id, identity }: ConnectionActor): Promise<void> {
-    const { rates, runtime } = this.#shard;
+  subscribing({ id, identity }: Client): Promise<void> {
+    const { rates, runtime } = this.#deps;
     const perSecond = this.#config.settings.rateLimitSubscribe;
     const key = `subscribe:${identity.kind === 'user' ? identity.id : id}`;
     const waitMs = perSecond === 0 ? 0 : rates.take(key, perSecond, runtime.now());
@@ -65,13 +73,13 @@ export class LoadShedder implements AdmissionControl {
     });
   }
 
-  async attaching(topicCount: number, attach: () => Promise<void>): Promise<void> {
+  async attaching(load: ReadLoad, topicCount: number, attach: () => Promise<void>): Promise<void> {
     const sizeBytes = topicCount * (COST_BYTES.subscription + COST_BYTES.topic);
     if (sizeBytes > this.#budgetBytes)
       return refuseSoon(
         new RingcastError('subscription_limit', `${topicCount} topics do not fit in SUBSCRIPTIONS_MAX_BYTES`),
       );
-    if (topicCount > 0 && this.#heldBytes + this.#reservedBytes + sizeBytes > this.#budgetBytes)
+    if (topicCount > 0 && heldBytes(load) + this.#reservedBytes + sizeBytes > this.#budgetBytes)
       return refuseSoon(full('SUBSCRIPTIONS_MAX_BYTES'));
     this.#reservedBytes += sizeBytes;
     try {
@@ -81,14 +89,13 @@ export class LoadShedder implements AdmissionControl {
     }
   }
 
-  growing(): RingcastError | undefined {
-    return this.#heldBytes > this.#budgetBytes * OVERRUN ? full('SUBSCRIPTIONS_MAX_BYTES') : undefined;
+  growing(load: ReadLoad): RingcastError | undefined {
+    return heldBytes(load) > this.#budgetBytes * OVERRUN ? full('SUBSCRIPTIONS_MAX_BYTES') : undefined;
   }
+}
 
-  get #heldBytes(): number {
-    const { count, subscriptionCount } = this.#shard.feeds;
-    return count * COST_BYTES.topic + subscriptionCount * COST_BYTES.subscription;
-  }
+function heldBytes({ count, subscriptionCount }: ReadLoad): number {
+  return count * COST_BYTES.topic + subscriptionCount * COST_BYTES.subscription;
 }
 
 function full(limit: string): RingcastError {

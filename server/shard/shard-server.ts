@@ -46,8 +46,7 @@ export async function startShardServer(
     authzCacheMs: settings.authzCache,
     log,
   });
-  const shard = await createShard(setup, policy, log, fail);
-  const shedder = (shard.connections.admission = new LoadShedder(shard, config));
+  const { shard, shedder } = await createShard(setup, policy, log, fail);
   const authenticator = createAuthenticator(settings, log);
   const context: Context = {
     shard,
@@ -110,13 +109,16 @@ async function createShard(
   access: Policy,
   log: Logger,
   fail: (error: unknown) => void,
-): Promise<Shard> {
+): Promise<{ shard: Shard; shedder: LoadShedder }> {
   const { config, index } = setup;
   const board = new Board(setup.board);
+  const rates = new RateTable(setup.rates);
+  const shedder = new LoadShedder({ board, rates, runtime: nodeRuntime }, config);
   const shard = new Shard({
     hostId: config.hostId,
     mesh: new Mesh(index, board, setup.rings),
-    rates: new RateTable(setup.rates),
+    rates,
+    admission: shedder,
     limits: config.limits,
     access,
     runtime: nodeRuntime,
@@ -125,7 +127,7 @@ async function createShard(
     fail,
   });
   shard.producers.onPipes = (count) => board.set(index, 'pipes', count);
-  return shard;
+  return { shard, shedder };
 }
 
 function createAuthenticator(settings: Settings, log: Logger): Authenticator {

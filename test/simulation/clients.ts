@@ -52,6 +52,10 @@ abstract class Client {
 
   protected abstract begin(connection: ConnectionActor, send: (frame: object) => void): Promise<void>;
 
+  protected get shard() {
+    return this.#thread!.shard;
+  }
+
   cut(): void {
     if (this.isConnected) this.connection!.close();
   }
@@ -205,7 +209,7 @@ export class Writer extends Client {
     const connection = this.connection!;
     const producer = this.#pipe?.connection === connection ? this.#pipe.producer : undefined;
     if (producer === undefined) {
-      const opening = StreamProducer.open(connection.shard, { topic, identity: connection.identity });
+      const opening = StreamProducer.open(this.shard, { topic, identity: connection.identity });
       return this.#await(
         opening.then((producer) => void (this.#pipe = { producer, connection })).catch(() => {}),
       );

@@ -44,7 +44,7 @@ export abstract class DialectView extends ResumableView {
 
   subscribed(subscribed: Subscribed, stream: EventStream): void {
     // Spread out, so that the readers of a host that stops do not all come back in the same instant.
-    stream.write(`retry: ${500 + Math.floor(stream.connection.shard.runtime.random() * 1000)}\n`);
+    stream.write(`retry: ${500 + Math.floor(stream.exchange.context.shard.runtime.random() * 1000)}\n`);
     for (const topic of subscribed.gaps) this.write([this.gapEvent(topic)], undefined, stream);
     if (this.isResumed) {
       this.replay(subscribed, stream);

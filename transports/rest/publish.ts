@@ -1,6 +1,6 @@
-import { promised } from '../../actors/mailbox.ts';
 import { Publisher, type PublishRequest } from '../../actors/publishing/publisher.ts';
 import { requireAccess } from '../../actors/readable-topics.ts';
+import { promised } from '../../actors/reply.ts';
 import { RingcastError } from '../../core/errors.ts';
 import { ANY_DEPTH, arrayItems, FieldReader } from '../../core/json/field-reader.ts';
 import { newEpoch, type Stamp } from '../../core/message-id.ts';

@@ -1,4 +1,4 @@
-import { promised } from '../../actors/mailbox.ts';
+import { promised } from '../../actors/reply.ts';
 import type { Shard } from '../../actors/shard.ts';
 import type { Stamp } from '../../core/message-id.ts';
 import type { Draft } from '../../core/message.ts';

@@ -1,6 +1,6 @@
 import { Outbox } from '../../actors/connection/outbox.ts';
 import type { Outlet } from '../../actors/connection/outlet.ts';
-import { promised } from '../../actors/mailbox.ts';
+import { promised } from '../../actors/reply.ts';
 import type { Shard } from '../../actors/shard.ts';
 import { RingcastError } from '../../core/errors.ts';
 import type { Message } from '../../core/message.ts';
@@ -35,7 +35,7 @@ export function tap(shard: Shard, topic: string, listener: TapListener): Promise
     tick: () => Infinity,
     close() {},
   };
-  const subscription = feeds.add(topic, { shard, outlet, retired() {} });
+  const subscription = feeds.add(topic, { runtime: shard.runtime, outlet, retired() {} });
   const close = (): void => {
     subscription.close(true);
     feeds.remove(subscription);

@@ -66,7 +66,7 @@ export class NativeView extends ResumableView {
       client_id: stream.connection.id,
     });
     // Spread out, so that the readers of a host that stops do not all come back in the same instant.
-    stream.write(`retry: ${500 + Math.floor(stream.connection.shard.runtime.random() * 1000)}\n`);
+    stream.write(`retry: ${500 + Math.floor(stream.exchange.context.shard.runtime.random() * 1000)}\n`);
     if (this.isResumed && history.length > 0) {
       stream.event('subscribed', withEnvelopes(json, 'history', []), this.cursor.id);
       this.replay(subscribed, stream);

@@ -6,7 +6,7 @@ import type { Message } from '../../core/message.ts';
 import { isOpeningType } from '../../core/streams/events.ts';
 import { checkStreamId } from '../../core/streams/stream-data.ts';
 import { checkTopic } from '../../core/topic.ts';
-import { fieldsOf } from '../../formats/format.ts';
+import { fieldsOf } from '../../formats/fields.ts';
 import type { Route } from '../http/route.ts';
 import { queryValidator } from '../schema/compile.ts';
 import { object, STRING, SUBSCRIBE } from '../schema/shapes.ts';

@@ -1,5 +1,5 @@
 import { isRecord } from '../../core/access/shape.ts';
-import { fieldsOf, textOf, type Fields } from '../../formats/format.ts';
+import { fieldsOf, textOf, type Fields } from '../../formats/fields.ts';
 
 /** The client refuses a chunk with any other finish reason. */
 const FINISH_REASONS = new Map(

@@ -1,6 +1,6 @@
 import type { ConnectionActor } from '../../actors/connection/connection-actor.ts';
 import type { Notice } from '../../actors/connection/outlet.ts';
-import type { Reply } from '../../actors/mailbox.ts';
+import type { Reply } from '../../actors/reply.ts';
 import { quote, RingcastError } from '../../core/errors.ts';
 import { type Field, FieldReader } from '../../core/json/field-reader.ts';
 import { newEpoch, type Stamp } from '../../core/message-id.ts';
@@ -50,7 +50,13 @@ export class NativeProtocol implements Protocol {
   handle(bytes: Buffer, start: number, end: number): Promise<void> | undefined {
     if (this.#shape === undefined) return this.#read(bytes, start, end);
     try {
-      const handling = this.#shape.publish(this.#session.connection!, bytes, start, end);
+      const handling = this.#shape.publish(
+        this.#session.context.shard,
+        this.#session.connection!.publisher,
+        bytes,
+        start,
+        end,
+      );
       if (handling === false) return this.#read(bytes, start, end);
       return handling?.catch((thrown) => this.#fail(thrown, undefined));
     } catch (thrown) {
@@ -122,14 +128,14 @@ export class NativeProtocol implements Protocol {
       await connection.subscriptions.subscribe(
         subscribeRequestOf(frame),
         ({ history, positions, ...rest }) => {
-          connection.shard.observer.gaps?.(rest.gaps.length);
+          session.context.shard.observer.gaps?.(rest.gaps.length);
           const json = SERVER_FRAMES.subscribed({ ...rest, positions: Object.fromEntries(positions) }, ref);
           session.send(withEnvelopes(json, 'history', history));
         },
       );
     } else if (type === 'unsubscribe') {
       const { topics } = CLIENT_FRAMES.unsubscribe(frame);
-      for (const topic of topics) checkPattern(topic, connection.shard.limits.maxTopicLength);
+      for (const topic of topics) checkPattern(topic, session.context.shard.limits.maxTopicLength);
       connection.subscriptions.unsubscribe(topics);
       const json = SERVER_FRAMES.unsubscribed({ topics }, ref);
       session.outbox.inTurn(() => session.send(json), json.length + 200);
@@ -159,7 +165,7 @@ export class NativeProtocol implements Protocol {
       }
       return connection.publisher.publish(request, reply);
     }
-    const { runtime } = connection.shard;
+    const { runtime } = this.#session.context.shard;
     return connection
       .updatePresence(fields.data.value(), request.topic)
       .then(() => reply?.({ epoch: newEpoch(runtime.random), offset: 0, timestamp: runtime.now() }));

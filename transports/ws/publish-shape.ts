@@ -1,5 +1,5 @@
-import type { ConnectionActor } from '../../actors/connection/connection-actor.ts';
-import type { PublishRequest } from '../../actors/publishing/publisher.ts';
+import type { Publisher, PublishRequest } from '../../actors/publishing/publisher.ts';
+import type { Shard } from '../../actors/shard.ts';
 import { internText, nextHash } from '../../core/bytes/intern.ts';
 import { Literal } from '../../core/bytes/literal.ts';
 import { viewOf } from '../../core/bytes/words.ts';
@@ -46,7 +46,8 @@ export class PublishShape {
    * for any other frame, and for one with a fault in its JSON, which the full reading will name.
    */
   publish(
-    { publisher, shard }: ConnectionActor,
+    shard: Pick<Shard, 'mailbox' | 'limits'>,
+    publisher: Publisher,
     bytes: Buffer,
     start: number,
     end: number,

@@ -107,7 +107,7 @@ export class Session implements Outlet, LinkListener {
     const known = this.connection;
     try {
       // A new token has every subscription checked again, and so counts as a subscribe.
-      await (known ? shard.connections.admission?.subscribing(known) : openings.turn());
+      await (known ? shard.admission?.subscribing(known) : openings.turn());
       const identity = await this.context.authenticate(token, this.#link.socket);
       if (this.#closed) return;
       if (known) known.reauthenticate(identity);

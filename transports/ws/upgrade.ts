@@ -37,7 +37,7 @@ export function createUpgrader(
     if (path !== PATH && path !== `${PATH}/`)
       throw new RingcastError('not_found', `WebSocket is served at ${PATH}, not ${quote(path)}`);
     // Refused in the handshake, where a proxy can still try another host.
-    context.shard.connections.admission?.connecting();
+    context.shard.admission?.connecting();
     // A browser behind a password-protected proxy sends that password, and its token in the auth frame.
     const header = request.headers.authorization?.replace(/^Basic .*/i, '');
     const token = header || query.get('token') || undefined;

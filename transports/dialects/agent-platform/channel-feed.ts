@@ -37,10 +37,12 @@ export class ChannelFeed {
   readonly #subscriptions = new Map<string, ChannelSubscription>();
   readonly #own = new Map<string, OwnExecution>();
   readonly #executions = new Map<string, { execution: Execution; sentUpTo: Message | undefined }>();
+  readonly #maxSubscriptions: number;
   readonly #topics = new Set<string>();
   readonly #pending = new Set<readonly string[]>();
 
-  constructor(connection: ConnectionActor, send: (json: string) => void) {
+  constructor(connection: ConnectionActor, maxSubscriptions: number, send: (json: string) => void) {
+    this.#maxSubscriptions = maxSubscriptions;
     this.#connection = connection;
     this.#send = send;
   }
@@ -55,7 +57,7 @@ export class ChannelFeed {
 
   /** A subscription with a known id replaces the earlier one. */
   async subscribe(subscription: ChannelSubscription, confirm: () => void): Promise<void> {
-    const { maxSubscriptions } = this.#connection.shard.limits;
+    const maxSubscriptions = this.#maxSubscriptions;
     if (this.#subscriptions.size >= maxSubscriptions && !this.#subscriptions.has(subscription.id))
       throw new RingcastError(
         'subscription_limit',

@@ -1,4 +1,5 @@
 import type { ConnectionActor } from '../../../actors/connection/connection-actor.ts';
+import type { Quotas } from '../../../actors/quotas.ts';
 import { RingcastError } from '../../../core/errors.ts';
 
 export interface PlatformLimits {
@@ -16,8 +17,12 @@ export function tooLarge(what: string, { maxFrameBytes }: PlatformLimits): Ringc
  * Counts a connection against this dialect's limits, and closes it if it is one too many. The counts
  * are the dialect's own, so that a user's native connections do not use them up.
  */
-export async function admit(connection: ConnectionActor, limits: PlatformLimits): Promise<boolean> {
-  const { identity, shard } = connection;
+export async function admit(
+  quotas: Quotas,
+  connection: ConnectionActor,
+  limits: PlatformLimits,
+): Promise<boolean> {
+  const { identity } = connection;
   const counts = [
     {
       whose: 'A user',
@@ -32,12 +37,12 @@ export async function admit(connection: ConnectionActor, limits: PlatformLimits)
   ];
   for (const { whose, key, limit } of counts) {
     if (limit === 0 || connection.isClosed) continue;
-    const verdict = await shard.quotas.claim(key, limit).catch((error: RingcastError) => error);
+    const verdict = await quotas.claim(key, limit).catch((error: RingcastError) => error);
     if (verdict !== true)
       connection.close(
         verdict || new RingcastError('connection_limit', `${whose} may have ${limit} connections`),
       );
-    else if (connection.isClosed) shard.quotas.release(key);
+    else if (connection.isClosed) quotas.release(key);
     else connection.quotaKeys = [...connection.quotaKeys, key];
   }
   return !connection.isClosed;

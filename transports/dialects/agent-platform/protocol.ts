@@ -165,10 +165,18 @@ class PlatformProtocol implements Protocol {
   }
 
   async #welcome(connection: ConnectionActor, id: Frame['id']): Promise<ChannelFeed | undefined> {
-    if (this.#feed === undefined && !(await admit(connection, this.#limits))) return undefined;
+    if (
+      this.#feed === undefined &&
+      !(await admit(this.#session.context.shard.quotas, connection, this.#limits))
+    )
+      return undefined;
     const { id: userId, orgId = null } = connection.identity;
     this.#reply('auth_success', id, { user_id: userId, org_id: orgId, connection_id: connection.id });
-    return (this.#feed ??= new ChannelFeed(connection, (json) => this.#send(json)));
+    return (this.#feed ??= new ChannelFeed(
+      connection,
+      this.#session.context.shard.limits.maxSubscriptions,
+      (json) => this.#send(json),
+    ));
   }
 
   async #subscribe(
@@ -185,7 +193,7 @@ class PlatformProtocol implements Protocol {
       known.channel === channel &&
       JSON.stringify(known.filters) === JSON.stringify(filters);
     const subscriptionId = String(
-      id ?? feed.subscriptions.find(isRepeat)?.id ?? `sub_${connection.shard.newId()}`,
+      id ?? feed.subscriptions.find(isRepeat)?.id ?? `sub_${this.#session.context.shard.newId()}`,
     );
     const topics = topicsOf(connection.identity, channel, filters);
     await feed.subscribe(
@@ -207,7 +215,8 @@ class PlatformProtocol implements Protocol {
     this.#reply('unsubscribed', id, { channel, subscription_id: subscriptionId });
   }
 
-  async #execute({ identity, shard }: ConnectionActor, feed: ChannelFeed, frame: Frame): Promise<void> {
+  async #execute({ identity }: ConnectionActor, feed: ChannelFeed, frame: Frame): Promise<void> {
+    const { shard } = this.#session.context;
     const body = parseRunBody('The payload', frame.payload, shard.limits.maxJsonDepth);
     const request = runRequestOf(identity, shard.newId(), body);
     const own = { topic: request.topic, requestId: frame.id, wantsTokens: body.fields.stream !== false };

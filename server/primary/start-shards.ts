@@ -1,0 +1,41 @@
+import { Socket } from 'node:net';
+import { Board } from '../../actors/ring/board.ts';
+import { RateTable } from '../../core/limits/rate-table.ts';
+import { MetricTable } from '../../operator/metrics/metric-table.ts';
+import type { Shards, ShardsOptions } from './shards.ts';
+
+export async function startShards(options: ShardsOptions): Promise<Shards> {
+  if (options.config.capacity.workers === 0) return startInPrimary(options);
+  if (canTransferSockets()) {
+    const { ShardPool } = await import('./shard-pool.ts');
+    return ShardPool.start(options);
+  }
+  options.log.warn(
+    `Node ${process.versions.node} cannot pass sockets to threads, so one core is used. Node 24.24 or 26.10 can.`,
+  );
+  return startInPrimary(options);
+}
+
+async function startInPrimary({ config, certificate, onFailure }: ShardsOptions): Promise<Shards> {
+  const { startShardServer } = await import('../shard/shard-server.ts');
+  const board = Board.allocate(1).memory;
+  const rates = new SharedArrayBuffer(RateTable.SIZE_BYTES);
+  const metrics = MetricTable.allocate(1);
+  // This shard is never replaced, so there is nobody to keep a bulletin for.
+  const setup = { config, certificate, index: 0, restarts: 0, board, rates, metrics, rings: [], keep() {} };
+  const server = await startShardServer(setup, onFailure);
+  return {
+    workers: 0,
+    accept: (socket) => server.control({ kind: 'socket', socket }),
+    useCertificate: (next) => server.control({ kind: 'certificate', certificate: next }),
+    enter: (stage) => server.enter(stage),
+    async destroy() {},
+  };
+}
+
+/** A class that can be transferred has Node's symbol for that. */
+function canTransferSockets(): boolean {
+  return Object.getOwnPropertySymbols(Socket.prototype).some(
+    ({ description }) => description === 'messaging_transfer_symbol',
+  );
+}
