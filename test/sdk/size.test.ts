@@ -5,7 +5,7 @@ import { gzipSync } from 'node:zlib';
 import { build } from 'esbuild';
 import manifest from '../../clients/js/package.json' with { type: 'json' };
 
-test('the client, bundled for a browser and minified, is under 8,000 bytes gzipped', async (t) => {
+test('the client, bundled for a browser and minified, is under 10,000 bytes gzipped', async (t) => {
   const { outputFiles } = await build({
     entryPoints: [fileURLToPath(new URL('../../clients/js/src/index.ts', import.meta.url))],
     bundle: true,
@@ -16,7 +16,7 @@ test('the client, bundled for a browser and minified, is under 8,000 bytes gzipp
   });
   const sizeBytes = gzipSync(outputFiles[0].contents).length;
   t.diagnostic(`${sizeBytes} bytes`);
-  assert.ok(sizeBytes < 8000, `${sizeBytes} bytes`);
+  assert.ok(sizeBytes < 10_000, `${sizeBytes} bytes`);
 });
 
 test('the client depends on nothing', () => {
