@@ -8,6 +8,7 @@ import { Sniffer, type Framing } from './framing/sniffer.ts';
 import { SseFramer } from './framing/sse.ts';
 import { BodyError, MAX_EVENT_CHARS } from './limits.ts';
 import { Output } from './output.ts';
+import { Refusal } from './refusal.ts';
 import { FORMATS, Translator } from './translator.ts';
 
 export type FormatName = Format['name'] | 'text';
@@ -17,7 +18,9 @@ export const FORMAT_NAMES: readonly FormatName[] = [...FORMATS.map((format) => f
 export interface DecoderOptions {
   /** Detected when absent. */
   format?: FormatName | undefined;
-  /** The body's `Content-Type`. Only its charset and an NDJSON type are believed, since clients guess the rest. */
+  /** The provider's HTTP status. */
+  status?: number | undefined;
+  /** With a status, the provider's. Otherwise an HTTP client's guess: only a charset and NDJSON are believed. */
   contentType?: string | undefined;
 }
 
@@ -36,18 +39,20 @@ export class StreamDecoder {
   readonly #characters: Characters;
   readonly #translator: Translator;
   readonly #sniffer: Sniffer;
+  readonly #refusal: Refusal | undefined;
   #framing: Framing | undefined;
   #framer: Framer | undefined;
   /** The body so far, for as long as it may turn out to be plain text. */
   #held: string | undefined = '';
 
   /** Throws `unsupported_encoding` for an unknown charset. */
-  constructor({ format, contentType = '' }: DecoderOptions = {}) {
+  constructor({ format, status = 200, contentType = '' }: DecoderOptions = {}) {
     const named = FORMATS.find(({ name }) => name === format);
     this.#characters = new Characters(/charset="?([^\s";]+)/i.exec(contentType)?.[1]);
     this.#translator = new Translator(this.#output, named);
     this.#sniffer = new Sniffer(named || /ndjson|jsonl/i.test(contentType) ? 'objects' : 'anything');
-    if (format === 'text') this.#settleOnText();
+    if (status >= 300) this.#refusal = new Refusal(status, this.#output);
+    else if (format === 'text') this.#settleOnText();
   }
 
   get format(): FormatName | undefined {
@@ -93,7 +98,8 @@ export class StreamDecoder {
 
   #feed(text: string): void {
     if (text === '') return;
-    if (this.#held !== undefined) this.#detect(text);
+    if (this.#refusal) this.#refusal.feed(text);
+    else if (this.#held !== undefined) this.#detect(text);
     else if (this.#framer) this.#framer.feed(text);
     else this.#output.delta('token', text);
   }
@@ -143,6 +149,7 @@ export class StreamDecoder {
   }
 
   #finish(): void {
+    if (this.#refusal) return this.#refusal.end();
     this.#feed(this.#characters.end());
     if (this.#mayBeText() && !(this.#sniffer.onlyPreamble && /\n\r?\n$/.test(this.#held!)))
       this.#settleOnText();

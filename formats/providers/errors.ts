@@ -13,12 +13,12 @@ export function isProviderError(event: Fields): boolean {
 }
 
 /** Ends the stream with the provider's own code and message, which stand in `error` or beside it. */
-export function failWith(output: Output, event: Fields): void {
+export function failWith(output: Output, event: Fields, fallback = 'The provider reported an error'): void {
   const source = isRecord(event.error) ? event.error : event;
   const names = [source.code, source.type, source.status, source.error_type].map(textOf);
   const name = names.find((candidate) => candidate !== '' && candidate !== 'error');
   const code = name ?? (typeof source.code === 'number' ? String(source.code) : 'provider_error');
-  output.fail(code, messageOf(event) || 'The provider reported an error');
+  output.fail(code, messageOf(event) || fallback);
 }
 
 function messageOf(event: Fields): string {

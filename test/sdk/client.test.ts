@@ -128,7 +128,8 @@ for (const [when, said] of [
 
 test("pipes the events of a provider's SDK", async (t) => {
   const { client, topic, ending } = await setUp(t);
-  await client.pipe(topic, ReadableStream.from([chunk('Hel'), chunk('lo')]), {
+  const last = { choices: [{ index: 0, delta: {}, finish_reason: 'stop' }] };
+  await client.pipe(topic, ReadableStream.from([chunk('Hel'), chunk('lo'), last]), {
     id: 'a',
     metadata: { turn: 1 },
   });

@@ -23,6 +23,8 @@ const LINGER_MS = 500;
 const QUERY = {
   id: { ...STRING, description: 'Generated when absent. A known id starts a new attempt.' },
   format: { ...STRING, description: `One of ${FORMAT_NAMES.join(', ')}. Detected when absent.` },
+  status: { type: 'integer', minimum: 100, maximum: 599, description: "The provider's HTTP status" },
+  content_type: { ...STRING, description: "The provider's Content-Type" },
   metadata: { ...STRING, description: 'A JSON object for stream.start' },
   cancel_unwatched: {
     type: 'number',
@@ -41,6 +43,8 @@ const OUTCOME = object({
 const checkQuery = queryValidator<{
   id?: string;
   format?: string;
+  status?: number;
+  content_type?: string;
   metadata?: string;
   cancel_unwatched?: number;
 }>(object(QUERY));
@@ -83,7 +87,8 @@ async function relayBody(exchange: Exchange): Promise<StreamOutcome> {
     query.metadata === undefined ? undefined : metadataOf(query.metadata, shard.limits.maxJsonDepth);
   const decoder = new StreamDecoder({
     format: formatOf(query.format),
-    contentType: exchange.header('content-type'),
+    status: query.status ?? (query.content_type === undefined ? undefined : 200),
+    contentType: query.content_type ?? exchange.header('content-type'),
   });
   const decompress = decompressorFor(exchange.header('content-encoding'));
   await requireAccess(shard, identity, 'publish', topic);

@@ -6,7 +6,7 @@ import contextvars
 import inspect
 import socket
 import threading
-from collections.abc import AsyncGenerator, AsyncIterable, Iterable, Iterator
+from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Iterable, Iterator
 from concurrent.futures import Future
 from queue import SimpleQueue
 from typing import Any
@@ -14,14 +14,97 @@ from typing import Any
 from .encoding import Encoder
 
 
-async def read_provider(source: Any, encoder: Encoder) -> AsyncGenerator[bytes, None]:
-    """Cancelling or closing this generator closes the provider's call."""
-    if inspect.isawaitable(source):
-        source = await source
-    is_async = hasattr(source, "__aiter__") or hasattr(source, "__aenter__") or _has_async_body(source)
-    async with contextlib.aclosing((_read_async if is_async else _read_sync)(source, encoder)) as chunks:
-        async for chunk in chunks:
-            yield chunk
+class Source:
+    """A provider's answer, as the body that the server is to read."""
+
+    def __init__(self, source: Any, format: str | None) -> None:
+        self.format = format
+        #: Of the provider's HTTP response. A source that is no response has succeeded so far.
+        self.status = 200
+        self.content_type: str | None = None
+        self._encoder = Encoder(format)
+        self._chunks = self._read(source)
+
+    async def read(self) -> bytes | None:
+        """
+        The next piece, which may be empty, or None at the end. An error that the provider reported becomes
+        the last piece. Any other is raised, and the body is then to be broken off.
+        """
+        return await anext(self._chunks, None)
+
+    async def _read(self, source: Any) -> AsyncGenerator[bytes, None]:
+        """The first piece is empty, and says that the provider has answered."""
+        try:
+            source = _stream_in(await source if inspect.isawaitable(source) else source)
+            read = self._read_async if _is_async(source) else self._read_sync
+            async with contextlib.aclosing(read(source)) as chunks:
+                async for chunk in chunks:
+                    yield chunk
+        except Exception as error:
+            if (ending := self._encoder.fail(error)) is None:
+                raise
+            yield b""
+            yield ending
+
+    async def _read_async(self, source: Any) -> AsyncGenerator[bytes, None]:
+        async with contextlib.AsyncExitStack() as stack:
+            stream = await stack.enter_async_context(source) if hasattr(source, "__aenter__") else source
+            if hasattr(stream, "aclose"):
+                stack.push_async_callback(stream.aclose)
+            response = self._note_response(stream)
+            yield b""
+            if hasattr(response, "aiter_bytes"):
+                stream = response.aiter_bytes()
+            elif hasattr(getattr(response, "content", None), "iter_any"):
+                stream = response.content.iter_any()
+            async for item in stream:
+                yield self._encoder.encode(item)
+
+    async def _read_sync(self, source: Any) -> AsyncGenerator[bytes, None]:
+        reader = _BlockingReader(source, self)
+        try:
+            while (chunk := await asyncio.wrap_future(reader.read())) is not None:
+                yield chunk
+        finally:
+            reader.close()
+
+    def _note_response(self, stream: Any) -> Any:
+        """
+        The HTTP response whose body is to be forwarded unchanged, keepalives and all, if there is one.
+        A helper is iterated instead, so that it still collects the final message for its caller.
+        """
+        response = _http_response(stream)
+        if response is None:
+            response = stream
+        elif response is not stream and (response.is_stream_consumed or hasattr(stream, "until_done")):
+            return None
+        status = getattr(response, "status_code", getattr(response, "status", None))
+        if not isinstance(status, int) or not hasattr(response, "headers"):
+            return None
+        self.status, self.content_type = status, response.headers.get("content-type")
+        return response
+
+
+@contextlib.asynccontextmanager
+async def open_source(source: Any, format: str | None = None) -> AsyncIterator[Source]:
+    """Enters once the provider has answered. Leaving, or being cancelled, closes the provider's call."""
+    opened = Source(source, format)
+    async with contextlib.aclosing(opened._chunks):
+        await opened.read()
+        yield opened
+
+
+def _stream_in(source: Any) -> Any:
+    """Takes the stream out of boto3's response, and makes one of a whole answer."""
+    if isinstance(source, dict) and "ResponseMetadata" in source:
+        source = source.get("stream", source.get("body", source))
+    if isinstance(source, (str, bytes, dict)) or hasattr(source, "model_dump"):
+        return [source]
+    readable = ("__iter__", "__aiter__", "__enter__", "__aenter__", "iter_bytes")
+    if not any(hasattr(source, method) for method in readable):
+        expected = "a response, a provider's stream or answer, an iterable, or a string"
+        raise TypeError(f"Cannot pipe a {type(source).__name__}: expected {expected}")
+    return source
 
 
 def _http_response(stream: Any) -> Any:
@@ -30,48 +113,17 @@ def _http_response(stream: Any) -> Any:
     return next((each for each in (*candidates, stream) if hasattr(each, "is_stream_consumed")), None)
 
 
-def _has_async_body(source: Any) -> bool:
-    return isinstance(getattr(_http_response(source), "stream", None), AsyncIterable)
-
-
-def _unread_body(stream: Any) -> Any:
-    """
-    A raw stream's body is forwarded unchanged, keepalives and all. A helper is iterated instead, so that it
-    still collects the final message for its caller.
-    """
-    response = _http_response(stream)
-    if response is stream:
-        return response
-    return (
-        None if response is None or response.is_stream_consumed or hasattr(stream, "until_done") else response
-    )
-
-
-async def _read_async(source: Any, encoder: Encoder) -> AsyncGenerator[bytes, None]:
-    async with contextlib.AsyncExitStack() as stack:
-        stream = await stack.enter_async_context(source) if hasattr(source, "__aenter__") else source
-        if hasattr(stream, "aclose"):
-            stack.push_async_callback(stream.aclose)
-        body = _unread_body(stream)
-        async for item in body.aiter_bytes() if body else stream:
-            yield encoder.encode(item)
-
-
-async def _read_sync(source: Any, encoder: Encoder) -> AsyncGenerator[bytes, None]:
-    reader = _BlockingReader(source, encoder)
-    try:
-        while (chunk := await asyncio.wrap_future(reader.read())) is not None:
-            yield chunk
-    finally:
-        reader.close()
+def _is_async(source: Any) -> bool:
+    body = getattr(_http_response(source), "stream", None)
+    return hasattr(source, "__aiter__") or hasattr(source, "__aenter__") or isinstance(body, AsyncIterable)
 
 
 class _BlockingReader:
     """Has a thread of its own: an answer takes minutes, and the loop's pool has only a few."""
 
-    def __init__(self, source: Any, encoder: Encoder) -> None:
+    def __init__(self, source: Any, owner: Source) -> None:
         self._source = self._stream = source
-        self._encoder = encoder
+        self._owner = owner
         self._closed = False
         self._requests: SimpleQueue[Future[bytes | None] | None] = SimpleQueue()
         threading.Thread(target=contextvars.copy_context().run, args=(self._serve,), daemon=True).start()
@@ -86,7 +138,7 @@ class _BlockingReader:
     def close(self) -> None:
         self._closed = True
         self._requests.put(None)
-        _interrupt(_http_response(self._stream))
+        _interrupt(self._stream)
 
     def _serve(self) -> None:
         with contextlib.ExitStack() as stack:
@@ -102,20 +154,34 @@ class _BlockingReader:
             self._stream = stack.enter_context(self._source)
         elif hasattr(self._source, "close"):
             stack.callback(self._source.close)
-        body = _unread_body(self._stream)
-        items: Iterable[Any] = body.iter_bytes() if body else self._stream
+        response = self._owner._note_response(self._stream)
+        yield b""
+        items: Iterable[Any] = self._stream
+        if hasattr(response, "iter_bytes"):
+            items = response.iter_bytes()
+        elif hasattr(response, "iter_content"):
+            items = response.iter_content(None)
         if not self._closed:
-            yield from map(self._encoder.encode, [items] if isinstance(items, (str, bytes)) else items)
+            yield from map(self._owner._encoder.encode, items)
 
 
-def _interrupt(response: Any) -> None:
+def _interrupt(stream: Any) -> None:
     """Closing a socket neither wakes its reader nor tells the peer. Shutting it down does both."""
-    # A closed response has given its connection back, and one over HTTP/2 shares it with other calls.
-    if response is None or response.is_closed or response.http_version == "HTTP/2":
-        return
-    network = response.extensions.get("network_stream")
-    connection = network and network.get_extra_info("socket")
+    connection = _socket_under(stream)
     if isinstance(connection, socket.socket):
         with contextlib.suppress(OSError):
             # Not SSLSocket's own, which also drops the TLS state that the reading thread is using.
             socket.socket.shutdown(connection, socket.SHUT_RDWR)
+
+
+def _socket_under(stream: Any) -> Any:
+    response = _http_response(stream)
+    if response is None:
+        # The urllib3 response of boto3 or of requests, which lets go of its connection at the end.
+        raw = getattr(stream, "_raw_stream", getattr(stream, "raw", None))
+        return getattr(getattr(raw, "connection", None), "sock", None)
+    # A closed response has given its connection back, and one over HTTP/2 shares it with other calls.
+    if response.is_closed or response.http_version == "HTTP/2":
+        return None
+    network = response.extensions.get("network_stream")
+    return network and network.get_extra_info("socket")

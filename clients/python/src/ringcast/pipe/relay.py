@@ -7,8 +7,7 @@ from typing import Any
 from ..protocol import Frame, StreamOutcome
 from ..rest import Rest
 from ..topic import topic_path
-from .encoding import Encoder
-from .provider import read_provider
+from .provider import open_source
 
 _MAX_UNSENT_CHUNKS = 16
 _FIRST_CHUNK_WAIT_S = 0.05
@@ -18,8 +17,9 @@ _DRAIN_WAIT_S = 1
 async def relay(rest: Rest, topic: str, source: Any, query: Frame) -> StreamOutcome:
     """Reads the provider in one task and the server's answer in another, so neither can hide the other."""
     chunks: asyncio.Queue[bytes | None] = asyncio.Queue(_MAX_UNSENT_CHUNKS)
-    pump = asyncio.create_task(_pump(source, Encoder(query["format"]), chunks))
-    upload = asyncio.create_task(_upload(rest, topic, query, chunks))
+    opened = asyncio.Event()
+    pump = asyncio.create_task(_pump(source, query, opened, chunks))
+    upload = asyncio.create_task(_upload(rest, topic, query, opened, chunks))
     try:
         await asyncio.wait((pump, upload), return_when=asyncio.FIRST_COMPLETED)
         if pump.done() and pump.exception():
@@ -37,23 +37,25 @@ async def relay(rest: Rest, topic: str, source: Any, query: Frame) -> StreamOutc
         await asyncio.gather(pump, upload, return_exceptions=True)
 
 
-async def _upload(rest: Rest, topic: str, query: Frame, chunks: asyncio.Queue[bytes | None]) -> StreamOutcome:
+async def _upload(
+    rest: Rest, topic: str, query: Frame, opened: asyncio.Event, chunks: asyncio.Queue[bytes | None]
+) -> StreamOutcome:
+    with contextlib.suppress(asyncio.TimeoutError):
+        await asyncio.wait_for(opened.wait(), _FIRST_CHUNK_WAIT_S)
     # A body cannot be sent twice, so a token that may have expired is replaced beforehand.
     rest.credentials.expire()
     outcome: StreamOutcome = await rest.send("POST", f"{topic_path(topic)}/streams", query, _body(chunks))
     return outcome
 
 
-async def _pump(source: Any, encoder: Encoder, chunks: asyncio.Queue[bytes | None]) -> None:
-    try:
-        async with contextlib.aclosing(read_provider(source, encoder)) as provided:
-            async for chunk in provided:
-                await chunks.put(chunk)
-        ending: bytes | None = encoder.end()
-    except Exception as error:
-        if (ending := encoder.fail(error)) is None:
-            raise
-    await chunks.put(ending)
+async def _pump(
+    source: Any, query: Frame, opened: asyncio.Event, chunks: asyncio.Queue[bytes | None]
+) -> None:
+    async with open_source(source, query["format"]) as provider:
+        query.update(status=provider.status, content_type=provider.content_type)
+        opened.set()
+        while (chunk := await provider.read()) is not None:
+            await chunks.put(chunk)
     await chunks.put(None)
 
 

@@ -1,0 +1,123 @@
+import { RingcastError } from '../error.ts';
+import type { Untyped } from '../protocol.ts';
+import { encode } from './encoding.ts';
+import { providerError } from './provider-error.ts';
+
+/** A provider's answer, as the body that the server is to read. */
+export interface Source {
+  /** Of the provider's HTTP response. A source that is no response has succeeded so far, and gives 200. */
+  status?: number;
+  contentType?: string;
+  format?: string;
+  /**
+   * The next piece, or undefined at the end. One call at a time. An error that the provider reported becomes
+   * the last piece. Any other rejects, and the body is then to be broken off.
+   */
+  read(): Promise<Uint8Array | string | undefined>;
+  /** Hangs up on the provider, even while it is silent. */
+  close(): void;
+}
+
+interface Items {
+  next(): Promise<{ done?: boolean; value?: unknown }>;
+  close(): unknown;
+}
+
+/** A field that the answer to a request without streaming has, in each provider's SDK. */
+const ANSWER_FIELDS = ['choices', 'output', 'stop_reason', 'candidates', 'promptFeedback', 'done'];
+
+/** Call it in the tick that made `source`: a stream helper keeps no events for a reader that comes late. */
+export function openSource(source: Untyped, format?: string): Source {
+  const status = source?.status ?? source?.statusCode;
+  const { headers } = source ?? {};
+  if (typeof status !== 'number' || !headers) {
+    // A provider's client is sure to send events, so that silence is not an empty answer.
+    const contentType = source?.controller instanceof AbortController ? 'text/event-stream' : undefined;
+    return { status: 200, contentType, ...readerOf(itemsOf(source), format) };
+  }
+  if (source.bodyUsed) throw refusal('a response whose body has been read');
+  const body = 'body' in source ? (source.body ?? []) : 'data' in source ? source.data : source;
+  const contentType = headers.get?.('content-type') ?? headers['content-type'];
+  return { status, contentType, ...readerOf(itemsOf(body), format) };
+}
+
+/** For a call that threw before it gave a source. */
+export function failedSource(error: unknown): Source {
+  return { status: 200, ...readerOf({ next: () => Promise.reject(error), close() {} }) };
+}
+
+function readerOf(items: Items, format?: string): Source {
+  let hasFailed = false;
+  let isRaw = format === 'text';
+  const onItem = ({ done, value }: Awaited<ReturnType<Items['next']>>) => {
+    if (done) return undefined;
+    const piece = encode(value, format);
+    isRaw = piece === value;
+    return piece;
+  };
+  const onError = (thrown: unknown) => {
+    const error = providerError(thrown);
+    // After raw bytes, an event could land inside another, or be shown as text.
+    if (!error || isRaw) throw thrown;
+    hasFailed = true;
+    return encode({ type: 'error', error }, format);
+  };
+  return {
+    format,
+    read: () => (hasFailed ? Promise.resolve(undefined) : items.next().then(onItem, onError)),
+    close: () => void (async () => items.close())().catch(() => {}),
+  };
+}
+
+function itemsOf(source: Untyped): Items {
+  if (typeof source === 'string' || source instanceof Uint8Array) return iterate([source]);
+  if (typeof source !== 'object' || !source) throw refusal(source ? `a ${typeof source}` : String(source));
+  if (source.getReader) {
+    if (source.locked) throw refusal('a stream that already has a reader');
+    const reader = source.getReader();
+    return { next: () => reader.read(), close: () => reader.cancel() };
+  }
+  if (source.allChatCompletions) return iterate(completionsOf(source), source);
+  if (source[Symbol.asyncIterator] || source[Symbol.iterator]) return iterate(source);
+  // The results of the AI SDK's streamText, and of Bedrock's commands.
+  const inner = source.stream ?? source.fullStream ?? source.body;
+  if (inner && typeof inner === 'object') return itemsOf(inner);
+  if (ANSWER_FIELDS.some((field) => field in source)) return iterate([source]);
+  throw refusal(source.then ? 'a promise' : `an object with the fields {${Object.keys(source).join(', ')}}`);
+}
+
+function iterate(iterable: Untyped, owner = iterable): Items {
+  const iterator = (iterable[Symbol.asyncIterator] ?? iterable[Symbol.iterator]).call(iterable);
+  return {
+    next: iterable[Symbol.asyncIterator] ? () => iterator.next() : async () => iterator.next(),
+    // `return` waits behind a pending `next`, so a silent provider has to be stopped by its own means.
+    close: () => (owner.controller?.abort(), owner.abort?.(), owner.destroy?.(), iterator.return?.()),
+  };
+}
+
+/** OpenAI's `stream` and `runTools` helpers. Their own iterator leaves out the results of the tools. */
+function completionsOf(runner: Untyped): AsyncIterable<unknown> {
+  const queue: unknown[] = [];
+  let wake = () => {};
+  let hasEnded = false;
+  const add = (item: unknown) => (queue.push(item), wake());
+  runner.on(runner[Symbol.asyncIterator] ? 'chunk' : 'chatCompletion', add);
+  runner.on('message', ({ role, tool_call_id: call_id, content: result }: Untyped) => {
+    if (role === 'tool') add({ type: 'tool.result', data: { call_id, result } });
+  });
+  const outcome: Promise<void> = runner.done();
+  const end = () => ((hasEnded = true), wake());
+  outcome.then(end, end);
+  return (async function* () {
+    while (queue.length > 0 || !hasEnded) {
+      if (queue.length > 0) yield* queue.splice(0);
+      else await new Promise<void>((resolve) => (wake = resolve));
+    }
+    await outcome;
+  })();
+}
+
+function refusal(what: string): RingcastError {
+  const expected = "a Response, a provider's stream or answer, an iterable, or a string";
+  return new RingcastError('invalid_request', `Cannot pipe ${what}: expected ${expected}`);
+}
