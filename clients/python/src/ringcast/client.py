@@ -34,7 +34,19 @@ from .topic import stream_path, topic_path
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-Format = Literal["openai", "openai-responses", "anthropic", "ai-sdk", "ndjson", "text"]
+Format = Literal[
+    "openai",
+    "openai-responses",
+    "anthropic",
+    "gemini",
+    "bedrock",
+    "ollama",
+    "ai-sdk",
+    "ai-sdk-full",
+    "ag-ui",
+    "ndjson",
+    "text",
+]
 
 _MAX_PENDING_CALLS = 10_000
 
