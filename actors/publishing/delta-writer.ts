@@ -14,7 +14,7 @@ const scratch = new ByteWriter(64 * 1024);
 export class DeltaWriter {
   readonly #opening: Literal;
   /** The tokens so far, in pieces: one buffer that grew would leave several times its size as garbage. */
-  readonly #pieces: Buffer[] = [];
+  #pieces: Buffer[] = [];
   #piece = new ByteWriter(0);
   #tokens = 0;
   #reasonings = 0;
@@ -28,9 +28,25 @@ export class DeltaWriter {
     return Buffer.concat([...this.#pieces, this.#piece.view()]);
   }
 
-  one(type: DeltaType, content: string): Buffer {
+  get textBytes(): number {
+    return this.#pieces.reduce((sum, piece) => sum + piece.length, this.#piece.length);
+  }
+
+  /** Forgets the text that came since `textBytes` had this value. */
+  cutText(textBytes: number): void {
+    this.#pieces = [this.text.subarray(0, textBytes)];
+    this.#piece = new ByteWriter(0);
+  }
+
+  one(type: DeltaType, content: string, partId?: string): Buffer {
     const literal = Buffer.from(JSON.stringify(content));
     this.#write(type, literal, 1, literal.length - 1);
+    if (partId !== undefined) {
+      const ending = Buffer.from(`,"part_id":${JSON.stringify(partId)}}`);
+      scratch.end--;
+      scratch.reserve(ending.length);
+      scratch.bytes(ending);
+    }
     return scratch.take();
   }
 

@@ -1,6 +1,5 @@
 import type { Identity } from '../../core/access/identity.ts';
 import { RingcastError } from '../../core/errors.ts';
-import { checkedJson } from '../../core/json/field-reader.ts';
 import type { Limits } from '../../core/limits/limits.ts';
 import type { Stamp } from '../../core/message-id.ts';
 import { type Draft, draftOf, jsonBytes, senderOf, type StreamTag } from '../../core/message.ts';
@@ -13,7 +12,7 @@ import type { StreamOutcome } from '../messages.ts';
 import type { ShardObserver } from '../observer.ts';
 import { promised } from '../reply.ts';
 import type { Runtime } from '../runtime.ts';
-import { DeltaWriter } from './delta-writer.ts';
+import { EventWriter } from './event-writer.ts';
 import type { ProducerListener, Producers } from './producers.ts';
 
 export interface StreamOptions {
@@ -50,11 +49,9 @@ export class StreamProducer implements ProducerListener {
   readonly #home: number;
   readonly #sender: string;
   readonly #tag: StreamTag;
-  /** The start of every message's data. */
-  readonly #opening: string;
+  readonly #writer: EventWriter;
   readonly #refusalsTo: number;
   #resolve!: (outcome: StreamOutcome) => void;
-  #deltas: DeltaWriter;
   #heardAt = 0;
   #ending = false;
 
@@ -63,10 +60,7 @@ export class StreamProducer implements ProducerListener {
     checkTopic(options.topic, deps.limits.maxTopicLength);
     if (options.streamId !== undefined) checkStreamId(options.streamId);
     const producer = new StreamProducer(deps, options);
-    const draft = producer.#draft(
-      'stream.start',
-      Buffer.from(`${producer.#opening}${options.metadata ? `,"metadata":${options.metadata}` : ''}}`),
-    );
+    const draft = producer.#draft('stream.start', producer.#writer.start(options.metadata));
     try {
       await producer.room();
       await promised<Stamp>((reply) => producer.#send(draft, deps.mailbox.expect(producer.#home, reply)));
@@ -94,8 +88,7 @@ export class StreamProducer implements ProducerListener {
       producer: deps.producers.add(PIPE_PREFIX, deps.newId(), this),
       cancelUnwatchedMs,
     };
-    this.#opening = `{"stream_id":"${this.streamId}"`;
-    this.#deltas = new DeltaWriter(this.streamId);
+    this.#writer = new EventWriter(this.streamId, deps.limits.maxJsonDepth);
     this.#refusalsTo = deps.mailbox.expectRefusals((error) => this.#refused(error));
   }
 
@@ -108,7 +101,7 @@ export class StreamProducer implements ProducerListener {
     if (this.#ending) return;
     let draft: Draft;
     try {
-      draft = this.#draft(event.type, this.#dataOf(event));
+      draft = this.#draft(event.type, this.#writer.dataOf(event));
     } catch (error) {
       if (!(error instanceof RingcastError)) throw error;
       return this.write({ type: 'stream.error', code: 'stream_malformed', message: error.message });
@@ -123,7 +116,7 @@ export class StreamProducer implements ProducerListener {
   /** Tokens that lie in `bytes` as the insides of valid JSON strings. `bounds` has a start and an end for each. */
   writeTokens(bytes: Buffer, bounds: readonly number[]): void {
     for (let count = 0; count * 2 < bounds.length && !this.#ending;) {
-      const { data, ends } = this.#deltas.bundle(bytes, bounds, count);
+      const { data, ends } = this.#writer.bundle(bytes, bounds, count);
       count += ends.length;
       this.#send(this.#draft('token', data, ends), this.#refusalsTo);
     }
@@ -175,44 +168,6 @@ export class StreamProducer implements ProducerListener {
     return ending.type === 'stream.cancelled'
       ? { ...stream, status: 'cancelled', reason: ending.reason }
       : { ...stream, status: 'completed' };
-  }
-
-  #dataOf(event: StreamEvent): Buffer {
-    const { maxJsonDepth } = this.#deps.limits;
-    switch (event.type) {
-      case 'token':
-      case 'reasoning':
-        return this.#deltas.one(event.type, event.content);
-      case 'tool.call': {
-        const head = JSON.stringify({
-          stream_id: this.streamId,
-          call_id: event.call_id,
-          name: event.name,
-        }).slice(0, -1);
-        return checkedJson(Buffer.from(`${head},"arguments":${event.argumentsJson}}`), maxJsonDepth);
-      }
-      case 'tool.result': {
-        const outcome =
-          'resultJson' in event
-            ? `"result":${event.resultJson}`
-            : `"error":${JSON.stringify(event.error ?? null)}`;
-        return checkedJson(
-          Buffer.from(`${this.#opening},"call_id":${JSON.stringify(event.call_id)},${outcome}}`),
-          maxJsonDepth,
-        );
-      }
-      case 'message.complete': {
-        const { type, content, ...rest } = event;
-        const text = content === undefined ? `"${this.#deltas.text}"` : JSON.stringify(content);
-        const others = JSON.stringify(rest).slice(1);
-        return Buffer.from(`${this.#opening},"content":${text}${others === '}' ? '' : ','}${others}`);
-      }
-      default: {
-        const { type, ...fields } = event;
-        if (type === 'stream.reset') this.#deltas = new DeltaWriter(this.streamId);
-        return checkedJson(jsonBytes({ stream_id: this.streamId, ...fields }), maxJsonDepth);
-      }
-    }
   }
 
   #draft(type: string, data: Buffer, ends?: number[]): Draft {

@@ -1,25 +1,43 @@
+import type { Origin } from './origin.ts';
+import type { Part } from './parts.ts';
+import type { Usage } from './usage.ts';
+
+export type { Usage };
+
 /** A stream's content, as a producer reports it. The server adds `stream_id` and `index`. */
 export type StreamEvent =
-  | { type: 'token' | 'reasoning'; content: string }
-  | { type: 'tool.start'; call_id: string; name: string }
+  | DeltaEvent
+  | (PartEvent & { origin?: Origin })
+  | { type: 'stream.reset' }
+  /** `content` replaces the joined tokens as the final text, for producers that send no tokens. */
+  | { type: 'message.complete'; content?: string; finish_reason?: string; usage?: Usage; details?: unknown }
+  | { type: 'stream.error'; code: string; message: string }
+  | { type: 'stream.cancelled'; reason: string };
+
+/** Neighbours that are equal in all but `content` may be joined. */
+export type DeltaEvent =
+  /** With no `part_id` it goes on with the last part, or begins a part if that is of another type or step. */
+  | { type: 'token' | 'reasoning'; content: string; part_id?: string }
   | { type: 'tool.input'; call_id: string; content: string }
+  /** As `tool.input`, for a tool that the provider runs. */
+  | { type: 'part.input'; part_id: string; content: string };
+
+/** `tool.*` is only ever about the application's own tools: there are readers that run what they are told of. */
+export type PartEvent =
+  | { type: 'tool.start'; call_id: string; name: string }
   /** `argumentsJson` and `resultJson` are valid JSON text, kept as the producer spelled it. */
   | { type: 'tool.call'; call_id: string; name: string; argumentsJson: string }
   | { type: 'tool.result'; call_id: string; resultJson: string }
   | { type: 'tool.result'; call_id: string; error: unknown }
-  | { type: 'stream.reset' }
-  /** `content` replaces the joined tokens as the final text, for producers that send no tokens. */
-  | { type: 'message.complete'; content?: string; finish_reason?: string; usage?: Usage }
-  | { type: 'stream.error'; code: string; message: string }
-  | { type: 'stream.cancelled'; reason: string };
-
-/** Token counts under one set of names, whichever provider reported them. */
-export interface Usage {
-  input_tokens?: number;
-  output_tokens?: number;
-  total_tokens?: number;
-  [providerField: string]: unknown;
-}
+  | { type: 'part.add'; part: Part }
+  /** Sets fields of the part that a delta with this id would go to, and adds the part if there is none. */
+  | { type: 'part.update'; part: Part }
+  /** With `continues`, what came before is from earlier pipes, and `usage` is theirs. */
+  | { type: 'step.start'; continues?: true; usage?: Usage }
+  /** Withdraws the parts of the current step. */
+  | { type: 'step.reset' }
+  /** Nothing but its `origin`: an event of a UI protocol that changes no part. */
+  | { type: 'stream.relay' };
 
 export type StreamStatus = 'streaming' | 'completed' | 'failed' | 'cancelled';
 
@@ -28,8 +46,19 @@ const ENDINGS = new Map<string, StreamStatus>([
   ['stream.error', 'failed'],
   ['stream.cancelled', 'cancelled'],
 ]);
-const DELTAS = new Set(['token', 'reasoning', 'tool.input']);
-const OTHERS = new Set(['stream.start', 'stream.reset', 'tool.start', 'tool.call', 'tool.result']);
+const DELTAS = new Set(['token', 'reasoning', 'tool.input', 'part.input']);
+const OTHERS = new Set([
+  'stream.start',
+  'stream.reset',
+  'tool.start',
+  'tool.call',
+  'tool.result',
+  'part.add',
+  'part.update',
+  'step.start',
+  'step.reset',
+  'stream.relay',
+]);
 
 /** The status that a stream has once a message of this type is its latest. */
 export function statusAfter(type: string): StreamStatus {

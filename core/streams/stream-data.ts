@@ -3,7 +3,8 @@ import { ANY_DEPTH, FieldReader } from '../json/field-reader.ts';
 import { isDeltaType, isStreamType } from './events.ts';
 
 const STREAM_ID = /^[A-Za-z0-9_.:-]{1,128}$/;
-const reader = new FieldReader('stream_id', 'content', 'call_id', 'name');
+const reader = new FieldReader('stream_id', 'content', 'call_id', 'name', 'part_id', 'part');
+const partReader = new FieldReader('type');
 
 export function checkStreamId(id: string): void {
   if (STREAM_ID.test(id)) return;
@@ -13,7 +14,7 @@ export function checkStreamId(id: string): void {
 /** The stream that a published message belongs to, if any. Throws if it lacks what its type needs. */
 export function streamIdOf(type: string, data: Buffer, start = 0, end = data.length): string | undefined {
   if (!isStreamType(type) || !mayNameStream(data, start, end)) return undefined;
-  const { stream_id: idField, content, call_id: callId, name } = reader.fields;
+  const { stream_id: idField, content, call_id: callId, name, part_id: partId, part } = reader.fields;
   if (!reader.read(data, ANY_DEPTH, start, end) || !idField.present) return undefined;
   const id = idField.text();
   if (id === undefined && idField.value() === null) return undefined;
@@ -22,7 +23,14 @@ export function streamIdOf(type: string, data: Buffer, start = 0, end = data.len
   if (isDeltaType(type) && !content.isString) throw lacks(type, 'content');
   if (type.startsWith('tool.') && !callId.isString) throw lacks(type, 'call_id');
   if ((type === 'tool.start' || type === 'tool.call') && !name.isString) throw lacks(type, 'name');
+  if (type === 'part.input' && !partId.isString) throw lacks(type, 'part_id');
+  if ((type === 'part.add' || type === 'part.update') && !(part.present && hasType(part.raw())))
+    throw lacks(type, 'part.type');
   return id;
+}
+
+function hasType(part: Buffer): boolean {
+  return partReader.read(part, ANY_DEPTH) && partReader.fields.type.isString;
 }
 
 /** Spares most plain tokens a second scan: the key has an underscore, or else an escape for one. */

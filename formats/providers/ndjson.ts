@@ -1,5 +1,6 @@
 import { quote } from '../../core/errors.ts';
 import { isStreamType } from '../../core/streams/events.ts';
+import type { Part } from '../../core/streams/parts.ts';
 import { fieldsOf, textOf, type Fields } from '../fields.ts';
 import type { Format } from '../format.ts';
 import { BodyError, checkDepth } from '../limits.ts';
@@ -17,14 +18,14 @@ export const ndjson: Format = {
   }),
 };
 
-function readLine(output: Output, event: Fields, json: string): void {
+export function readLine(output: Output, event: Fields, json: string): void {
   const { type } = event;
   const data = fieldsOf(event.data);
   if (typeof type !== 'string') throw new BodyError('stream_malformed', `A line has no type: ${quote(json)}`);
   switch (type) {
     case 'token':
     case 'reasoning':
-      return output.delta(type, required(type, data, 'content'));
+      return output.delta(type, required(type, data, 'content'), textOf(data.part_id) || undefined);
     case 'tool.start':
       return output.add({
         type,
@@ -46,10 +47,21 @@ function readLine(output: Output, event: Fields, json: string): void {
         : { resultJson: spelledInput(event, json, 'data', 'result') || 'null' };
       return output.add({ type, call_id: required(type, data, 'call_id'), ...outcome });
     }
+    case 'part.input':
+      return output.partInput(required(type, data, 'part_id'), required(type, data, 'content'));
+    case 'part.add':
+    case 'part.update':
+      if (typeof fieldsOf(data.part).type !== 'string') throw lacks(type, 'part.type');
+      return output.add({ type, part: data.part as Part });
+    case 'step.start':
+    case 'step.reset':
     case 'stream.reset':
       return output.add({ type });
     case 'message.complete':
-      return output.complete(data.finish_reason, data.usage, textOf(data.content) || undefined);
+      return output.complete(data.finish_reason, data.usage, {
+        content: textOf(data.content) || undefined,
+        details: data.details,
+      });
     case 'stream.error':
       return output.fail(
         textOf(data.code) || 'provider_error',
@@ -63,5 +75,9 @@ function readLine(output: Output, event: Fields, json: string): void {
 function required(type: string, data: Fields, field: string): string {
   const value = data[field];
   if (typeof value === 'string') return value;
-  throw new BodyError('stream_malformed', `A ${type} line needs a string in data.${field}`);
+  throw lacks(type, field);
+}
+
+function lacks(type: string, field: string): BodyError {
+  return new BodyError('stream_malformed', `A ${type} line needs a string in data.${field}`);
 }
