@@ -51,6 +51,8 @@ export interface TopicView extends Replay {
   readonly position: Position;
   readonly presence: PresenceSnapshot;
   readonly openStreams: string[];
+  /** The replay starts at a time, and the topic may have had later messages in a life that is forgotten. */
+  readonly uncertain: boolean;
 }
 
 export interface StreamOutcome {

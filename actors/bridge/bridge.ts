@@ -22,7 +22,7 @@ export interface Bridge {
   link(topic: string, listener: TopicListener): TopicLink;
   /**
    * Lists this shard's topics that match and have no link here. With `since`, also says what has been
-   * forgotten that had messages after that time.
+   * forgotten that had messages after that time. See `TopicLink.mayHaveLost` for 0.
    */
   discover(pattern: string, since: number | undefined): Promise<Discovery>;
   /** Until `unwatch`, this shard's matching topics that start on other hosts go to `BridgeHost.announce`. */
@@ -61,6 +61,11 @@ export interface TopicLink {
   readonly isCurrent: boolean;
   /** Whether, if this link closed now, the topic's next message would bring its actor back for a wildcard. */
   readonly willBeAnnounced: boolean;
+  /**
+   * Whether the topic may have had messages after this time that the listener was never told of: in a life
+   * that is forgotten, or before the records began. 0 asks for whatever is kept, so the latter does not count.
+   */
+  mayHaveLost(since: number): boolean;
   /**
    * Gives the draft its place, after those appended before it. A repeated idempotency key gets the first
    * stamp, and a stream's fence may refuse. A transient draft gets offset 0.

@@ -1,9 +1,9 @@
 import { LRUCache } from 'lru-cache';
 import { RingcastError } from '../../core/errors.ts';
+import { RetiredTopics } from '../../core/history/retired-topics.ts';
 import { newEpoch, type Stamp } from '../../core/message-id.ts';
 import { countOf, type Draft, type StreamTag } from '../../core/message.ts';
 import { admit, type Fence } from '../../core/streams/fence.ts';
-import { matchesPattern } from '../../core/topic.ts';
 import type { Reply } from '../reply.ts';
 import type { Runtime } from '../runtime.ts';
 import type { Bridge, Discovery, TopicInfo, TopicLink, TopicListener } from './bridge.ts';
@@ -12,7 +12,6 @@ import type { Bridge, Discovery, TopicInfo, TopicLink, TopicListener } from './b
 const MAX_IDEMPOTENCY_KEYS = 50_000;
 const MAX_ENDED_STREAMS = 20_000;
 const MAX_MARKERS = 100_000;
-const MAX_RETIRED = 4096;
 
 /** The bridge of a host that stands alone: it orders each topic in memory, at once. */
 export class LocalBridge implements Bridge {
@@ -31,19 +30,14 @@ export class LocalBridge implements Bridge {
     sizeCalculation: () => 1,
   });
   readonly markers = new LRUCache<string, string>({ maxSize: MAX_MARKERS, sizeCalculation: () => 1 });
-  /** The time of each retired topic's last message. */
-  readonly retired = new LRUCache<string, number>({
-    max: MAX_RETIRED,
-    dispose: (timestamp, _topic, reason) => {
-      if (reason === 'evict') this.#forgottenUntil = Math.max(this.#forgottenUntil, timestamp);
-    },
-  });
-  #forgottenUntil: number;
+  readonly retired = new RetiredTopics();
+  /** Nothing is known of messages up to this time. */
+  readonly #unknownUntil: number;
 
   constructor(runtime: Runtime, idempotencyWindowMs: number) {
     this.runtime = runtime;
     this.idempotencyWindowMs = idempotencyWindowMs;
-    this.#forgottenUntil = runtime.now() - 1;
+    this.#unknownUntil = runtime.now() - 1;
   }
 
   link(topic: string, listener: TopicListener): TopicLink {
@@ -51,10 +45,12 @@ export class LocalBridge implements Bridge {
   }
 
   async discover(pattern: string, since = Infinity): Promise<Discovery> {
-    const lost = [...this.retired].filter(
-      ([topic, timestamp]) => timestamp > since && matchesPattern(pattern, topic),
-    );
-    return { topics: [], lost: lost.map(([topic]) => topic), uncertain: since < this.#forgottenUntil };
+    const lost = this.retired.lost(pattern, since);
+    return { topics: [], lost, uncertain: this.mayHaveLost(pattern, since) };
+  }
+
+  mayHaveLost(name: string, since: number): boolean {
+    return (since > 0 && since < this.#unknownUntil) || this.retired.mayHaveLost(name, since);
   }
 
   async listTopics(_prefix: string, _limit: number, here: TopicInfo[]): Promise<TopicInfo[]> {
@@ -108,6 +104,10 @@ class LocalLink implements TopicLink {
     return true;
   }
 
+  mayHaveLost(since: number): boolean {
+    return this.#bridge.mayHaveLost(this.#topic, since);
+  }
+
   append(draft: Draft, done: Reply<Stamp>): void {
     const { runtime, receipts, idempotencyWindowMs } = this.#bridge;
     if (this.#epoch === '') this.#restart();
@@ -153,7 +153,7 @@ class LocalLink implements TopicLink {
   }
 
   close(): void {
-    if (this.#offset > 0) this.#bridge.retired.set(this.#topic, this.#timestamp);
+    if (this.#offset > 0) this.#bridge.retired.add(this.#topic, this.#timestamp);
   }
 
   unfollow(): void {}
@@ -167,7 +167,7 @@ class LocalLink implements TopicLink {
     this.#offset = 0;
     this.#openStreams = undefined;
     this.#listener.restart(this.#epoch);
-    const retiredAt = this.#bridge.retired.get(this.#topic);
+    const retiredAt = this.#bridge.retired.lastMessageAt(this.#topic);
     if (retiredAt !== undefined) this.#listener.skip(0, retiredAt, false);
   }
 

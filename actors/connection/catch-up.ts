@@ -19,6 +19,8 @@ export interface Resumption {
   readonly resumeSince?: number | undefined;
   /** With `resumeSince` and no positions: the time of the latest message that it has. */
   readonly seenUntil?: number | undefined;
+  /** It may have more than `resume` says, up to this time. */
+  readonly aheadUntil?: number | undefined;
 }
 
 export interface CatchUpDeps extends AccessDeps {
@@ -101,15 +103,13 @@ export class CatchUp {
   async #discover(pattern: string): Promise<string[]> {
     const { identity } = this.#owner;
     if (!this.#owner.selectors.get(pattern)) return [];
-    const { resumeSince } = this.#from;
-    const query = { pattern, since: resumeSince ?? this.#wildcardSince, watch: true };
+    const query = { pattern, since: this.#watermark ?? this.#wildcardSince, watch: true };
     // The search may have been sent after the wildcard's `unwatch`.
     const found = await readableTopics(this.#deps, identity, query).finally(() =>
       this.#deps.feeds.release(pattern),
     );
     for (const topic of found.lost) this.gaps.add(topic);
-    // A `since` from before the server's start is usual, and no sign that the reader was ever owed anything.
-    if ((found.uncertain && resumeSince !== undefined) || found.undecided) this.gaps.add(pattern);
+    if (found.uncertain || found.undecided) this.gaps.add(pattern);
     this.undecided ||= found.undecided;
     return found.topics;
   }
@@ -121,7 +121,7 @@ export class CatchUp {
     if (subscription === undefined) return;
     const request = {
       start: this.#start(topic),
-      merge: 'fully',
+      merge: subscription.merge,
       maxBytes: limits.replayMaxBytes - this.sizeBytes,
     } as const;
     await promised<undefined>((done) =>
@@ -134,12 +134,19 @@ export class CatchUp {
   }
 
   #start(topic: string): Start {
-    const { resume, resumeSince, seenUntil, since } = this.#from;
+    const { resume, aheadUntil, seenUntil, since } = this.#from;
+    const watermark = this.#watermark;
     const position = resume?.get(topic);
-    if (position) return { kind: 'position', position };
-    if (resumeSince !== undefined) return { kind: 'watermark', timestamp: resumeSince, seenUntil };
+    if (position) return { kind: 'position', position, seenUntil: aheadUntil };
+    if (watermark !== undefined) return { kind: 'watermark', timestamp: watermark, seenUntil };
     const timestamp = this.#owner.selectors.get(topic) ? since : this.#wildcardSince;
     return timestamp === undefined ? { kind: 'live' } : { kind: 'since', timestamp };
+  }
+
+  /** Never 0, which as a time asks only for whatever is kept: a reader that resumes is owed everything. */
+  get #watermark(): number | undefined {
+    const { resumeSince } = this.#from;
+    return resumeSince === undefined ? undefined : Math.max(1, resumeSince);
   }
 
   /** `positions` names every topic that a wildcard matches, so one that `resume` lacks is new, and all owed. */
@@ -163,7 +170,8 @@ export class CatchUp {
       for (const message of messages) this.#messages.push(message);
       this.sizeBytes += sizeBytes;
     }
-    if (view.gap || view.hasMore || !fits) this.gaps.add(topic);
+    // For a topic that only a wildcard yields, the search has said what is uncertain.
+    if (view.gap || view.hasMore || !fits || (view.uncertain && subscription.named)) this.gaps.add(topic);
     this.positions.set(topic, view.position);
     if (subscription.named ? access.hasPresence(topic) : view.presence.count > 0)
       this.snapshots.push(view.presence);

@@ -203,7 +203,7 @@ export class Feeds {
       feed.recovering = false;
       this.#recoveries--;
       if (failed) return;
-      if (view.gap || view.hasMore) feed.notify({ kind: 'gap', topic });
+      if (view.gap || view.hasMore || view.uncertain) feed.notify({ kind: 'gap', topic });
       for (const message of view.messages) feed.push(entryOf(message));
       this.#distribute(feed);
       feed.adopt(view);

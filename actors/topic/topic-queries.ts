@@ -38,7 +38,9 @@ function answer(
 ): void {
   switch (query.ask) {
     case 'read': {
+      const { start } = query.request;
       const state = {
+        uncertain: 'timestamp' in start && actor.link.mayHaveLost(start.timestamp),
         position: actor.position,
         presence: presenceOf(actor),
         openStreams: actor.streams?.ids ?? [],

@@ -11,7 +11,8 @@ export type Start =
   | { readonly kind: 'since'; readonly timestamp: number }
   /** After a time up to which the reader has everything, streams' deltas included. It may have some up to `seenUntil`. */
   | { readonly kind: 'watermark'; readonly timestamp: number; readonly seenUntil?: number | undefined }
-  | { readonly kind: 'position'; readonly position: Position };
+  /** After a position. The reader may have more, up to `seenUntil`. */
+  | { readonly kind: 'position'; readonly position: Position; readonly seenUntil?: number | undefined };
 
 export interface ReplayRequest {
   readonly start: Start;
@@ -67,9 +68,18 @@ function select(
       );
       return { pieces, gap: lostOffset > 0 || history.droppedTimestamp > start.timestamp };
     }
-    case 'position':
-      if (isWithin(history, start.position)) return selectAfter(history, start.position, all, now);
-      return { pieces: history.read(all, history.streams(), all, now).pieces, gap: true };
+    case 'position': {
+      if (!isWithin(history, start.position))
+        return { pieces: history.read(all, history.streams(), all, now).pieces, gap: true };
+      if (start.seenUntil === undefined) return selectAfter(history, start.position, all, now);
+      // A `partial` would not bring these pieces back, so none may pass another.
+      return selectAfter(
+        history,
+        start.position,
+        { ...all, merge: 'neighbours', apartUntil: start.seenUntil },
+        now,
+      );
+    }
   }
 }
 
@@ -86,7 +96,8 @@ function selectAfter(
 ): { pieces: Piece[]; gap: boolean } {
   const { offset, partial } = position;
   const spans: Span[] = [{ ...all, afterOffset: partial?.[1] ?? offset }];
-  if (partial) spans.unshift({ ...all, afterOffset: partial[0], upToOffset: partial[1], merge: 'fully' });
+  if (partial)
+    spans.unshift({ afterOffset: partial[0], upToOffset: partial[1], afterTimestamp: -1, merge: 'fully' });
   const streams = history.streams().filter((stream) => stream.lastOffset > offset);
   const parts = spans.map((span) => history.read(span, streams, span, now));
   return {

@@ -30,7 +30,7 @@ export function countUnread(
   // There is no telling how much followed a marker in a log that has since been lost.
   const gap = isInEpoch
     ? history.droppedOffset > marker.offset
-    : marker !== undefined || history.droppedOffset > 0;
+    : marker !== undefined || history.droppedTimestamp >= 0;
   return { count: new Set(unread.map((message) => message.streamId ?? message.offset)).size, gap };
 }
 

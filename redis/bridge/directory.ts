@@ -21,7 +21,7 @@ export async function discoverIn(
     });
     if (found.topics.length > limit) break;
   }
-  return { ...found, uncertain: since < partition.state!.forgottenUntil || found.lost.length > limit };
+  return { ...found, uncertain: partition.hasForgotten(since) || found.lost.length > limit };
 }
 
 /** At least the first `limit` that have readers or history. `subscribers` counts those on other hosts. */

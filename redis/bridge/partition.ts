@@ -152,6 +152,11 @@ export class Partition implements CallQueueOwner {
     return session;
   }
 
+  /** Whether topics that had messages after this time may have left no trace. See `TopicLink.mayHaveLost` for 0. */
+  hasForgotten(since: number): boolean {
+    return since > 0 && since < this.state!.forgottenUntil;
+  }
+
   answered(state: PartitionState): void {
     const before = this.state ?? state;
     const wasAnswering = this.#isAnswering;

@@ -32,6 +32,10 @@ export class RedisLink implements TopicLink {
     return this.isCurrent && this.#partition.settledAt > this.#replica!.activeAt + ANNOUNCE_INTERVAL_MS;
   }
 
+  mayHaveLost(since: number): boolean {
+    return since < this.#replica!.lostAt || this.#partition.hasForgotten(since);
+  }
+
   append(draft: Draft, done: Reply<Stamp>): void {
     const { queue } = this.#partition;
     if (draft.stream === undefined) return queue.append(draft, false, done);

@@ -14,6 +14,8 @@ export class Replica implements Stamp {
   timestamp = 0;
   /** The topic has not been announced since this time. */
   activeAt = 0;
+  /** An earlier life of the topic, with messages up to this time, has gone. */
+  lostAt = 0;
   /** Whether any stream has been open since the last reading. */
   hasHadStreams = false;
   readonly #topic: string;
@@ -96,6 +98,7 @@ export class Replica implements Stamp {
 
   #settleAt(reading: TopicReading): void {
     this.timestamp = reading.timestamp;
+    this.lostAt = reading.lostAt;
     this.#readTick = reading.tick;
     this.hasHadStreams = reading.wholeStreams.length > 0;
     this.activeAt = Math.max(this.activeAt, reading.announcedAt, reading.timestamp);

@@ -1,5 +1,5 @@
 import type { Notice } from '../../actors/connection/outlet.ts';
-import type { Subscribed } from '../../actors/connection/subscriptions.ts';
+import type { Subscribed, SubscribeRequest } from '../../actors/connection/subscriptions.ts';
 import type { Identity } from '../../core/access/identity.ts';
 import { isRecord } from '../../core/access/shape.ts';
 import { envelopeOf } from '../../core/envelope.ts';
@@ -7,7 +7,7 @@ import type { Failure, RingcastError } from '../../core/errors.ts';
 import type { Message } from '../../core/message.ts';
 import type { Exchange } from '../http/exchange.ts';
 import { EventStream } from '../sse/event-stream.ts';
-import { ResumableView } from '../sse/resumable-view.ts';
+import { ResumableView, SHORT_ID_BYTES } from '../sse/resumable-view.ts';
 
 export interface DialectEvent {
   /** Absent for an event that `onmessage` gets. */
@@ -33,6 +33,11 @@ export function shared<Result>(translate: (message: Message) => Result): (messag
 /** What the dialects' SSE routes have in common: they resume by `Last-Event-ID`, and tell of every loss. */
 export abstract class DialectView extends ResumableView {
   #writtenId: string | undefined;
+
+  constructor(exchange: Exchange, request: SubscribeRequest) {
+    // A dialect's only positions are its ids, which carry `partial`, so deltas may be merged fully.
+    super(exchange, { ...request, throttleMs: request.throttleMs ?? 0 });
+  }
 
   protected abstract eventsOf(message: Message): readonly DialectEvent[];
   protected abstract gapEvent(topic: string): DialectEvent;
@@ -77,11 +82,13 @@ export abstract class DialectView extends ResumableView {
     this.write(this.eventsOf(message), id, stream);
   }
 
-  /** Only the last event moves the client's place. The others repeat it, since some clients expect an id. */
+  /** Only the last event moves the client's place. The others repeat a short id, since some clients expect one. */
   protected write(events: readonly DialectEvent[], id: string | undefined, stream: EventStream): void {
     for (const [index, { name, json }] of events.entries()) {
-      if (index === events.length - 1) this.#writtenId = id ?? this.#writtenId;
-      stream.event(name, json, this.#writtenId);
+      const moves = index === events.length - 1 && id !== undefined;
+      if (moves) this.#writtenId = id;
+      const isShort = (this.#writtenId?.length ?? 0) <= SHORT_ID_BYTES;
+      stream.event(name, json, moves || isShort ? this.#writtenId : undefined);
     }
   }
 }

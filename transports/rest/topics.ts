@@ -1,4 +1,6 @@
+import type { Discovery } from '../../actors/bridge/bridge.ts';
 import { forEachTopic, readableTopics, requireAccess } from '../../actors/readable-topics.ts';
+import type { Identity } from '../../core/access/identity.ts';
 import { RingcastError } from '../../core/errors.ts';
 import type { Start } from '../../core/history/replay.ts';
 import { messageId, parseMessageId } from '../../core/message-id.ts';
@@ -25,7 +27,15 @@ function limit(usual: number, most: number): Schema {
   return { type: 'integer', minimum: 1, default: usual, description: `At most ${most}` };
 }
 
-const HISTORY_QUERY = { since: TIME, before: STRING, limit: limit(50, 500), epoch: STRING, offset: COUNT };
+const MERGE = { type: 'string', enum: ['neighbours', 'fully'], default: 'neighbours' };
+const HISTORY_QUERY = {
+  since: TIME,
+  before: STRING,
+  limit: limit(50, 500),
+  epoch: STRING,
+  offset: COUNT,
+  merge: MERGE,
+};
 const PRESENCE_QUERY = { limit: limit(1000, 10_000) };
 const LIST_QUERY = { prefix: STRING, limit: limit(100, 1000) };
 const PAGE = object({ has_more: BOOLEAN, gap: BOOLEAN });
@@ -40,7 +50,14 @@ const TOPIC_INFO = object({
 });
 const TOPIC_PAGE = object({ topics: array(TOPIC_INFO), has_more: BOOLEAN });
 
-type HistoryQuery = { since?: number; before?: string; limit?: number; epoch?: string; offset?: number };
+type HistoryQuery = {
+  since?: number;
+  before?: string;
+  limit?: number;
+  epoch?: string;
+  offset?: number;
+  merge?: 'neighbours' | 'fully';
+};
 const checkHistoryQuery = queryValidator<HistoryQuery>({
   ...object(HISTORY_QUERY),
   dependencies: { epoch: ['offset'], offset: ['epoch'] },
@@ -78,13 +95,15 @@ export const topicRoutes: Route[] = [
 
 async function history(exchange: Exchange): Promise<void> {
   const { mailbox, limits } = exchange.context.shard;
-  const topics = await topicsOf(exchange);
+  const identity = await exchange.identify();
   const query = checkHistoryQuery(Object.fromEntries(exchange.query));
+  const { topics, lost, uncertain } = await topicsOf(exchange, identity, query.since);
+  const isNamed = !isWildcard(exchange.param('topic'));
   const pageSize = Math.min(query.limit ?? 50, 500);
   if (query.before !== undefined && !parseMessageId(query.before)) {
     throw new RingcastError('invalid_request', '"before" must be the id of a message');
   }
-  if (query.epoch !== undefined && isWildcard(exchange.param('topic'))) {
+  if (query.epoch !== undefined && !isNamed) {
     throw new RingcastError(
       'invalid_request',
       'A position belongs to one topic; use "since" with a wildcard',
@@ -92,19 +111,19 @@ async function history(exchange: Exchange): Promise<void> {
   }
   const request = {
     start: startOf(query),
-    merge: 'fully',
+    merge: query.merge ?? 'neighbours',
     maxBytes: limits.replayMaxBytes,
     beforeId: query.before,
     limit: pageSize,
   } as const;
   let messages: Message[] = [];
-  const page = { has_more: false, gap: false };
+  const page = { has_more: false, gap: uncertain || lost.length > 0 };
   await forEachTopic(topics, async (topic) => {
     const view = await mailbox.askTopic({ ask: 'read', topic, request });
     const all = messages.length === 0 ? view.messages : [...messages, ...view.messages].sort(byId);
     messages = newest(all, pageSize, limits.replayMaxBytes);
     page.has_more ||= view.hasMore || messages.length < all.length;
-    page.gap ||= view.gap;
+    page.gap ||= view.gap || (view.uncertain && isNamed);
   });
   replyWithinBudget(exchange, withEnvelopes(writePage(page), 'messages', messages));
 }
@@ -135,7 +154,7 @@ function newest(messages: Message[], count: number, maxBytes: number): Message[]
 }
 
 async function presence(exchange: Exchange): Promise<void> {
-  const topics = await topicsOf(exchange);
+  const { topics } = await topicsOf(exchange, await exchange.identify());
   const limit = Math.min(checkPresenceQuery(Object.fromEntries(exchange.query)).limit ?? 1000, 10_000);
   const wildcard = isWildcard(exchange.param('topic'));
   const answer = { members: [] as object[], count: 0 };
@@ -166,17 +185,15 @@ async function list(exchange: Exchange): Promise<void> {
 }
 
 /** The topics that the caller may read, of those that the path names. */
-async function topicsOf(exchange: Exchange): Promise<string[]> {
+async function topicsOf(exchange: Exchange, identity: Identity, since?: number): Promise<Discovery> {
   const { shard } = exchange.context;
-  const identity = await exchange.identify();
   const pattern = exchange.param('topic');
   checkPattern(pattern, shard.limits.maxTopicLength);
-  if (!isWildcard(pattern)) return requireAccess(shard, identity, 'subscribe', pattern).then(() => [pattern]);
-  const { topics, undecided } = await readableTopics(shard, identity, {
-    pattern,
-    since: undefined,
-    watch: false,
-  });
-  if (undecided) throw new RingcastError('unavailable', 'The authorization service cannot be reached');
-  return topics;
+  if (!isWildcard(pattern)) {
+    await requireAccess(shard, identity, 'subscribe', pattern);
+    return { topics: [pattern], lost: [], uncertain: false };
+  }
+  const found = await readableTopics(shard, identity, { pattern, since, watch: false });
+  if (found.undecided) throw new RingcastError('unavailable', 'The authorization service cannot be reached');
+  return found;
 }

@@ -7,6 +7,7 @@ import { isWildcard } from '../../core/topic.ts';
 const UNKNOWN: Position = { epoch: '', offset: 0, partial: undefined };
 const POSITION = /^([0-9A-Z]{8})-(\d{1,15})(?:-(\d{1,15})-(\d{1,15}))?$/;
 const WATERMARK = /^w(\d{1,15})-(\d{1,15})$/;
+const AHEAD = /^a(\d{1,15})$/;
 
 export function positionId({ epoch, offset, partial }: Position): string {
   return partial === undefined ? `${epoch}-${offset}` : `${epoch}-${offset}-${partial[0]}-${partial[1]}`;
@@ -21,6 +22,8 @@ export class Cursor {
   watermark = 0;
   /** The time of the latest message sent. What lies between the watermark and this may be sent again. */
   seenUntil = 0;
+  /** While a replay skips ids: the reader may have more than the positions say, up to this time. */
+  aheadUntil: number | undefined;
   readonly #positions: Map<string, Position>;
 
   constructor(topics: readonly string[]) {
@@ -40,7 +43,13 @@ export class Cursor {
 
   get id(): string {
     const parts = [...this.#positions.values()].map(positionId);
-    return (this.hasWildcards ? [...parts, `w${this.watermark}-${this.seenUntil}`] : parts).join('.');
+    if (this.hasWildcards) parts.push(`w${this.watermark}-${this.seenUntil}`);
+    if (this.aheadUntil !== undefined) parts.push(`a${this.aheadUntil}`);
+    return parts.join('.');
+  }
+
+  positionIn(topic: string): Position | undefined {
+    return this.#positions.get(topic);
   }
 
   advance(topic: string, { epoch, offset, partial }: Position): void {
@@ -53,6 +62,11 @@ export class Cursor {
    */
   restore(id: string): Resumption {
     const parts = id.split('.');
+    const [, aheadUntil] = AHEAD.exec(parts.at(-1)!) ?? [];
+    if (aheadUntil !== undefined) {
+      this.aheadUntil = Number(aheadUntil);
+      parts.pop();
+    }
     if (parts.length === this.#positions.size + Number(this.hasWildcards)) {
       for (const [index, topic] of [...this.#positions.keys()].entries())
         this.advance(topic, parsePosition(parts[index]!));
@@ -65,6 +79,7 @@ export class Cursor {
       resume: new Map(this.#positions),
       resumeSince: this.hasWildcards ? this.watermark : undefined,
       seenUntil: this.seenUntil,
+      aheadUntil: this.aheadUntil,
     };
   }
 }

@@ -57,7 +57,9 @@ export class NativeView extends ResumableView {
   readonly framing = this.cursor.isSingle ? SINGLE_TOPIC : undefined;
 
   subscribed(subscribed: Subscribed, stream: EventStream): void {
-    const { topics, gaps, positions, watermark, history } = subscribed;
+    const { topics, gaps, history } = subscribed;
+    const replays = this.isResumed && history.length > 0;
+    const { positions, watermark } = replays ? this.#beforeReplay(subscribed) : subscribed;
     const json = writeSubscribed({
       topics,
       gaps,
@@ -67,7 +69,7 @@ export class NativeView extends ResumableView {
     });
     // Spread out, so that the readers of a host that stops do not all come back in the same instant.
     stream.write(`retry: ${500 + Math.floor(stream.exchange.context.shard.runtime.random() * 1000)}\n`);
-    if (this.isResumed && history.length > 0) {
+    if (replays) {
       stream.event('subscribed', withEnvelopes(json, 'history', []), this.cursor.id);
       this.replay(subscribed, stream);
     } else {
@@ -105,5 +107,16 @@ export class NativeView extends ResumableView {
 
   protected event(message: Message, id: string | undefined, stream: EventStream): void {
     stream.event('message', message.bytes, id);
+  }
+
+  /** What follows in later events may never arrive, so `subscribed` must not give places beyond it. */
+  #beforeReplay({ positions, history, watermark }: Subscribed): Pick<Subscribed, 'positions' | 'watermark'> {
+    const before = new Map(positions);
+    for (const { topic } of history) {
+      const position = this.cursor.positionIn(topic);
+      if (position?.epoch) before.set(topic, position);
+      else before.delete(topic);
+    }
+    return { positions: before, watermark: watermark && this.cursor.watermark };
   }
 }

@@ -6,6 +6,9 @@ import type { Exchange } from '../http/exchange.ts';
 import { Cursor } from './cursor.ts';
 import type { EventStream, EventView } from './event-stream.ts';
 
+/** An id up to this long, which has room for some 40 topics, goes with every event of a replay. */
+export const SHORT_ID_BYTES = 512;
+
 /** A view whose events carry ids, so that a bare `EventSource` resumes by itself. */
 export abstract class ResumableView implements EventView {
   /** The request to subscribe with: the given one, resumed from `Last-Event-ID` if there is one. */
@@ -17,18 +20,13 @@ export abstract class ResumableView implements EventView {
     const lastEventId = exchange.header('last-event-id') || exchange.query.get('last_event_id');
     this.cursor = new Cursor(request.topics);
     this.isResumed = Boolean(lastEventId);
-    // An id carries `partial`, so deltas may always be merged fully.
-    this.request = {
-      ...request,
-      throttleMs: request.throttleMs ?? 0,
-      ...(lastEventId && this.cursor.restore(lastEventId)),
-    };
+    this.request = { ...request, ...(lastEventId && this.cursor.restore(lastEventId)) };
   }
 
   abstract subscribed(subscribed: Subscribed, stream: EventStream): void;
   abstract notify(notice: Notice, stream: EventStream): void;
   abstract error(error: RingcastError, stream: EventStream): void;
-  /** Writes a message as an event. A transient one has no id. */
+  /** Writes a message as an event. Without an id, it leaves the reader's place as it is. */
   protected abstract event(message: Message, id: string | undefined, stream: EventStream): void;
 
   message(message: Message, stream: EventStream): void {
@@ -41,14 +39,30 @@ export abstract class ResumableView implements EventView {
     this.cursor.seenUntil = Math.max(this.cursor.seenUntil, history.at(-1)?.timestamp ?? 0);
     for (const [topic, position] of positions) this.cursor.advance(topic, position);
     this.cursor.watermark = Math.max(this.cursor.watermark, watermark);
+    this.cursor.aheadUntil = undefined;
     return this.cursor.id;
   }
 
-  /** Sends the history as ordinary events, each of which is a safe place to be cut off. */
+  /**
+   * Sends the history as ordinary events. An id has a position for each topic, so with many topics one goes
+   * out only after as many bytes of messages. A reader cut off between two then gets those few again.
+   */
   protected replay(subscribed: Subscribed, stream: EventStream): void {
+    const { cursor } = this;
     const { history } = subscribed;
-    for (const message of history.slice(0, -1)) this.#emit(message, stream);
     const last = history.at(-1);
+    const idBytes = cursor.id.length;
+    const spacingBytes = idBytes > SHORT_ID_BYTES ? idBytes : 0;
+    if (last && spacingBytes > 0) {
+      cursor.aheadUntil = Math.max(cursor.aheadUntil ?? 0, last.timestamp);
+      cursor.seenUntil = Math.max(cursor.seenUntil, last.timestamp);
+    }
+    let untilIdBytes = 0;
+    for (const message of history.slice(0, -1)) {
+      untilIdBytes -= message.bytes.length;
+      this.#emit(message, stream, untilIdBytes <= 0);
+      if (untilIdBytes <= 0) untilIdBytes = spacingBytes;
+    }
     const id = this.settle(subscribed);
     if (last) this.event(last, id, stream);
   }
@@ -58,9 +72,9 @@ export abstract class ResumableView implements EventView {
       this.cursor.watermark = stream.connection.subscriptions.watermark ?? this.cursor.watermark;
   }
 
-  #emit(message: Message, stream: EventStream): void {
+  #emit(message: Message, stream: EventStream, withId = true): void {
     this.cursor.seenUntil = Math.max(this.cursor.seenUntil, message.timestamp);
     if (message.offset > 0) this.cursor.advance(message.topic, message);
-    this.event(message, message.offset > 0 ? this.cursor.id : undefined, stream);
+    this.event(message, message.offset > 0 && withId ? this.cursor.id : undefined, stream);
   }
 }
