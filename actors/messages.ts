@@ -2,7 +2,7 @@ import type { Failure } from '../core/errors.ts';
 import type { Replay, ReplayRequest } from '../core/history/replay.ts';
 import type { Unread } from '../core/history/unread.ts';
 import type { Stamp } from '../core/message-id.ts';
-import type { Draft, Position } from '../core/message.ts';
+import type { Draft, Message, Position } from '../core/message.ts';
 import type { Member, PresenceSnapshot, PresenceUpdate } from '../core/presence.ts';
 import type { Bulletin, Discovery, TopicInfo } from './bridge/bridge.ts';
 
@@ -62,6 +62,8 @@ export interface StreamOutcome {
   readonly reason?: string | undefined;
   readonly code?: string | undefined;
   readonly message?: string | undefined;
+  /** Only this producer has failed. The stream is still open, for its attempt to come back. */
+  readonly isInterruption?: boolean;
 }
 
 export interface ShardStats {
@@ -83,6 +85,8 @@ export interface TopicQueries {
   updateMembers: [{ userId: string; clientId: string | undefined; update: PresenceUpdate }, Member[]];
   /** JSON text. */
   stream: [{ streamId: string }, string];
+  /** All of a stream's messages, merged. */
+  streamLog: [{ streamId: string }, Message[]];
   cancel: [{ streamId: string; reason: string; sender: string }, StreamOutcome['status']];
   /** Moves a reader's marker forward if `markId` is given, and counts what follows it. */
   unread: [

@@ -9,7 +9,7 @@ export const SYSTEM_SENDER = '{"type":"system","id":"ringcast"}';
 /** What ties a message to a stream. */
 export interface StreamTag {
   readonly id: string;
-  /** Who is writing. Empty when the server itself ends the stream. */
+  /** Who is writing. Empty when the server itself ends the stream, or whoever has the right to stop it. */
   readonly producer: string;
   /** On an opening message: cancel after this long without a reader. 0 for never. */
   readonly cancelUnwatchedMs: number;
@@ -59,6 +59,10 @@ export interface Message extends Stamp, Position {
 
 export function senderOf(identity: Identity): string {
   return JSON.stringify({ type: identity.kind, id: identity.id });
+}
+
+export function isUser(sender: string): boolean {
+  return sender.startsWith('{"type":"user"');
 }
 
 /** A draft with nothing optional in it, unless `extras` says so. */

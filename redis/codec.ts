@@ -6,6 +6,7 @@ import type { Draft } from '../core/message.ts';
 import { isOpeningType, statusAfter } from '../core/streams/events.ts';
 import { fenceFailure } from '../core/streams/fence.ts';
 import { PIPE_PREFIX } from '../core/streams/producer-key.ts';
+import { regenerates } from '../core/streams/stream-data.ts';
 import { APPEND_FLAG, FRAME, HEAD_MARK, REFUSALS, RESULT_BYTES, STEP } from './format.ts';
 
 /** What the script publishes, and returns of a log. A transient one has the offset that it followed. */
@@ -53,7 +54,7 @@ export function writeAppend(out: ByteWriter, draft: Draft, continues: boolean): 
   writeText(out, stream.id);
   writeText(out, stream.producer);
   out.reserve(1);
-  out.byte(stepOf(draft.type));
+  out.byte(isOpeningType(draft.type) && regenerates(draft.data) ? STEP.regenerating : stepOf(draft.type));
 }
 
 export function readResult(results: Buffer, index: number, draft: Draft): Stamp | RingcastError {

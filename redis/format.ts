@@ -23,11 +23,18 @@ export const FRAME = { entry: 1, transient: 2, member: 3, left: 4, signal: 5, ch
 export const RESULT_LAYOUT = '<Bc8dd';
 export const RESULT_BYTES = 25;
 /** By verdict. 0 is success. */
-export const REFUSALS = [undefined, 'lost', 'cancelled', 'superseded', 'ended'] as const;
+export const REFUSALS = [undefined, 'lost', 'cancelled', 'superseded', 'ended', 'foreign'] as const;
 
 export const APPEND_FLAG = { transient: 1, keyed: 2, bundled: 4, streamed: 8, needsFence: 16 } as const;
-/** What a message does to its stream. */
-export const STEP = { content: 0, opening: 1, completed: 2, failed: 3, cancelled: 4 } as const;
+/** What a message does to its stream. `regenerating` is an opening that a stop does not bar. */
+export const STEP = {
+  content: 0,
+  opening: 1,
+  completed: 2,
+  failed: 3,
+  cancelled: 4,
+  regenerating: 5,
+} as const;
 /**
  * The first character of a message's head. `reset` is an opening that the fence has made into one. The body
  * of a `bundle` begins with the number of its messages and the end of each, as 32-bit integers.

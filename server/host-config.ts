@@ -96,5 +96,6 @@ function limitsOf(settings: Settings, { memoryBytes }: Capacity): Limits {
     streamMaxOpenPerTopic: settings.streamMaxOpenPerTopic,
     streamIdleTimeoutMs: settings.streamIdleTimeout,
     streamMaxDurationMs: settings.streamMaxDuration,
+    streamResumeGraceMs: settings.streamResumeGrace,
   };
 }

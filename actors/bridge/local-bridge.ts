@@ -1,9 +1,11 @@
 import { LRUCache } from 'lru-cache';
+import { ownCopy } from '../../core/bytes/byte-writer.ts';
 import { RingcastError } from '../../core/errors.ts';
 import { RetiredTopics } from '../../core/history/retired-topics.ts';
 import { newEpoch, type Stamp } from '../../core/message-id.ts';
 import { countOf, type Draft, type StreamTag } from '../../core/message.ts';
-import { admit, type Fence } from '../../core/streams/fence.ts';
+import { statusAfter } from '../../core/streams/events.ts';
+import { admit, EARLY_STOP_MS, type Fence, isEarlyStop } from '../../core/streams/fence.ts';
 import type { Reply } from '../reply.ts';
 import type { Runtime } from '../runtime.ts';
 import type { Bridge, Discovery, TopicInfo, TopicLink, TopicListener } from './bridge.ts';
@@ -11,6 +13,7 @@ import type { Bridge, Discovery, TopicInfo, TopicLink, TopicListener } from './b
 /** Bounds for each shard. The least recently used goes first. */
 const MAX_IDEMPOTENCY_KEYS = 50_000;
 const MAX_ENDED_STREAMS = 20_000;
+const MAX_EARLY_STOPS = 20_000;
 const MAX_MARKERS = 100_000;
 
 /** The bridge of a host that stands alone: it orders each topic in memory, at once. */
@@ -27,6 +30,11 @@ export class LocalBridge implements Bridge {
   });
   readonly endedStreams = new LRUCache<string, Fence>({
     maxSize: MAX_ENDED_STREAMS,
+    sizeCalculation: () => 1,
+  });
+  /** Stops of streams that have not opened yet, by topic and id. */
+  readonly earlyStops = new LRUCache<string, { stop: Draft; until: number }>({
+    maxSize: MAX_EARLY_STOPS,
     sizeCalculation: () => 1,
   });
   readonly markers = new LRUCache<string, string>({ maxSize: MAX_MARKERS, sizeCalculation: () => 1 });
@@ -116,7 +124,10 @@ class LocalLink implements TopicLink {
     const first = key && receipts.get(key);
     if (first && now - first.timestamp < idempotencyWindowMs) return done(first);
 
-    const admitted = draft.stream === undefined ? draft : this.#admit(draft, draft.stream);
+    const { stream } = draft;
+    const fence = stream && this.#fenceOf(stream);
+    if (stream && !fence && isEarlyStop(draft.type, stream)) return done(this.#holdStop(draft, stream, now));
+    const admitted = stream ? this.#admit(fence, draft, stream) : draft;
     if (admitted instanceof RingcastError) return done(admitted);
     // Never backwards, so that `since` and the order of ids hold when the clock is set back.
     const timestamp = Math.max(this.#timestamp, now);
@@ -126,6 +137,7 @@ class LocalLink implements TopicLink {
     if (!draft.transient) this.#offset += countOf(draft);
     if (key) this.#bridge.keepReceipt(key, stamp);
     this.#listener.entry(admitted, stamp);
+    if (stream && !fence && statusAfter(draft.type) === 'streaming') this.#releaseStop(stream, now);
     done(stamp);
   }
 
@@ -171,22 +183,33 @@ class LocalLink implements TopicLink {
     if (retiredAt !== undefined) this.#listener.skip(0, retiredAt, false);
   }
 
-  #admit(draft: Draft, stream: StreamTag): Draft | RingcastError {
-    const open = (this.#openStreams ??= new Map<string, Fence>());
-    const known = open.get(stream.id);
-    const admission = admit(
-      known ?? this.#bridge.endedStreams.get(this.#endedKey(stream)),
-      draft.type,
-      stream,
-    );
+  #fenceOf(stream: StreamTag): Fence | undefined {
+    return this.#openStreams?.get(stream.id) ?? this.#bridge.endedStreams.get(this.#endedKey(stream));
+  }
+
+  #admit(fence: Fence | undefined, draft: Draft, stream: StreamTag): Draft | RingcastError {
+    const wasOpen = fence?.status === 'streaming';
+    const admission = admit(fence, draft, stream);
     if ('code' in admission) return RingcastError.from(admission);
     if (admission.fence.status !== 'streaming') {
-      open.delete(stream.id);
+      this.#openStreams?.delete(stream.id);
       this.#bridge.endedStreams.set(this.#endedKey(stream), admission.fence);
-    } else if (known === undefined) {
-      open.set(stream.id, admission.fence);
+    } else if (!wasOpen) {
+      (this.#openStreams ??= new Map<string, Fence>()).set(stream.id, admission.fence);
     }
     return admission.type === draft.type ? draft : { ...draft, type: admission.type };
+  }
+
+  #holdStop(draft: Draft, { id }: StreamTag, now: number): Stamp {
+    const stop = { ...draft, data: ownCopy(draft.data), idempotencyKey: undefined };
+    this.#bridge.earlyStops.set(`${this.#topic} ${id}`, { stop, until: now + EARLY_STOP_MS });
+    return { epoch: newEpoch(this.#bridge.runtime.random), offset: 0, timestamp: now };
+  }
+
+  #releaseStop({ id }: StreamTag, now: number): void {
+    const key = `${this.#topic} ${id}`;
+    const held = this.#bridge.earlyStops.get(key);
+    if (this.#bridge.earlyStops.delete(key) && held!.until > now) this.append(held!.stop, () => {});
   }
 
   #endedKey(stream: StreamTag): string {

@@ -3,17 +3,19 @@ import { quote, RingcastError } from '../../core/errors.ts';
 import type { Limits } from '../../core/limits/limits.ts';
 import type { RateTable } from '../../core/limits/rate-table.ts';
 import type { Stamp } from '../../core/message-id.ts';
-import { type Draft, senderOf } from '../../core/message.ts';
-import { checkStreamId, streamIdOf } from '../../core/streams/stream-data.ts';
+import { type Draft, draftOf, jsonBytes, senderOf } from '../../core/message.ts';
+import { isOpeningType } from '../../core/streams/events.ts';
+import { checkStreamId, namedStream, streamIdOf } from '../../core/streams/stream-data.ts';
 import { checkTopic } from '../../core/topic.ts';
 import type { Mailbox } from '../mailbox.ts';
 import type { StreamOutcome } from '../messages.ts';
 import type { Client, ShardObserver } from '../observer.ts';
 import { forbidden, requireAccess } from '../readable-topics.ts';
-import type { Reply } from '../reply.ts';
+import { promised, type Reply } from '../reply.ts';
 import type { Runtime } from '../runtime.ts';
 import type { Bundle } from './bundle.ts';
 import type { Producers } from './producers.ts';
+import { WrittenStreams } from './written-streams.ts';
 
 export type PublishRequest = Omit<Draft, 'sender' | 'stream' | 'ends'>;
 
@@ -23,9 +25,9 @@ export type PublisherNotice =
   /** A publish that asked for no answer was refused. */
   | { kind: 'refused'; error: RingcastError };
 
+type Allowance = 'publish' | 'presence' | 'early-stop';
+
 const RESERVED_TYPES = new Set(['presence.join', 'presence.leave', 'presence.update', 'presence.count']);
-/** Streams in further topics of one connection end by their idle timeout, not by its disconnect. */
-const MAX_STREAM_TOPICS = 10_000;
 
 export interface PublisherDeps {
   readonly mailbox: Mailbox;
@@ -47,8 +49,8 @@ export class Publisher {
   #refusalsTo = 0;
   /** The shards that such publishes have gone to. */
   #unansweredHomes: Set<number> | undefined;
-  /** The streams that a connection has written to and not yet heard the end of, by topic. */
-  #streams: Map<string, Set<string>> | undefined;
+  /** Absent without a connection. */
+  #streams: WrittenStreams | undefined;
 
   /** `attempt` tells apart the stream producers that share an identity and have no connection. */
   constructor(deps: PublisherDeps, identity: Identity, attempt = '') {
@@ -65,19 +67,20 @@ export class Publisher {
     notify: (notice: PublisherNotice) => void,
   ): Publisher {
     const publisher = new Publisher(deps, connection.identity);
-    const streams = (publisher.#streams = new Map<string, Set<string>>());
+    const streams = (publisher.#streams = new WrittenStreams(deps.limits.streamMaxOpenPerTopic));
     const unanswered = (publisher.#unansweredHomes = new Set<number>());
     publisher.#refusalsTo = deps.mailbox.expectRefusals((error) => notify({ kind: 'refused', error }));
     publisher.#producer = deps.producers.add('conn:', connection.id, {
       streamOver(outcome) {
-        const ids = streams.get(outcome.topic);
-        if (ids?.delete(outcome.stream_id) && ids.size === 0) streams.delete(outcome.topic);
+        streams.ended(outcome.topic, outcome.stream_id);
         notify({ kind: 'streamOver', outcome });
       },
       shardLost(lost) {
         if (!unanswered.delete(lost)) return;
         const message = 'A shard of the server was replaced; recent publishes with no "ref" may be lost';
-        notify({ kind: 'refused', error: new RingcastError('unavailable', message) });
+        const error = new RingcastError('unavailable', message);
+        publisher.failStreams(error, (topic) => deps.mailbox.homeOf(topic) === lost);
+        notify({ kind: 'refused', error });
       },
     });
     return publisher;
@@ -89,13 +92,24 @@ export class Publisher {
    */
   publish(request: PublishRequest, reply?: Reply<Stamp>): Promise<void> | undefined {
     const { access, mailbox } = this.#deps;
-    const draft = this.#draft(request);
-    const home = mailbox.homeOf(draft.topic);
-    const verdict = access.allows(this.identity, 'publish', draft.topic);
-    if (verdict !== true || mailbox.room(home) !== undefined)
-      return this.#sendLater(draft, home, verdict, reply);
-    this.#send(draft, home, reply);
-    return undefined;
+    try {
+      const draft = this.#draft(request);
+      const home = mailbox.homeOf(draft.topic);
+      const verdict = access.allows(this.identity, 'publish', draft.topic);
+      if (verdict !== true || this.#isUsersStop(draft) || mailbox.room(home) !== undefined)
+        return this.#sendLater(draft, home, verdict, reply).catch((error) =>
+          this.#refuse(request, error, reply),
+        );
+      this.#send(draft, home, reply);
+      return undefined;
+    } catch (error) {
+      return this.#refuse(request, error, reply);
+    }
+  }
+
+  /** A frame was lost that may have been part of any stream in these topics. None of them may now complete. */
+  failStreams(cause: RingcastError, isMeant: (topic: string) => boolean = () => true): void {
+    for (const [topic, id] of this.#streams?.unanswered(isMeant) ?? []) this.#failStream(topic, id, cause);
   }
 
   /**
@@ -114,33 +128,60 @@ export class Publisher {
     if (observer.published !== undefined || end - start > limits.maxMessageBytes) return false;
     if (!bundle.takes(this.#refusalsTo, type, ttl, streamIdOf(type, bytes, start, end), end - start))
       return false;
-    this.spend('publish');
+    if (this.#waitMs('publish') > 0) return false;
     bundle.add(bytes, start, end);
     return true;
   }
 
-  /** Resolves to how the stream has ended, which is `cancelled` unless it had ended before. */
+  /**
+   * Resolves to how the stream has ended, which is `cancelled` unless it had ended before. A stop may
+   * overtake its stream's opening, and is then kept for it.
+   */
   async cancel(topic: string, streamId: string, reason = 'user'): Promise<StreamOutcome['status']> {
-    checkTopic(topic, this.#deps.limits.maxTopicLength);
+    const { limits, mailbox } = this.#deps;
+    checkTopic(topic, limits.maxTopicLength);
     checkStreamId(streamId);
     await requireAccess(this.#deps, this.identity, 'cancel', topic);
-    return this.#deps.mailbox.askTopic({ ask: 'cancel', topic, streamId, reason, sender: this.#sender });
+    const ask = (): Promise<StreamOutcome['status']> =>
+      mailbox.askTopic({ ask: 'cancel', topic, streamId, reason, sender: this.#sender });
+    try {
+      return await ask();
+    } catch (error) {
+      if ((error as RingcastError).code !== 'not_found') throw error;
+    }
+    this.spend('early-stop');
+    const home = mailbox.homeOf(topic);
+    const stop = this.#ending(topic, streamId, 'stream.cancelled', { reason }, '');
+    return promised<Stamp>((reply) => mailbox.publish(home, stop, mailbox.expect(home, reply))).then(
+      () => 'cancelled',
+      (error: RingcastError) => (error.code === 'unavailable' ? Promise.reject(error) : ask()),
+    );
   }
 
   /** Takes one from this identity's allowance for `what`, or throws `rate_limited`. */
-  spend(what: 'publish' | 'presence'): void {
-    const { limits, rates, runtime } = this.#deps;
-    const perSecond = this.identity.kind === 'service' ? limits.rateLimitService : limits.rateLimitUser;
-    const waitMs = perSecond === 0 ? 0 : rates.take(what + this.#sender, perSecond, runtime.now());
+  spend(what: Allowance): void {
+    const waitMs = this.#waitMs(what);
     if (waitMs > 0)
-      throw new RingcastError('rate_limited', `The limit is ${perSecond} messages a second`, waitMs);
+      throw new RingcastError('rate_limited', `The limit is ${this.#perSecond} messages a second`, waitMs);
+  }
+
+  get #perSecond(): number {
+    const { limits } = this.#deps;
+    return this.identity.kind === 'service' ? limits.rateLimitService : limits.rateLimitUser;
+  }
+
+  #waitMs(what: Allowance): number {
+    const perSecond = this.#perSecond;
+    return perSecond === 0
+      ? 0
+      : this.#deps.rates.take(what + this.#sender, perSecond, this.#deps.runtime.now());
   }
 
   close(): void {
     const { mailbox, producers } = this.#deps;
     mailbox.forget(this.#refusalsTo);
     producers.delete(this.#producer);
-    for (const topic of this.#streams?.keys() ?? [])
+    for (const topic of this.#streams?.topics ?? [])
       mailbox.tell({ kind: 'producerLeft', topic, producer: this.#producer });
   }
 
@@ -179,25 +220,57 @@ export class Publisher {
     reply?: Reply<Stamp>,
   ): Promise<void> {
     if (!(await verdict)) throw forbidden('publish', draft.topic);
+    const mayStop =
+      this.#isUsersStop(draft) && (await this.#deps.access.allows(this.identity, 'cancel', draft.topic));
     await this.#deps.mailbox.room(home);
-    this.#send(draft, home, reply);
+    this.#send(mayStop ? { ...draft, stream: { ...draft.stream!, producer: '' } } : draft, home, reply);
+  }
+
+  /** Without the right to cancel, it can end only the user's own stream. */
+  #isUsersStop({ type, stream }: Draft): boolean {
+    return stream !== undefined && type === 'stream.cancelled' && this.identity.kind === 'user';
+  }
+
+  /** A producer that asks for no answer goes on writing, so its stream would complete with a hole. */
+  #refuse({ topic, type, data }: PublishRequest, error: unknown, reply: Reply<Stamp> | undefined): never {
+    if (reply !== undefined || !(error instanceof RingcastError) || error.code === 'invalid_topic')
+      throw error;
+    const id = namedStream(type, data);
+    if (id !== undefined) this.#failStream(topic, id, error);
+    throw error;
+  }
+
+  /** An ending is free only for a stream that has been paid for. Any other fails with its next message. */
+  #failStream(topic: string, id: string, cause: RingcastError): void {
+    const { mailbox } = this.#deps;
+    if (this.#streams?.ended(topic, id))
+      mailbox.publish(mailbox.homeOf(topic), this.#failure(topic, id, cause), this.#refusalsTo);
+    else this.#streams?.damage(topic, id, cause);
+  }
+
+  #failure(topic: string, id: string, { code, message }: RingcastError): Draft {
+    const fields = { code, message: `A message of the stream was lost: ${message}` };
+    return this.#ending(topic, id, 'stream.error', fields, this.#producer);
+  }
+
+  #ending(topic: string, id: string, type: string, fields: object, producer: string): Draft {
+    const stream = { id, producer, cancelUnwatchedMs: 0 };
+    return draftOf(topic, type, jsonBytes({ stream_id: id, ...fields }), this.#sender, { stream });
   }
 
   #send(draft: Draft, home: number, reply: Reply<Stamp> | undefined): void {
     const { mailbox, observer } = this.#deps;
     const { topic, stream } = draft;
     this.spend('publish');
-    if (stream !== undefined) this.#remember(topic, stream.id);
+    if (stream !== undefined && this.#streams !== undefined) {
+      const damage = this.#streams.takeDamage(topic, stream.id);
+      // It goes first, so that the topic refuses this message and all that follow it.
+      if (damage && !isOpeningType(draft.type))
+        mailbox.publish(home, this.#failure(topic, stream.id, damage), this.#refusalsTo);
+      else this.#streams.wrote(topic, stream.id, reply === undefined);
+    }
     if (reply === undefined) this.#unansweredHomes?.add(home);
     observer.published?.(this.identity, draft);
     mailbox.publish(home, draft, reply ? mailbox.expect(home, reply) : this.#refusalsTo);
-  }
-
-  #remember(topic: string, streamId: string): void {
-    const streams = this.#streams;
-    const ids = streams?.get(topic);
-    if (ids !== undefined && ids.size < this.#deps.limits.streamMaxOpenPerTopic) ids.add(streamId);
-    else if (ids === undefined && streams !== undefined && streams.size < MAX_STREAM_TOPICS)
-      streams.set(topic, new Set([streamId]));
   }
 }

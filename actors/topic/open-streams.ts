@@ -1,6 +1,8 @@
 import type { Limits } from '../../core/limits/limits.ts';
 import type { Draft, StreamTag } from '../../core/message.ts';
 import { isOpeningType, statusAfter } from '../../core/streams/events.ts';
+import { RESUME_TYPE } from '../../core/streams/fence.ts';
+import { resumableOf } from '../../core/streams/producer-key.ts';
 import type { StreamOutcome } from '../messages.ts';
 
 /** How long a stream waits for a WebSocket producer to come back. */
@@ -19,6 +21,8 @@ export const LOG_LOST: Ending = {
 export interface OpenStreamsListener {
   endAttempt(streamId: string, producer: string, ending: Ending): void;
   tellProducer(producer: string, outcome: StreamOutcome): void;
+  /** The producer is to open its attempt again. */
+  interrupt(streamId: string, producer: string): void;
 }
 
 interface Attempt {
@@ -28,7 +32,9 @@ interface Attempt {
   aliveAt: number;
   watchedAt: number;
   abandonedAt: number;
-  /** Some of its messages are gone, so it can only fail. */
+  /** Its producer is known to be gone, and not merely unheard. */
+  hasLeft: boolean;
+  /** Some of its messages are gone, so it can only fail, or be rebuilt by a producer that can resume. */
   isBroken: boolean;
   /** When an ending was last asked for. It may be lost on its way, and is then asked for again. */
   endingAt: number;
@@ -66,15 +72,15 @@ export class OpenStreams {
       this.#attempts.delete(id);
       if (pastAt === undefined)
         this.#listener.tellProducer(attempt?.producer ?? producer, outcomeOf(draft, id));
-    } else if (attempt === undefined || isOpeningType(draft.type)) {
+    } else if (attempt === undefined || isOpeningType(draft.type) || draft.type === RESUME_TYPE) {
       const times = {
-        openedAt: pastAt ?? now,
+        openedAt: (draft.type === RESUME_TYPE ? attempt?.openedAt : undefined) ?? pastAt ?? now,
         aliveAt: now,
         watchedAt: now,
         abandonedAt: Infinity,
         endingAt: -Infinity,
       };
-      this.#attempts.set(id, { producer, cancelUnwatchedMs, isBroken: false, ...times });
+      this.#attempts.set(id, { producer, cancelUnwatchedMs, isBroken: false, hasLeft: false, ...times });
       if (attempt === undefined || attempt.producer === producer || pastAt !== undefined) return;
       this.#listener.tellProducer(attempt.producer, {
         topic: draft.topic,
@@ -82,9 +88,13 @@ export class OpenStreams {
         status: 'superseded',
       });
     } else {
-      if (attempt.abandonedAt < Infinity) attempt.producer = producer;
-      attempt.abandonedAt = Infinity;
       attempt.aliveAt = now;
+      if (attempt.abandonedAt === Infinity) return;
+      // A producer's last messages may land after it has left. Another goes on for it, unless it can itself.
+      if (producer === attempt.producer ? attempt.hasLeft : resumableOf(attempt.producer)) return;
+      attempt.hasLeft = false;
+      attempt.producer = producer;
+      attempt.abandonedAt = Infinity;
     }
   }
 
@@ -97,13 +107,23 @@ export class OpenStreams {
     for (const attempt of this.#attempts.values()) attempt.watchedAt = Math.max(attempt.watchedAt, until);
   }
 
-  abandon(isGone: (producer: string, id: string) => boolean, now: number): void {
-    for (const [id, attempt] of this.#attempts)
-      if (isGone(attempt.producer, id)) attempt.abandonedAt = Math.min(attempt.abandonedAt, now);
+  abandon(isGone: (producer: string, id: string) => boolean, now: number, how: 'left' | 'unheard'): void {
+    for (const [id, attempt] of this.#attempts) {
+      if (!isGone(attempt.producer, id)) continue;
+      attempt.abandonedAt = Math.min(attempt.abandonedAt, now);
+      attempt.hasLeft ||= how === 'left';
+    }
   }
 
-  markBroken(isBroken: (producer: string, id: string) => boolean): void {
-    for (const [id, attempt] of this.#attempts) attempt.isBroken ||= isBroken(attempt.producer, id);
+  markBroken(isBroken: (producer: string, id: string) => boolean, now: number): void {
+    for (const [id, attempt] of this.#attempts) {
+      if (attempt.isBroken || !isBroken(attempt.producer, id)) continue;
+      attempt.isBroken = true;
+      if (resumableOf(attempt.producer) === undefined) continue;
+      attempt.abandonedAt = Math.min(attempt.abandonedAt, now);
+      attempt.hasLeft = true;
+      this.#listener.interrupt(id, attempt.producer);
+    }
   }
 
   isBroken(id: string): boolean {
@@ -115,6 +135,7 @@ export class OpenStreams {
     for (const attempt of this.#attempts.values()) {
       attempt.aliveAt += silenceMs;
       attempt.watchedAt += silenceMs;
+      attempt.abandonedAt += silenceMs;
     }
   }
 
@@ -130,8 +151,10 @@ export class OpenStreams {
   #dueEnding(attempt: Attempt, now: number): Ending | undefined {
     const { streamIdleTimeoutMs: idleMs, streamMaxDurationMs: durationMs } = this.#limits;
     const type = 'stream.error';
+    const isAwaited = attempt.abandonedAt < Infinity && resumableOf(attempt.producer) !== undefined;
+    if (isAwaited && now - attempt.abandonedAt < this.#limits.streamResumeGraceMs) return undefined;
     if (attempt.isBroken) return LOG_LOST;
-    if (now - attempt.abandonedAt >= RECONNECT_GRACE_MS) {
+    if (isAwaited || now - attempt.abandonedAt >= RECONNECT_GRACE_MS) {
       return {
         type,
         code: 'producer_disconnected',

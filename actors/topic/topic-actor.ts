@@ -98,10 +98,10 @@ export class TopicActor implements TopicListener, StreamsTopic {
     }
   }
 
-  append(draft: Draft, done: Reply<Stamp>): void {
+  append(draft: Draft, done: Reply<Stamp>, isUnanswered = false): void {
     if (this.#deps.bridge.forgetsHistory) this.follow();
     if (draft.stream === undefined) this.link.append(draft, done);
-    else this.#streams().append(draft, draft.stream, done);
+    else this.#streams().append(draft, draft.stream, done, isUnanswered);
   }
 
   /** Calls back once `history` holds everything that has been acknowledged on any host. */
@@ -248,14 +248,15 @@ export class TopicActor implements TopicListener, StreamsTopic {
       for (const one of unbundle(draft)) this.#publish(one, from, replyTo);
       return;
     }
-    this.append(draft, (result) => {
+    const done: Reply<Stamp> = (result) => {
       if (result instanceof RingcastError) {
         for (let left = countOf(draft); left > 0; left--) mailbox.refuse(from, replyTo, result);
         return;
       }
       counters.published += countOf(draft);
       if (replyTo > 0) mailbox.send(from, { kind: 'receipt', replyTo, stamp: result });
-    });
+    };
+    this.append(draft, done, replyTo < 0);
   }
 
   /** Most of a bundle is not text, so near the limit its deltas are weighed one by one. */

@@ -2,6 +2,7 @@ import { quote, RingcastError } from '../../core/errors.ts';
 import type { History } from '../../core/history/history.ts';
 import { type Replay, replay, type ReplayRequest } from '../../core/history/replay.ts';
 import { countUnread } from '../../core/history/unread.ts';
+import type { Message } from '../../core/message.ts';
 import { type Member, type PresenceSnapshot, updatedMember } from '../../core/presence.ts';
 import { type StreamLog, WHOLE_STREAM } from '../../core/streams/stream-log.ts';
 import { summarize } from '../../core/streams/summary.ts';
@@ -51,16 +52,10 @@ function answer(
       return reply(presenceOf(actor, query.limit));
     case 'updateMembers':
       return reply(updateMembers(actor, query, now));
-    case 'stream': {
-      const pieces = [...findStream(history, query.streamId, now).pieces(WHOLE_STREAM)];
-      return reply(
-        summarize(
-          query.streamId,
-          pieces.map((piece) => piece.build()),
-          actor.position,
-        ),
-      );
-    }
+    case 'stream':
+      return reply(summarize(query.streamId, wholeStream(history, query.streamId, now), actor.position));
+    case 'streamLog':
+      return reply(wholeStream(history, query.streamId, now));
     case 'cancel':
       return cancel(actor, findStream(history, query.streamId, now), query, reply);
     case 'unread':
@@ -110,6 +105,10 @@ function findStream(history: History, id: string, now: number): StreamLog {
   const stream = history.stream(id);
   if (stream) return stream;
   throw new RingcastError('not_found', `Topic ${quote(history.topic)} has no stream ${quote(id)}`);
+}
+
+function wholeStream(history: History, id: string, now: number): Message[] {
+  return [...findStream(history, id, now).pieces(WHOLE_STREAM)].map((piece) => piece.build());
 }
 
 /** Stopping a stream that has ended is no error: the answer says how it ended. */

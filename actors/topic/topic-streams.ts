@@ -79,13 +79,15 @@ export class TopicStreams implements OpenStreamsListener {
     return this.needsTicks || this.#appending > 0;
   }
 
-  append(draft: Draft, stream: StreamTag, done: Reply<Stamp>): void {
+  /** With `isUnanswered`, the producer does not wait to hear whether the message landed. */
+  append(draft: Draft, stream: StreamTag, done: Reply<Stamp>, isUnanswered = false): void {
     // A producer's host follows the topic, to hear of a cancel or a retry.
     this.#actor.follow();
     const ends = statusAfter(draft.type) !== 'streaming';
     if (this.#holes?.bars(draft.type, stream))
       return done(RingcastError.from(fenceFailure('lost', stream.id)));
     const refusal = ends ? undefined : this.#refusal(draft, stream);
+    if (refusal?.code === 'stream_limit' && isUnanswered) this.#noteHole(stream, false);
     if (refusal) return done(refusal);
     this.#appending++;
     this.#actor.link.append(draft, (result) => {
@@ -125,8 +127,8 @@ export class TopicStreams implements OpenStreamsListener {
 
   reconcile(whole: readonly string[], orphaned: readonly string[]): void {
     const now = this.#deps.runtime.now();
-    this.#open.markBroken((_producer, id) => !whole.includes(id));
-    this.#open.abandon((_producer, id) => orphaned.includes(id), now);
+    this.#open.markBroken((_producer, id) => !whole.includes(id), now);
+    this.#open.abandon((_producer, id) => orphaned.includes(id), now, 'unheard');
     if (this.ids.some((id) => this.#open.isBroken(id))) this.#open.tick(now);
   }
 
@@ -143,6 +145,12 @@ export class TopicStreams implements OpenStreamsListener {
     if (to !== undefined) this.#deps.mailbox.send(to, { kind: 'streamOver', producer, outcome });
   }
 
+  interrupt(streamId: string, producer: string): void {
+    const { code, message } = fenceFailure('lost', streamId);
+    const stream = { topic: this.#actor.topic, stream_id: streamId };
+    this.tellProducer(producer, { ...stream, status: 'failed', code, message, isInterruption: true });
+  }
+
   alive(streamId: string): void {
     this.hear({ kind: 'alive', streamId });
     this.#actor.link.signal({ kind: 'alive', streamId });
@@ -155,14 +163,14 @@ export class TopicStreams implements OpenStreamsListener {
   }
 
   abandon(isGone: (producer: string) => boolean): void {
-    this.#open.abandon(isGone, this.#deps.runtime.now());
+    this.#open.abandon(isGone, this.#deps.runtime.now(), 'left');
   }
 
   tick(now: number): void {
     const elapsedMs = Math.min(now - this.#tickedAt, MAX_TICK_MS);
     const holes = this.#holes;
     this.#tickedAt = now;
-    if (holes) this.#open.markBroken((producer, id) => holes.has(id, producer));
+    if (holes) this.#open.markBroken((producer, id) => holes.has(id, producer), now);
     if (holes?.expire(now)) this.#holes = undefined;
     if (!this.#actor.link.isCurrent) return this.#open.excuse(elapsedMs);
     if (this.#open.mindsWatchers && this.#actor.audience.readers > 0) {

@@ -23,4 +23,5 @@ export interface Limits extends Retention {
   readonly streamMaxOpenPerTopic: number;
   readonly streamIdleTimeoutMs: number;
   readonly streamMaxDurationMs: number;
+  readonly streamResumeGraceMs: number;
 }

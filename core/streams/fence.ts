@@ -1,49 +1,92 @@
 import { type Failure, quote } from '../errors.ts';
-import type { StreamTag } from '../message.ts';
+import { type Draft, isUser, type StreamTag } from '../message.ts';
 import { isOpeningType, statusAfter, type StreamStatus } from './events.ts';
-import { PIPE_PREFIX } from './producer-key.ts';
+import { PIPE_PREFIX, resumableOf } from './producer-key.ts';
+import { regenerates } from './stream-data.ts';
 
-/** What the orderer of a topic must know of a stream to admit its messages. */
+/** What the orderer of a topic must know of a stream to admit its messages. redis/script/streams.lua agrees. */
 export interface Fence {
   status: StreamStatus;
+  /** The sender that began the attempt. No other user may write to it. */
+  owner: string;
   producer: string;
-  /** Producers of earlier attempts, oldest first. */
+  /** Earlier producers, oldest first. */
   shutOut: string[];
+  /** It was cancelled by its owner, a user, which binds no service. */
+  isGivenUp?: boolean;
 }
 
 export const MAX_SHUT_OUT = 32;
+/** How long a stop waits for a stream that has not opened yet. */
+export const EARLY_STOP_MS = 60_000;
+/** What an opening becomes when its attempt goes on through a new connection. */
+export const RESUME_TYPE = 'stream.resume';
 
+export type Refusal = 'lost' | 'cancelled' | 'superseded' | 'ended' | 'foreign';
 export type Admission = { readonly fence: Fence; readonly type: string } | Failure;
+
+/** Whether a message for a stream that has no fence is to be kept back, and follow the stream's first. */
+export function isEarlyStop(type: string, { producer }: StreamTag): boolean {
+  return type === 'stream.cancelled' && producer === '';
+}
 
 /**
  * Decides whether a message may enter a stream, and as what type: opening a known stream is a reset.
  * This is what makes an attempt end exactly once. `fence` is updated in place.
  */
-export function admit(fence: Fence | undefined, type: string, { id, producer }: StreamTag): Admission {
+export function admit(fence: Fence | undefined, draft: Draft, { id, producer }: StreamTag): Admission {
+  const { type, sender } = draft;
+  const opens = isOpeningType(type);
   if (fence === undefined) {
-    if (producer.startsWith(PIPE_PREFIX) && !isOpeningType(type) && type !== 'stream.error')
+    if (producer.startsWith(PIPE_PREFIX) && !opens && type !== 'stream.error')
       return fenceFailure('lost', id);
-    return { fence: { status: statusAfter(type), producer, shutOut: [] }, type };
+    return enter({ status: 'streaming', owner: sender, producer, shutOut: [] }, type, sender, producer);
   }
-  if (fence.status === 'cancelled') return fenceFailure('cancelled', id);
-  if (isOpeningType(type)) {
-    fence.shutOut = [...fence.shutOut, fence.producer]
-      .filter((key) => key !== producer && key !== '')
-      .slice(-MAX_SHUT_OUT);
-    fence.producer = producer;
-    fence.status = 'streaming';
-    return { fence, type: 'stream.reset' };
-  }
-  if (fence.shutOut.includes(producer)) return fenceFailure('superseded', id);
-  if (fence.status !== 'streaming') return fenceFailure('ended', id);
+  if (producer !== '' && sender !== fence.owner && isUser(sender)) return fenceFailure('foreign', id);
+  const resumes = type === 'stream.start' && sharesAttempt(fence.producer, producer);
+  const refusal =
+    opens && !resumes ? refusalToReplace(fence, draft, producer) : refusalToGoOn(fence, producer);
+  if (refusal !== undefined) return fenceFailure(refusal, id);
+  if (!opens) return enter(fence, type, sender, producer);
+
+  fence.shutOut = [...fence.shutOut, fence.producer]
+    .filter((key) => key !== producer && key !== '')
+    .slice(-MAX_SHUT_OUT);
+  fence.producer = producer;
+  fence.owner = sender;
+  return enter(fence, resumes ? RESUME_TYPE : 'stream.reset', sender, producer);
+}
+
+function enter(fence: Fence, type: string, sender: string, producer: string): Admission {
   fence.status = statusAfter(type);
+  fence.isGivenUp = fence.status === 'cancelled' && producer !== '' && isUser(sender);
   return { fence, type };
 }
 
-export function fenceFailure(
-  cause: 'lost' | 'cancelled' | 'superseded' | 'ended',
-  streamId: string,
-): Failure {
+function sharesAttempt(one: string, other: string): boolean {
+  const attempt = resumableOf(one)?.attempt;
+  return attempt !== undefined && attempt === resumableOf(other)?.attempt;
+}
+
+function refusalToGoOn({ status, shutOut }: Fence, producer: string): Refusal | undefined {
+  if (status === 'cancelled') return 'cancelled';
+  if (shutOut.includes(producer)) return 'superseded';
+  return status === 'streaming' ? undefined : 'ended';
+}
+
+function refusalToReplace(fence: Fence, { sender, data }: Draft, producer: string): Refusal | undefined {
+  const resumable = resumableOf(producer);
+  // After a log was lost, attempts come back in any order, and only their ids say which replaced which.
+  const isOutdated =
+    resumable?.isReturning &&
+    (fence.shutOut.some((key) => sharesAttempt(key, producer)) ||
+      resumable.attempt < (resumableOf(fence.producer)?.attempt ?? ''));
+  if (isOutdated && producer !== fence.producer) return 'superseded';
+  const staysStopped = fence.status === 'cancelled' && !(fence.isGivenUp && !isUser(sender));
+  return staysStopped && !regenerates(data) ? 'cancelled' : undefined;
+}
+
+export function fenceFailure(cause: Refusal, streamId: string): Failure {
   const stream = `Stream ${quote(streamId)}`;
   switch (cause) {
     case 'lost':
@@ -58,5 +101,7 @@ export function fenceFailure(
       return { code: 'stream_superseded', message: `${stream} was taken over by a new attempt` };
     case 'ended':
       return { code: 'stream_ended', message: `${stream} has ended` };
+    case 'foreign':
+      return { code: 'forbidden', message: `${stream} belongs to another sender` };
   }
 }

@@ -16,3 +16,23 @@ export function shardOfProducer(key: string, hostId: string): number | undefined
   const at = PIPE_PREFIX.length;
   return key.startsWith(`${hostId}/`, at) ? parseInt(key.slice(at + hostId.length + 1), 10) : undefined;
 }
+
+/**
+ * An attempt that outlives its connections. Each of them is a producer of its own, whose key ends in the
+ * attempt's id. Ids sort by when their attempts began.
+ */
+export interface Resumable {
+  readonly attempt: string;
+  /** An earlier connection may have opened it. */
+  readonly isReturning: boolean;
+}
+
+export function resumableSuffix({ attempt, isReturning }: Resumable): string {
+  return `${isReturning ? '+' : ''}#${attempt}`;
+}
+
+/** Absent for a producer whose attempt ends with its connection. */
+export function resumableOf(key: string): Resumable | undefined {
+  const found = key.startsWith(PIPE_PREFIX) && /(\+?)#([\w-]+)$/.exec(key);
+  return found ? { attempt: found[2]!, isReturning: found[1] === '+' } : undefined;
+}

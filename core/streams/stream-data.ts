@@ -3,7 +3,7 @@ import { ANY_DEPTH, FieldReader } from '../json/field-reader.ts';
 import { isDeltaType, isStreamType } from './events.ts';
 
 const STREAM_ID = /^[A-Za-z0-9_.:-]{1,128}$/;
-const reader = new FieldReader('stream_id', 'content', 'call_id', 'name', 'part_id', 'part');
+const reader = new FieldReader('stream_id', 'content', 'call_id', 'name', 'part_id', 'part', 'regenerate');
 const partReader = new FieldReader('type');
 
 export function checkStreamId(id: string): void {
@@ -31,6 +31,18 @@ export function streamIdOf(type: string, data: Buffer, start = 0, end = data.len
 
 function hasType(part: Buffer): boolean {
   return partReader.read(part, ANY_DEPTH) && partReader.fields.type.isString;
+}
+
+/** The stream that a message names, whatever else is wrong with it. */
+export function namedStream(type: string, data: Buffer): string | undefined {
+  const id = isStreamType(type) && reader.read(data, ANY_DEPTH) ? reader.fields.stream_id.text() : undefined;
+  return id !== undefined && STREAM_ID.test(id) ? id : undefined;
+}
+
+/** Whether an opening's data asks for a new attempt even if the last was stopped. */
+export function regenerates(data: Buffer): boolean {
+  const { regenerate } = reader.fields;
+  return reader.read(data, ANY_DEPTH) && regenerate.present && regenerate.value() === true;
 }
 
 /** Spares most plain tokens a second scan: the key has an underscore, or else an escape for one. */

@@ -32,12 +32,13 @@ local function addToLog(head, entryId, text, data)
 end
 
 local function append(topic, flags, text, data, id, producer, step)
-  local head, fence = loadHead(topic), nil
+  local head, stop = loadHead(topic), nil
   if id then
-    local isWhole
-    fence, isWhole = knownFence(head, id)
-    local verdict = refusal(fence, isWhole, step, producer, flags >= APPEND_FLAG_NEEDS_FENCE)
+    local verdict = refusal(head, id, text, step, producer, flags >= APPEND_FLAG_NEEDS_FENCE)
     if verdict then return struct.pack(RESULT_LAYOUT, verdict, head.epoch, 0, 0) end
+    if holdEarlyStop(head, id, text, data, step, producer) then
+      return struct.pack(RESULT_LAYOUT, 0, newEpoch(), 0, now)
+    end
   end
   takeTick()
   if flags % 2 == APPEND_FLAG_TRANSIENT then return passTransient(head, text, data) end
@@ -46,11 +47,12 @@ local function append(topic, flags, text, data, id, producer, step)
   local entryId = (timestamp == now and nowText or timestamp .. '-') .. offset
   head.offset, head.timestamp = offset, timestamp
   if id then
-    text = addToStream(head, entryId, text, data, id, fence, step, producer)
+    text, stop = addToStream(head, entryId, text, data, id, step, producer)
   else
     addToLog(head, entryId, text, data)
   end
   push(head, frame(FRAME_ENTRY, text, data, head.epoch, offset, timestamp))
+  if stop then append(topic, APPEND_FLAG_STREAMED, stop.text, stop.data, id, '', STEP_CANCELLED) end
   return struct.pack(RESULT_LAYOUT, 0, head.epoch, offset - count + 1, timestamp)
 end
 

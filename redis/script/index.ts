@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { BASE32 } from '../../core/message-id.ts';
-import { MAX_SHUT_OUT } from '../../core/streams/fence.ts';
+import { EARLY_STOP_MS, MAX_SHUT_OUT, RESUME_TYPE } from '../../core/streams/fence.ts';
 import {
   ANNOUNCE_INTERVAL_MS,
   APPEND_FLAG,
@@ -32,8 +32,10 @@ const FILES = [
 const CONSTANTS = {
   ANNOUNCE_INTERVAL_MS,
   BASE32,
+  EARLY_STOP_MS,
   FRAME_LAYOUT,
   MAX_SHUT_OUT,
+  RESUME_TYPE,
   PAGE_NAMES,
   REFRESH_INTERVAL_MS,
   RESULT_LAYOUT,

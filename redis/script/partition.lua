@@ -21,6 +21,15 @@ local function frame(kind, head, body, epoch, offset, timestamp)
     #head, head, #body, body)
 end
 
+local function isLater(id, than)
+  -- Not with ">", which follows the server's locale.
+  for at = 1, #id do
+    local one, other = string.byte(id, at), string.byte(than, at) or 0
+    if one ~= other then return one > other end
+  end
+  return false
+end
+
 local function takeTick()
   anchor.tick = anchor.tick + 1
 end

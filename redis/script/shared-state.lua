@@ -4,15 +4,6 @@ local MARKER_LIFE_MS = 90 * 86400000
 
 local bulletinsKey, bulletinExpiryKey = base .. 'bulletins', base .. 'bulletin-expiry'
 
-local function isLater(id, than)
-  -- Not with ">", which follows the server's locale.
-  for at = 1, #id do
-    local one, other = string.byte(id, at), string.byte(than, at) or 0
-    if one ~= other then return one > other end
-  end
-  return false
-end
-
 function operations.marker(topic, reader, messageId)
   local key = base .. 'u:' .. topic .. ':' .. redis.sha1hex(reader)
   local marker = run('GETEX', key, 'PX', MARKER_LIFE_MS) or ''

@@ -21,15 +21,62 @@ local function knownFence(head, id)
   return head.fences[id][1], head.fences[id][2]
 end
 
-local function refusal(fence, isWhole, step, producer, needsFence)
+local function isOpening(step) return step == STEP_OPENING or step == STEP_REGENERATING end
+local function senderIn(text) return cjson.decode(string.sub(text, 2))[2] end
+local function isUser(sender) return string.sub(sender, 1, 14) == '{"type":"user"' end
+local function earlyStopKey(topic, id) return base .. 'p:' .. topic .. ':' .. id end
+
+-- The attempt of a producer that outlives its connection, and whether it has been here before.
+local function resumableOf(producer)
+  local mark, attempt = string.match(producer, '^pipe:.-(%+?)#([%w_-]+)$')
+  return attempt, mark == '+'
+end
+
+local function resumes(fence, text, producer)
+  local attempt = string.sub(text, 2, 16) == '["stream.start"' and resumableOf(producer)
+  return attempt and attempt == resumableOf(fence.producer)
+end
+
+-- A fence that a host without owners wrote has none. The body's first message has its sender.
+local function ownerOf(head, id, fence)
+  if fence.owner then return fence.owner end
+  local first = run('XRANGE', bodyKey(head.topic, id), '-', '+', 'COUNT', 1)[1]
+  return first and senderIn(first[2][1])
+end
+
+local function isOutdated(fence, producer)
+  local attempt, isReturning = resumableOf(producer)
+  if not isReturning or producer == fence.producer then return false end
+  for _, earlier in ipairs(fence.shutOut) do
+    if resumableOf(earlier) == attempt then return true end
+  end
+  return isLater(resumableOf(fence.producer) or '', attempt)
+end
+
+local function refusal(head, id, text, step, producer, needsFence)
+  local fence, isWhole = knownFence(head, id)
   if not fence then return needsFence and REFUSAL_LOST end
+  if producer ~= '' and producer ~= fence.producer then
+    local sender = senderIn(text)
+    if isUser(sender) and sender ~= ownerOf(head, id, fence) then return REFUSAL_FOREIGN end
+  end
+  if isOpening(step) and not resumes(fence, text, producer) then
+    if isOutdated(fence, producer) then return REFUSAL_SUPERSEDED end
+    local staysStopped = fence.status == STEP_CANCELLED and not (fence.isGivenUp and not isUser(senderIn(text)))
+    return staysStopped and step ~= STEP_REGENERATING and REFUSAL_CANCELLED
+  end
   if fence.status == STEP_CANCELLED then return REFUSAL_CANCELLED end
-  if step == STEP_OPENING then return nil end
   for _, earlier in ipairs(fence.shutOut) do
     if earlier == producer then return REFUSAL_SUPERSEDED end
   end
   if fence.status ~= STEP_CONTENT then return REFUSAL_ENDED end
   return not isWhole and (step == STEP_CONTENT or step == STEP_COMPLETED) and REFUSAL_LOST
+end
+
+-- Returns whether the message is a stop of a stream that has not opened, and has been kept for when it does.
+local function holdEarlyStop(head, id, text, data, step, producer)
+  if step ~= STEP_CANCELLED or producer ~= '' or knownFence(head, id) then return false end
+  return run('SET', earlyStopKey(head.topic, id), cmsgpack.pack({ text = text, data = data }), 'PX', EARLY_STOP_MS)
 end
 
 local function shutOut(fence, producer)
@@ -39,11 +86,11 @@ local function shutOut(fence, producer)
     if key ~= producer and key ~= '' then earlier[#earlier + 1] = key end
   end
   if #earlier > MAX_SHUT_OUT then table.remove(earlier, 1) end
-  fence.shutOut, fence.producer, fence.attempts = earlier, producer, fence.attempts + 1
+  fence.shutOut, fence.producer = earlier, producer
 end
 
 local function saveFence(head, id, fence, step)
-  local topic, isOpen = head.topic, step <= STEP_OPENING
+  local topic, isOpen = head.topic, step == STEP_CONTENT or isOpening(step)
   fence.status, fence.holder, fence.epoch, fence.life = isOpen and STEP_CONTENT or step, holder, head.epoch, head.life
   fence.endedAt = not isOpen and head.timestamp or nil
   run('SET', fenceKey(topic, id), cmsgpack.pack(fence), 'PX', call.keyLifeMs)
@@ -53,17 +100,28 @@ local function saveFence(head, id, fence, step)
   head.fences[id] = { fence, true }
 end
 
--- Stores an admitted message, and returns its head as readers must see it.
-local function addToStream(head, entryId, text, data, id, fence, step, producer)
-  local key, isReset = bodyKey(head.topic, id), fence and step == STEP_OPENING
-  if isReset then
+-- Stores an admitted message. Returns its head as readers must see it, and an early stop that is to follow it.
+local function addToStream(head, entryId, text, data, id, step, producer)
+  local key, fence, isWhole = bodyKey(head.topic, id), knownFence(head, id)
+  local isNew, stop = not fence, nil
+  if isNew then
+    fence = { owner = senderIn(text), producer = producer, shutOut = {}, attempts = 1 }
+    run('UNLINK', key)
+    stop = (step == STEP_CONTENT or isOpening(step)) and run('GETDEL', earlyStopKey(head.topic, id))
+  elseif isOpening(step) then
+    if isWhole and resumes(fence, text, producer) then
+      text = string.sub(text, 1, 3) .. RESUME_TYPE .. string.sub(text, 16)
+    else
+      text, fence.attempts = HEAD_MARK_RESET .. string.sub(text, 2), fence.attempts + 1
+      if fence.attempts % MAX_KEPT_ATTEMPTS == 1 then run('UNLINK', key) end
+    end
     shutOut(fence, producer)
-    text = HEAD_MARK_RESET .. string.sub(text, 2)
+    fence.owner = senderIn(text)
   end
-  if not fence or (isReset and fence.attempts % MAX_KEPT_ATTEMPTS == 1) then run('UNLINK', key) end
   run('XADD', key, entryId, text, data)
-  if not fence or step ~= STEP_CONTENT or fence.holder ~= holder then
-    saveFence(head, id, fence or { producer = producer, shutOut = {}, attempts = 1 }, step)
+  if isNew or step ~= STEP_CONTENT or fence.holder ~= holder then
+    fence.isGivenUp = step == STEP_CANCELLED and producer ~= '' and isUser(senderIn(text)) or nil
+    saveFence(head, id, fence, step)
   end
-  return text
+  return text, stop and cmsgpack.unpack(stop)
 end

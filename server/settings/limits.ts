@@ -112,4 +112,10 @@ export const LIMIT_SETTINGS = {
     "A producer's silence after which its stream fails.",
   ),
   streamMaxDuration: setting('STREAM_MAX_DURATION', duration(), '2h', 'How long a stream may stay open.'),
+  streamResumeGrace: setting(
+    'STREAM_RESUME_GRACE',
+    duration(),
+    '30',
+    "How long a stream waits for its SDK's pipe to come back after a break.",
+  ),
 };

@@ -25,5 +25,8 @@ const RULES: Readonly<Record<DialectName, readonly object[]>> = {
 
 /** Rules for the topics that only dialects have. They go after the server's own, which can so replace them. */
 export function dialectRules(names: readonly DialectName[] = []): Rule[] {
-  return parseRules(names.flatMap((name) => RULES[name]));
+  // A rule's own `cancel` is for readers, and a space's members stop runs that they may not read.
+  return parseRules(names.flatMap((name) => RULES[name])).map((rule) =>
+    rule.subscribe === false ? { ...rule, cancel: rule.run } : rule,
+  );
 }

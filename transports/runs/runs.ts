@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { StreamOutcome } from '../../actors/messages.ts';
 import { Publisher } from '../../actors/publishing/publisher.ts';
-import { requireAccess } from '../../actors/readable-topics.ts';
+import { forbidden, requireAccess } from '../../actors/readable-topics.ts';
 import { StreamProducer } from '../../actors/publishing/stream-producer.ts';
 import type { Identity } from '../../core/access/identity.ts';
 import { quote, RingcastError } from '../../core/errors.ts';
@@ -58,7 +58,8 @@ export class Runs {
     try {
       const metadata = jsonBytes({ kind, agent_id: agentId ?? null, user_id: identity.id });
       // The caller asks, and the backend speaks: its words must not count as the user's own.
-      const author = { ...identity, kind: 'service', id: 'agent' } as const;
+      const agent = { ...identity, kind: 'service', id: 'agent' } as const;
+      const author = request.isPiped && identity.kind === 'user' ? identity : agent;
       const producer = await StreamProducer.open(shard, {
         topic,
         streamId: id,
@@ -76,13 +77,15 @@ export class Runs {
     }
   }
 
-  /** Whoever may start a run in a topic may stop one there, on any host. */
+  /** Whoever has started a run may stop it, on any host. Anyone else needs the right to cancel. */
   async cancel(identity: Identity, topic: string, runId: string): Promise<StreamOutcome['status']> {
     const { shard } = this.#context;
     checkTopic(topic, shard.limits.maxTopicLength);
-    await requireAccess(shard, identity, 'run', topic);
+    const mayCancel = await shard.access.allows(identity, 'cancel', topic);
+    if (!mayCancel) await requireAccess(shard, identity, 'run', topic);
     if (ulidOfRun(runId) === undefined)
       throw new RingcastError('not_found', `${quote(runId)} is not the id of a run`);
+    if (!mayCancel && (await this.#starterOf(topic, runId)) !== identity.id) throw forbidden('cancel', topic);
     return shard.mailbox.askTopic({
       ask: 'cancel',
       topic,
@@ -98,6 +101,12 @@ export class Runs {
     const runs = [...this.#active];
     for (const run of runs) run.shutDown();
     if (runs.length > 0) await Promise.race([Promise.all(runs.map((run) => run.ended)), sleep(STOP_WAIT_MS)]);
+  }
+
+  async #starterOf(topic: string, streamId: string): Promise<unknown> {
+    const [opening] = await this.#context.shard.mailbox.askTopic({ ask: 'streamLog', topic, streamId });
+    return (JSON.parse(opening!.bytes.toString()) as { data: { metadata?: { user_id?: unknown } } }).data
+      .metadata?.user_id;
   }
 
   async #admit(identity: Identity, { topic, inputJson, context, isPiped }: RunRequest): Promise<void> {

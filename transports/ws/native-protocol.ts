@@ -1,5 +1,6 @@
 import type { ConnectionActor } from '../../actors/connection/connection-actor.ts';
 import type { Notice } from '../../actors/connection/outlet.ts';
+import type { PublishRequest } from '../../actors/publishing/publisher.ts';
 import type { Reply } from '../../actors/reply.ts';
 import { quote, RingcastError } from '../../core/errors.ts';
 import { type Field, FieldReader } from '../../core/json/field-reader.ts';
@@ -68,13 +69,41 @@ export class NativeProtocol implements Protocol {
   #read(bytes: Buffer, start: number, end: number): Promise<void> | undefined {
     const { fields } = reader;
     try {
-      reader.readObject('A frame', bytes, this.#session.context.shard.limits.maxJsonDepth, start, end);
+      this.#readFields(bytes, start, end);
       const ref = refOf(fields.ref);
       return this.#dispatch(bytes, start, end, ref)?.catch((thrown) => this.#fail(thrown, ref));
     } catch (thrown) {
       // A `ref` that stood before the fault in the JSON has been read, and is still echoed.
       this.#fail(thrown, isRef(fields.ref) ? refOf(fields.ref) : undefined);
       return undefined;
+    }
+  }
+
+  #readFields(bytes: Buffer, start: number, end: number): void {
+    try {
+      reader.readObject('A frame', bytes, this.#session.context.shard.limits.maxJsonDepth, start, end);
+    } catch (thrown) {
+      this.#failStreams(thrown);
+      throw thrown;
+    }
+  }
+
+  /** A publish that could not be read may have been part of any stream in its topic, if that much was read. */
+  #failStreams(thrown: unknown): void {
+    const { type, topic, ref } = reader.fields;
+    if (!(thrown instanceof RingcastError) || ref.present || (type.text() !== 'publish' && !topic.present))
+      return;
+    const named = topic.text();
+    this.#session.connection?.publisher.failStreams(thrown, (each) => (named ?? each) === each);
+  }
+
+  #requestOf(): PublishRequest {
+    const { fields } = reader;
+    try {
+      return publishRequestOf(fields.topic.text(), fields.message_type, fields);
+    } catch (thrown) {
+      this.#failStreams(thrown);
+      throw thrown;
     }
   }
 
@@ -152,7 +181,7 @@ export class NativeProtocol implements Protocol {
 
   #publish(connection: ConnectionActor, start: number, end: number, ref: Ref): Promise<void> | undefined {
     const { fields } = reader;
-    const request = publishRequestOf(fields.topic.text(), fields.message_type, fields);
+    const request = this.#requestOf();
     const reply = ref === undefined ? undefined : this.#acknowledger(ref);
     if (request.type !== 'presence.update') {
       const isPlain = ref === undefined && !request.transient && request.idempotencyKey === undefined;

@@ -142,6 +142,7 @@ export class Session implements Outlet, LinkListener {
   }
 
   refuse(error: RingcastError): void {
+    if (error.code === 'message_too_large') this.connection?.publisher.failStreams(error);
     this.#protocol.refuse(refusalOf(this.context, error));
   }
 

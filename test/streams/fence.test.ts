@@ -1,0 +1,211 @@
+import assert from 'node:assert/strict';
+import { randomUUID } from 'node:crypto';
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { after, before, describe, test } from 'node:test';
+import { Hosts, pour, reader, write } from '../bridge/hosts.ts';
+import { needsRedis, TestRedis } from '../support/redis.ts';
+import { type TestServer, token } from '../support/server.ts';
+import { holds, Pipe, stateOf } from './support/pipe.ts';
+
+const folder = mkdtempSync(join(tmpdir(), 'ringcast-fence-'));
+const rulesFile = join(folder, 'rules.json');
+const anyone = { authenticated: true };
+writeFileSync(
+  rulesFile,
+  JSON.stringify([
+    { pattern: 'doc.<id>', require: anyone, publish: anyone, run: true, cancel: { session_owner: '<id>' } },
+  ]),
+);
+after(() => rmSync(folder, { recursive: true }));
+
+for (const withRedis of [false, true]) {
+  describe(
+    withRedis ? 'on two hosts' : 'on one host',
+    { ...(withRedis && needsRedis), concurrency: true },
+    () => {
+      let redis: TestRedis | undefined;
+      let hosts: Hosts;
+      let one: TestServer, other: TestServer;
+      before(async () => {
+        redis = withRedis ? await TestRedis.start() : undefined;
+        hosts = new Hosts(redis?.url, {
+          rulesFile,
+          rateLimitUser: 10,
+          maxMessageBytes: 1024,
+          streamMaxOpenPerTopic: 2,
+        });
+        one = await hosts.start();
+        other = withRedis ? await hosts.start() : one;
+      });
+      after(async () => {
+        await hosts[Symbol.asyncDispose]();
+        await redis?.stop();
+      });
+
+      async function scene() {
+        const id = randomUUID();
+        const topic = `doc.${id}`;
+        const [writer, moderator] = await Promise.all([
+          token({ sub: `w-${id}` }),
+          token({ sub: `m-${id}`, sessions: [id] }),
+        ]);
+        const stop = (as = moderator) =>
+          other.http('DELETE', `/v1/topics/${topic}/streams/s?reason=enough`, { token: as });
+        return { topic, writer, moderator, stop, watcher: await reader(one, topic) };
+      }
+
+      test("a user can neither alter, end nor replace a service's stream, by any route", async () => {
+        const { topic, writer, watcher, stop } = await scene();
+        const pipe = new Pipe(one, topic).write('Ours');
+        await holds(one, topic, 'Ours');
+        const user = await other.connect(writer);
+        for (const type of [
+          'token',
+          'stream.cancelled',
+          'stream.reset',
+          'stream.start',
+          'stream.error',
+          'message.complete',
+        ])
+          assert.equal((await write(user, topic, type, { content: 'X' }, 's')).code, 'forbidden', type);
+        const body = { type: 'token', data: { stream_id: 's', content: 'X' } };
+        assert.equal(
+          (await other.http('POST', `/v1/topics/${topic}/messages`, { token: writer, body })).status,
+          403,
+        );
+        assert.equal(
+          (await other.http('POST', `/v1/topics/${topic}/streams?id=s`, { token: writer, body: 'X' })).status,
+          403,
+        );
+        assert.equal((await stop(writer)).status, 403);
+        assert.equal((await pipe.end(' alone')).status, 'completed');
+        assert.equal((await watcher.message('message.complete')).data.content, 'Ours alone');
+        assert.equal((await write(user, topic, 'stream.start', {}, 's')).code, 'forbidden');
+      });
+
+      test('a published stop ends a stream of another only with the right to cancel', async () => {
+        const { topic, moderator } = await scene();
+        const pipe = new Pipe(one, topic).write('Ours');
+        await holds(one, topic, 'Ours');
+        const user = await other.connect(moderator);
+        assert.equal((await write(user, topic, 'token', { content: 'X' }, 's')).code, 'forbidden');
+        assert.equal(
+          (await write(user, topic, 'stream.cancelled', { reason: 'user' }, 's')).type,
+          'published',
+        );
+        assert.equal((await pipe.answer).status, 'cancelled');
+      });
+
+      test('a user who takes an id first and cancels it does not stop the service that it was meant for', async () => {
+        const { topic, writer } = await scene();
+        const user = await other.connect(writer);
+        assert.equal((await write(user, topic, 'stream.cancelled', {}, 's')).type, 'published');
+        assert.equal((await new Pipe(one, topic).end('Ours')).status, 'completed');
+        assert.equal((await write(user, topic, 'stream.start', {}, 's')).code, 'forbidden');
+      });
+
+      test('a user goes on with their own stream on another connection, and a service may add to it', async () => {
+        const { topic, writer } = await scene();
+        await write(await one.connect(writer), topic, 'token', { content: 'a' }, 's');
+        await write(await other.connect(), topic, 'token', { content: 'b' }, 's');
+        await write(await other.connect(writer), topic, 'token', { content: 'c' }, 's');
+        assert.equal((await stateOf(one, topic)).content, 'abc');
+      });
+
+      test("the right to start runs does not stop another's", async () => {
+        const { topic, writer, moderator } = await scene();
+        const id = 'run_01JF0000000000000000000000';
+        await write(await one.connect(), topic, 'stream.start', { metadata: { user_id: 'someone' } }, id);
+        const stop = (as: string) => other.http('DELETE', `/v1/topics/${topic}/runs/${id}`, { token: as });
+        assert.equal((await stop(writer)).status, 403);
+        assert.equal((await stop(moderator)).json.status, 'cancelled');
+      });
+
+      test('a stop that comes before its stream holds, and takes no place in history meanwhile', async () => {
+        const { topic, watcher, stop } = await scene();
+        assert.deepEqual((await stop()).json, { stream_id: 's', status: 'cancelled' });
+        assert.deepEqual((await one.http('GET', `/v1/topics/${topic}/history`)).json.messages, []);
+        const { http, status, reason } = await new Pipe(one, topic).write('Too late').answer;
+        assert.deepEqual([http, status, reason], [200, 'cancelled', 'enough']);
+        await watcher.message('stream.cancelled');
+        assert.deepEqual(
+          watcher.messages.map((message) => message.message_type),
+          ['stream.start', 'stream.cancelled'],
+        );
+      });
+
+      test('only a deliberate new attempt follows a stop', async () => {
+        const { topic, stop } = await scene();
+        const first = new Pipe(one, topic).write('First');
+        await holds(one, topic, 'First');
+        await stop();
+        await first.answer;
+        assert.equal((await new Pipe(other, topic).end('Retry')).code, 'stream_cancelled');
+        const producer = await other.connect();
+        await write(producer, topic, 'stream.start', { regenerate: true }, 's');
+        await write(producer, topic, 'token', { content: 'Second' }, 's');
+        assert.equal((await stateOf(one, topic)).content, 'Second');
+      });
+
+      const losses = {
+        rate_limited: (client, topic) => {
+          for (let count = 0; count < 40; count++) pour(client, topic, 'token', { content: 'x' }, 's');
+        },
+        message_too_large: (client, topic) =>
+          pour(client, topic, 'token', { content: 'x'.repeat(2000) }, 's'),
+        'message_too_large, unread': (client, topic) =>
+          pour(client, topic, 'token', { content: 'x'.repeat(100_000) }, 's'),
+        invalid_message: (client, topic) => pour(client, topic, 'token', { content: 7 }, 's'),
+        invalid_json: (client, topic) =>
+          client.send(`{"type":"publish","topic":"${topic}","message_type":"token","data":{"content":"\n"}}`),
+      };
+      for (const [name, lose] of Object.entries(losses)) {
+        test(`a stream that lost a message with no ref fails: ${name}`, async () => {
+          const { topic, writer, watcher } = await scene();
+          const client = await other.connect(writer);
+          pour(client, topic, 'token', { content: 'a' }, 's');
+          lose(client, topic);
+          pour(client, topic, 'message.complete', {}, 's');
+          assert.equal((await watcher.message('stream.error')).data.code, name.split(',')[0]);
+          assert.equal((await stateOf(one, topic)).status, 'failed');
+        });
+      }
+
+      test('a stream whose very first message was lost fails too', async () => {
+        const { topic, writer, watcher } = await scene();
+        const client = await other.connect(writer);
+        losses.message_too_large(client, topic);
+        pour(client, topic, 'token', { content: 'rest' }, 's');
+        pour(client, topic, 'message.complete', {}, 's');
+        await watcher.message('stream.error');
+        const { status, content } = await stateOf(one, topic);
+        assert.deepEqual([status, content], ['failed', '']);
+      });
+
+      test('a stream whose beginning met the limit of open streams does not begin in the middle', async () => {
+        const { topic } = await scene();
+        const client = await one.connect();
+        await reader(one, topic);
+        for (const id of ['x', 'y']) await write(client, topic, 'stream.start', {}, id);
+        await stateOf(one, topic, 'y');
+        pour(client, topic, 'token', { content: 'lost' }, 's');
+        assert.equal((await client.next('error')).code, 'stream_limit');
+        await write(client, topic, 'message.complete', {}, 'x');
+        assert.equal((await write(client, topic, 'message.complete', {}, 's')).code, 'unavailable');
+      });
+
+      test('a refusal that its sender was told of by ref leaves the stream open', async () => {
+        const { topic } = await scene();
+        const client = await one.connect();
+        await write(client, topic, 'token', { content: 'a' }, 's');
+        assert.equal(
+          (await write(client, topic, 'token', { content: 'x'.repeat(2000) }, 's')).code,
+          'message_too_large',
+        );
+        assert.equal((await write(client, topic, 'message.complete', {}, 's')).type, 'published');
+      });
+    },
+  );
+}
