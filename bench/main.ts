@@ -3,14 +3,22 @@ import os from 'node:os';
 import { join } from 'node:path';
 import { readOptions, type Options } from './options.ts';
 import { PEERS } from './peers/index.ts';
+import { relay } from './peers/scripted.ts';
 import { writeCharts } from './report/charts.ts';
 import type { Run } from './report/run.ts';
 import { summary } from './report/summary.ts';
 import { divideCores } from './servers/cores.ts';
+import { versionFrom } from './servers/launch.ts';
 import { deployedRingcast, ringcast, type Variant } from './servers/ringcast.ts';
 import type { Subject } from './servers/subject.ts';
 import { WORKLOADS } from './workloads/index.ts';
 import { Bench, type Field } from './workloads/workload.ts';
+
+const REDIS = {
+  name: 'Redis',
+  perMessage: 'Joins the two hosts, and saves nothing to disk.',
+  version: () => versionFrom(['redis-server', '--version'], 'install the redis-server package'),
+};
 
 function newRun(options: Options): Run {
   const { repeats, step, idle, rate, env, profile = false } = options;
@@ -34,11 +42,9 @@ function newRun(options: Options): Run {
 
 /** Finds the chosen servers, and records each one's version or why it is skipped. */
 function assembleField({ servers, url, token = '', env, profile }: Options, run: Run): Field {
-  const enters = (subject: Subject) => {
-    const { name, perMessage } = subject;
-    if (!servers.includes(name.toLowerCase())) return false;
+  const isInstalled = ({ name, version, perMessage }: Omit<Subject, 'start'>) => {
     try {
-      run.servers.push({ name, version: subject.version(), perMessage });
+      run.servers.push({ name, version: version(), perMessage });
       return true;
     } catch (error) {
       run.skipped.push({ name, reason: (error as Error).message });
@@ -46,14 +52,17 @@ function assembleField({ servers, url, token = '', env, profile }: Options, run:
       return false;
     }
   };
+  const enters = (subject: Subject) => servers.includes(subject.name.toLowerCase()) && isInstalled(subject);
   const create = (variant: Variant) =>
     url
       ? deployedRingcast({ url, serviceToken: token, userToken: async () => token }, variant)
-      : ringcast({ ...variant, environment: { ...env, ...variant.environment }, profiled: profile });
+      : ringcast({ profiled: profile, ...variant, environment: { ...env, ...variant.environment } });
   const withRingcast = enters(create({}));
   return {
     ringcasts: (...variants) => (withRingcast ? variants.map(create) : []),
     peers: PEERS.filter(enters),
+    relays: [relay].filter(enters),
+    hasRedis: () => isInstalled(REDIS),
   };
 }
 

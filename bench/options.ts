@@ -1,7 +1,9 @@
 import { fileURLToPath } from 'node:url';
 import { Command, InvalidArgumentError, Option } from 'commander';
+import { TOKENS_PER_SECOND } from './load/gatherer.ts';
 import { PEERS } from './peers/index.ts';
-import { WORKLOADS } from './workloads/index.ts';
+import { relay } from './peers/scripted.ts';
+import { ANSWER_WORKLOADS, WORKLOADS } from './workloads/index.ts';
 
 export interface Options {
   workloads: string[];
@@ -18,7 +20,7 @@ export interface Options {
 }
 
 const WORKLOAD_NAMES = WORKLOADS.map(({ name }) => name);
-const SERVER_NAMES = ['ringcast', ...PEERS.map(({ name }) => name.toLowerCase())];
+const SERVER_NAMES = ['ringcast', ...[...PEERS, relay].map(({ name }) => name.toLowerCase())];
 
 function listOf(known: string[]) {
   return (text: string) => {
@@ -75,9 +77,14 @@ function declareOptions(): Command {
       25,
     )
     .option('--rate <deliveries/s>', 'hold this rate, such as 50k, and search for none', numberIn(1, 1e8))
+    .addOption(
+      new Option('--answers <count>', 'hold this many answers, and search for none')
+        .argParser(numberIn(1, 1e5))
+        .conflicts('rate'),
+    )
     .option(
       '--profile',
-      "with --rate: save a CPU profile of Ringcast's shards, and list the hottest functions",
+      "with --rate or --answers: save a CPU profile of Ringcast's shards, and list the hottest functions",
     )
     .option('-e, --env <NAME=VALUE>', 'a setting for Ringcast; may be repeated', addSetting, {})
     .addOption(
@@ -96,8 +103,14 @@ function declareOptions(): Command {
 
 export function readOptions(): Options {
   const command = declareOptions().parse();
-  const options = command.opts<Options>();
-  if (options.profile && !options.rate) command.error('error: --profile needs --rate');
+  const { answers, ...options } = command.opts<Options & { answers?: number }>();
+  const answerNames = ANSWER_WORKLOADS.map(({ name }) => name);
+  if (answers) options.rate = Math.round(answers) * TOKENS_PER_SECOND;
+  if (answers && command.getOptionValueSource('workloads') === 'default') options.workloads = ['answers'];
+  // A fixed load is for a quick look at one part. Otherwise the name stands for them all.
+  if (!options.rate && options.workloads.includes('answers'))
+    options.workloads = [...options.workloads, ...answerNames];
+  if (options.profile && !options.rate) command.error('error: --profile needs --rate or --answers');
   if (!options.url) return options;
   if (!options.token) command.error('error: --url needs --token, or RINGCAST_TOKEN');
   const remote = WORKLOADS.filter((workload) => workload.remote).map(({ name }) => name);

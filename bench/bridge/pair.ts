@@ -62,13 +62,12 @@ export class Pair implements Subject {
         subscribe: (topics, index, listener) =>
           hosts[isShared ? index % 2 : 0]!.dialect.subscribe(topics, index, listener),
       },
-      usage: () =>
-        hosts
-          .map((host) => host.usage())
-          .reduce(
-            (sum, each) => ({ cpuMs: sum.cpuMs + each.cpuMs, rssBytes: sum.rssBytes + each.rssBytes }),
-            usageOf([redis.pid]),
-          ),
+      usage() {
+        const parts = [usageOf([redis.pid]), ...hosts.map((host) => host.usage())];
+        const total = (field: 'cpuMs' | 'rssBytes') => parts.reduce((sum, part) => sum + part[field], 0);
+        return { cpuMs: total('cpuMs'), rssBytes: total('rssBytes'), redisCpuMs: parts[0]!.cpuMs };
+      },
+      profile: first.profile,
       async stop() {
         await Promise.all([...hosts.map((host) => host.stop()), redis.stop()]);
       },

@@ -2,8 +2,8 @@ import { setImmediate, setTimeout } from 'node:timers/promises';
 import type { Dialect } from '../wire/dialect.ts';
 import type { Link, LinkListener } from '../wire/link.ts';
 import { Histogram } from './histogram.ts';
-import { LATENCY_LIMIT_MS, Ledger } from './ledger.ts';
-import { Publisher } from './publisher.ts';
+import { Ledger } from './ledger.ts';
+import { Publisher, type Sender } from './publisher.ts';
 import { deliveriesPerMessage, topicName, topicsOf, type Shape } from './shape.ts';
 import type { StepPlan, StepResult } from './step.ts';
 import { SubscriberCheck } from './subscriber-check.ts';
@@ -22,41 +22,52 @@ function ownCpuMs(): number {
 
 /** Open-loop load on one server: messages leave on a fixed schedule, whatever the server does. */
 export class Generator {
-  private readonly ledger = new Ledger();
+  protected readonly ledger: Ledger;
+  protected readonly publisherListener: LinkListener = {
+    read() {},
+    stamp() {},
+    broken: (reason) => (this.ledger.broken ??= reason),
+  };
+  protected shape: Shape;
+  protected sender: Sender | undefined;
   private readonly sendLag = new Histogram();
   private readonly readLag = new Histogram();
   private readonly links: Link[] = [];
-  private readonly shape: Shape;
   private readonly serverCpuMs: () => number;
-  private publisher: Publisher | undefined;
   private plannedMessages = 0;
   private nextSendMs = Infinity;
 
-  constructor(shape: Shape, serverCpuMs: () => number) {
+  constructor(shape: Shape, serverCpuMs: () => number, limitMs?: number) {
+    this.ledger = new Ledger(limitMs);
     this.shape = shape;
     this.serverCpuMs = serverCpuMs;
   }
 
+  /** A pass over a thousand sockets takes many milliseconds, so sending also happens between reads. */
+  protected readonly onRead = (nowMs: number): void => {
+    if (nowMs >= this.nextSendMs) this.sendDue(nowMs);
+  };
+
+  async open(dialect: Dialect): Promise<void> {
+    await this.subscribe(dialect);
+    await this.openPublishers(dialect);
+  }
+
   async subscribe(dialect: Dialect): Promise<void> {
     const { ledger, shape } = this;
-    // A pass over a thousand sockets takes many milliseconds, so sending also happens between reads.
-    const onRead = (nowMs: number) => {
-      if (nowMs >= this.nextSendMs) this.sendDue(nowMs);
-    };
     await this.openLinks(shape.subscribers, (index) => {
-      const check = new SubscriberCheck(ledger, shape, index, onRead);
+      const check = new SubscriberCheck(ledger, shape, index, this.onRead);
       return dialect.subscribe(topicsOf(shape, index).map(topicName), index, check);
     });
   }
 
   async openPublishers(dialect: Dialect): Promise<void> {
-    const { ledger, shape } = this;
-    const listener: LinkListener = { read() {}, stamp() {}, broken: (reason) => (ledger.broken ??= reason) };
+    const { shape } = this;
     const links = await this.openLinks(dialect.publisherPerTopic ? shape.topics : 1, (topic) =>
-      dialect.openPublisher(topicName(topic), listener),
+      dialect.openPublisher(topicName(topic), this.publisherListener),
     );
     const templates = Array.from({ length: shape.topics }, (_, topic) => dialect.template(topicName(topic)));
-    this.publisher = new Publisher(links, templates);
+    this.sender = new Publisher(links, templates);
   }
 
   async step(plan: StepPlan): Promise<StepResult> {
@@ -74,6 +85,7 @@ export class Generator {
     const { delivered, repeated, reordered, misrouted, broken } = ledger;
     return {
       rate: plan.rate,
+      limitMs: ledger.limitMs,
       ...{ delivered, lost: this.outstanding(), repeated, reordered, misrouted, broken },
       stoppedEarly: this.sentMessages() < this.plannedMessages,
       cpuUsPerDelivery: (serverMs * 1000) / delivered,
@@ -91,7 +103,7 @@ export class Generator {
     for (let left = messages; left > 0; left -= FILL_BATCH) {
       this.ledger.begin(1);
       this.ledger.nextNumber += Math.min(left, FILL_BATCH);
-      this.sendOwed();
+      this.sender!.finish(this.ledger.nextNumber);
       await this.drain(FILL_PATIENCE_MS);
       if (this.outstanding() > 0)
         throw new Error(
@@ -104,18 +116,20 @@ export class Generator {
     for (const link of this.links) link.close();
   }
 
-  private async openLinks(count: number, open: (index: number) => Promise<Link>): Promise<Link[]> {
-    const links: Link[] = [];
-    let next = 0;
+  /** Runs a task for each index in a range, a few at a time. */
+  protected async inLanes(start: number, end: number, task: (index: number) => Promise<void>): Promise<void> {
+    let next = start;
     const lanes = Array.from({ length: CONNECTING_AT_ONCE }, async () => {
-      while (next < count && !this.ledger.broken) {
-        const index = next++;
-        this.links.push((links[index] = await open(index)));
-      }
+      while (next < end && !this.ledger.broken) await task(next++);
     });
     const failure = (await Promise.allSettled(lanes)).find((lane) => lane.status === 'rejected');
     if (failure) throw failure.reason;
     if (this.ledger.broken) throw new Error(this.ledger.broken);
+  }
+
+  private async openLinks(count: number, open: (index: number) => Promise<Link>): Promise<Link[]> {
+    const links: Link[] = [];
+    await this.inLanes(0, count, async (index) => void this.links.push((links[index] = await open(index))));
     return links;
   }
 
@@ -123,7 +137,7 @@ export class Generator {
     let turnMs = performance.now();
     this.sendDue(turnMs);
     while (this.sentMessages() < this.plannedMessages && !this.shouldStop(plan, turnMs)) {
-      const isBehind = this.publisher!.sent < this.ledger.nextNumber;
+      const isBehind = this.sender!.sent < this.ledger.nextNumber;
       await (plan.spin || isBehind ? setImmediate() : setTimeout(1));
       const nowMs = performance.now();
       this.readLag.record(nowMs - turnMs);
@@ -131,7 +145,7 @@ export class Generator {
       if (plan.spin || isBehind || nowMs >= this.nextSendMs - 0.5) this.sendDue(nowMs);
     }
     this.nextSendMs = Infinity;
-    this.sendOwed();
+    this.sender!.finish(this.ledger.nextNumber);
   }
 
   private shouldStop(plan: StepPlan, nowMs: number): boolean {
@@ -139,26 +153,21 @@ export class Generator {
     const fanOut = deliveriesPerMessage(this.shape);
     const overdue = (ageMs: number) => ledger.dueCount(nowMs - ageMs) * fanOut - ledger.delivered;
     if (ledger.broken || overdue(MAX_BACKLOG_MS) > 0) return true;
-    const late = ledger.late + Math.max(0, overdue(LATENCY_LIMIT_MS));
+    const late = ledger.late + Math.max(0, overdue(ledger.limitMs));
     return plan.stopWhenFailed === true && late > this.plannedMessages * fanOut * 0.01;
   }
 
   private sendDue(nowMs: number): void {
     const { ledger } = this;
-    const publisher = this.publisher!;
+    const sender = this.sender!;
     const dueNumber = ledger.firstNumber + Math.min(this.plannedMessages, ledger.dueCount(nowMs));
     ledger.nextNumber = Math.max(ledger.nextNumber, dueNumber);
-    if (publisher.sent === ledger.nextNumber) return;
-    const dueMs = ledger.dueMs(publisher.takeTurn(ledger.nextNumber));
+    if (sender.sent === ledger.nextNumber) return;
+    const dueMs = ledger.dueMs(sender.takeTurn(ledger.nextNumber));
     const doneMs = performance.now();
     this.sendLag.record(doneMs - dueMs);
     // In the middle of a pass over the readers, writing may take at most half the time.
     this.nextSendMs = Math.max(nowMs + 1, doneMs + (doneMs - nowMs));
-  }
-
-  private sendOwed(): void {
-    const { publisher, ledger } = this;
-    while (publisher!.sent < ledger.nextNumber) publisher!.takeTurn(ledger.nextNumber);
   }
 
   private async drain(patienceMs: number): Promise<void> {

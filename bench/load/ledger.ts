@@ -5,6 +5,8 @@ export const LATENCY_LIMIT_MS = 50;
 /** The schedule of the current step, and what all subscribers have seen of it. */
 export class Ledger {
   readonly latency = new Histogram();
+  /** What p99 must stay under. */
+  readonly limitMs: number;
   /** When the bytes now being scanned were read. */
   readMs = 0;
   startMs = 0;
@@ -19,6 +21,10 @@ export class Ledger {
   reordered = 0;
   misrouted = 0;
   broken: string | undefined;
+
+  constructor(limitMs = LATENCY_LIMIT_MS) {
+    this.limitMs = limitMs;
+  }
 
   begin(intervalMs: number): void {
     this.latency.clear();
@@ -41,6 +47,6 @@ export class Ledger {
     const latencyMs = this.readMs - this.dueMs(number);
     this.latency.record(latencyMs);
     this.delivered++;
-    if (latencyMs >= LATENCY_LIMIT_MS) this.late++;
+    if (latencyMs >= this.limitMs) this.late++;
   }
 }

@@ -4,9 +4,17 @@ import { writeStamp, type Template } from '../wire/stamp.ts';
 /** A write to each of a thousand connections takes many milliseconds, so they take turns. */
 const LINKS_PER_TURN = 32;
 
+export interface Sender {
+  /** Every number below this one has had its turn. */
+  readonly sent: number;
+  /** Works on the numbers below `endNumber`, and returns the lowest of those that it took. */
+  takeTurn(endNumber: number): number;
+  /** Sends all that is left of them. */
+  finish(endNumber: number): void;
+}
+
 /** Sends numbered messages: prebuilt bytes, a stamp each, and one write for all that a connection owes. */
-export class Publisher {
-  /** How many messages have been written. */
+export class Publisher implements Sender {
   sent = 0;
   private readonly links: Link[];
   private readonly templates: Template[];
@@ -23,7 +31,7 @@ export class Publisher {
     this.nextNumbers = links.map((_, index) => index);
   }
 
-  /** Gives the next few links their turn at the numbers below `endNumber`. Returns the lowest that it sent. */
+  /** Gives the next few links their turn. */
   takeTurn(endNumber: number): number {
     const { links, nextNumbers } = this;
     let lowest = endNumber;
@@ -36,6 +44,10 @@ export class Publisher {
       left--;
     }
     return lowest;
+  }
+
+  finish(endNumber: number): void {
+    while (this.sent < endNumber) this.takeTurn(endNumber);
   }
 
   private write(index: number, endNumber: number): void {

@@ -8,29 +8,32 @@ const WARM_UP_STEP_SECONDS = 0.5;
 const MAX_WARM_UP_MS = 4000;
 const REST_MS = 30;
 
+/** Who listens to what, or else a generator that decides that for itself. */
+export type Load = Shape | ((server: RunningServer) => Generator);
+
 /** A freshly started server with a generator connected to it. */
 export class Rig {
   server!: RunningServer;
   generator!: Generator;
   readonly subject: Subject;
-  private readonly shape: Shape;
+  private readonly load: Load;
   private readonly onStep: (step: StepResult) => void;
   private spoiled = false;
 
-  private constructor(subject: Subject, shape: Shape, onStep: (step: StepResult) => void) {
+  private constructor(subject: Subject, load: Load, onStep: (step: StepResult) => void) {
     this.subject = subject;
-    this.shape = shape;
+    this.load = load;
     this.onStep = onStep;
   }
 
   /** Runs `use` on a new rig, and stops the server whatever happens. */
   static async with<T>(
     subject: Subject,
-    shape: Shape,
+    load: Load,
     onStep: (step: StepResult) => void,
     use: (rig: Rig) => Promise<T>,
   ): Promise<T> {
-    const rig = new Rig(subject, shape, onStep);
+    const rig = new Rig(subject, load, onStep);
     try {
       await rig.open();
       return await use(rig);
@@ -54,24 +57,25 @@ export class Rig {
   }
 
   /** Holds a rate, unrecorded, until it passes at a steady cost: a JIT compiler shares the server's one core. */
-  async warmUp(rate: number): Promise<void> {
+  async warmUp(rate: number): Promise<StepResult> {
     const deadlineMs = performance.now() + MAX_WARM_UP_MS;
     let lastCostUs = Infinity;
-    while (performance.now() < deadlineMs) {
+    for (;;) {
       const step = await this.generator.step({ rate, seconds: WARM_UP_STEP_SECONDS, stopWhenFailed: true });
       this.spoiled = faultsOf(step).length > 0;
-      if (this.spoiled) return this.onStep(step);
+      if (this.spoiled) this.onStep(step);
       const costFalling = lastCostUs === Infinity || step.cpuUsPerDelivery < lastCostUs * 0.9;
-      if (passed(step) && !costFalling) return;
+      if (this.spoiled || (passed(step) && !costFalling) || performance.now() > deadlineMs) return step;
       lastCostUs = passed(step) ? step.cpuUsPerDelivery : Infinity;
     }
   }
 
   private async open(): Promise<void> {
     const server = (this.server = await this.subject.start());
-    this.generator = new Generator(this.shape, () => server.usage().cpuMs);
-    await this.generator.subscribe(server.dialect);
-    await this.generator.openPublishers(server.dialect);
+    const { load } = this;
+    this.generator =
+      typeof load === 'function' ? load(server) : new Generator(load, () => server.usage().cpuMs);
+    await this.generator.open(server.dialect);
   }
 
   private async close(): Promise<void> {

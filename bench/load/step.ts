@@ -13,6 +13,7 @@ export interface StepPlan {
 
 export interface StepResult extends Distribution {
   rate: number;
+  limitMs?: number;
   delivered: number;
   lost: number;
   repeated: number;
@@ -29,6 +30,9 @@ export interface StepResult extends Distribution {
   sendLagMs: number;
   /** p99 of one pass over the readable sockets: how long a delivery could lie unread. */
   readLagMs: number;
+  /** Of a step that carries answers. */
+  answers?: number;
+  redisUsPerDelivery?: number;
 }
 
 export const SATURATED_LOAD = 0.9;
@@ -42,11 +46,11 @@ export function faultsOf(step: StepResult): string[] {
 }
 
 export function passed(step: StepResult): boolean {
-  return faultsOf(step).length === 0 && !step.stoppedEarly && step.p99Ms < LATENCY_LIMIT_MS;
+  return faultsOf(step).length === 0 && !step.stoppedEarly && step.p99Ms < (step.limitMs ?? LATENCY_LIMIT_MS);
 }
 
 /**
- * Whether a failure may be the generator's: it was late by half the limit, or it was busy and the server was
+ * Whether a failure may be the generator's: it was late by 25 ms, or it was busy and the server was
  * not. Being busy alone proves nothing, since it reads more per call as the rate rises.
  */
 export function generatorWasLimit(step: StepResult): boolean {

@@ -7,10 +7,10 @@ const MAX_REMEMBERED_HOLES = 1000;
 /** Checks that one subscriber gets each message of its topics once, in order, and no other. */
 export class SubscriberCheck implements LinkListener {
   private readonly ledger: Ledger;
-  private readonly shape: Shape;
+  private shape: Shape;
   private readonly onRead: (nowMs: number) => void;
   /** The next number for each of the subscriber's topics. */
-  private readonly expected: number[];
+  private expected: number[];
   private holes: Set<number> | undefined;
 
   constructor(ledger: Ledger, shape: Shape, subscriber: number, onRead: (nowMs: number) => void) {
@@ -18,6 +18,12 @@ export class SubscriberCheck implements LinkListener {
     this.shape = shape;
     this.onRead = onRead;
     this.expected = topicsOf(shape, subscriber);
+  }
+
+  /** For a subscriber of one topic, when messages are numbered anew. */
+  restart(shape: Shape, nextNumber: number): void {
+    this.shape = shape;
+    this.expected = [nextNumber];
   }
 
   read(sizeBytes: number): void {

@@ -32,10 +32,8 @@ function natsDialect(url: URL): Dialect {
       ),
     publisherPerTopic: false,
     openPublisher: (_topic, listener) => connect([], listener),
-    template(topic) {
-      const payload = paddedPayload(14 + topic.length);
-      return frameTemplate(`PUB ${topic} ${payload.length}\r\n${payload}\r\n`);
-    },
+    template: (topic, payload = paddedPayload(14 + topic.length)) =>
+      frameTemplate(`PUB ${topic} ${payload.length}\r\n${payload}\r\n`),
   };
 }
 

@@ -37,7 +37,7 @@ function nchanDialect(url: URL): Dialect {
     subscribe: ([topic], _index, listener) => WebSocketLink.open(new URL(`/sub?id=${topic}`, url), listener),
     publisherPerTopic: true,
     openPublisher: (topic, listener) => WebSocketLink.open(new URL(`/pub?id=${topic}`, url), listener),
-    template: () => frameTemplate(paddedPayload(0)),
+    template: (_topic, payload = paddedPayload(0)) => frameTemplate(payload),
   };
 }
 

@@ -3,7 +3,9 @@ import { fileURLToPath } from 'node:url';
 import { freePort, launch, versionFrom } from '../servers/launch.ts';
 import type { RunningServer, Subject } from '../servers/subject.ts';
 import { paddedPayload, type Dialect } from '../wire/dialect.ts';
+import { EventStreamLink } from '../wire/event-stream.ts';
 import type { LinkListener } from '../wire/link.ts';
+import { uploading } from '../wire/upload.ts';
 import { frameTemplate, WebSocketLink } from '../wire/websocket.ts';
 
 const ADVICE = 'run `npm run bench:peers`';
@@ -43,7 +45,8 @@ export function relayDialect(url: URL): Dialect {
     },
     publisherPerTopic: false,
     openPublisher: (_topic, listener) => WebSocketLink.open(url, listener),
-    template: (topic) => frameTemplate(`{"topic":"${topic}","data":${paddedPayload(20 + topic.length)}}`),
+    template: (topic, payload = paddedPayload(20 + topic.length)) =>
+      frameTemplate(`{"topic":"${topic}","data":${payload}}`),
   };
 }
 
@@ -63,9 +66,27 @@ function socketIoDialect(url: URL): Dialect {
     },
     publisherPerTopic: false,
     openPublisher: (_topic, listener) => connect(listener),
-    template: (topic) => frameTemplate(`42["publish","${topic}",${paddedPayload(17 + topic.length)}]`),
+    template: (topic, payload = paddedPayload(17 + topic.length)) =>
+      frameTemplate(`42["publish","${topic}",${payload}]`),
   };
 }
+
+function uploadDialect(url: URL): Dialect {
+  return {
+    subscribe: ([topic], _index, listener) =>
+      EventStreamLink.open(new URL(topic!, url), {}, listener, 'subscribed'),
+    ...uploading((topic) => new URL(topic, url), {}),
+  };
+}
+
+export const relay: Subject = {
+  name: 'Relay',
+  perMessage:
+    "A few lines on Node's `http`, for answers only: writes each request's body to its one reader, chunk by " +
+    'chunk as the provider wrote it. No parsing, gathering, auth, ids or history.',
+  version: () => `on Node ${process.versions.node}`,
+  start: () => run(process.execPath, 'relay.js', uploadDialect),
+};
 
 export const plainWs: Subject = {
   name: 'ws',

@@ -93,6 +93,7 @@ export interface Chart {
 }
 
 const CHARTS = [
+  { workload: 'answers', metric: 'answers', title: 'Answers on one core' },
   { workload: 'broadcast', metric: 'bestRate', title: 'Broadcast: best deliveries a second' },
   { workload: 'broadcast', title: 'Broadcast: latency at each server’s own rate' },
   { workload: 'tokens', metric: 'bestRate', title: 'Tokens: best messages a second' },
@@ -101,10 +102,11 @@ const CHARTS = [
   { workload: 'connections', metric: 'kbPerConnection', title: 'KB of RSS per connection, at 15,000' },
 ];
 
-/** Draws each chart that the run has figures for, and removes an earlier run's others. */
-export function writeCharts(run: Run, folder: string): Chart[] {
+/** Draws each chart that the run has figures for, and removes an earlier run's others; with `only`, of that workload. */
+export function writeCharts(run: Run, folder: string, only?: string): Chart[] {
   mkdirSync(folder, { recursive: true });
-  return CHARTS.flatMap(({ workload, metric, title }) => {
+  const charts = CHARTS.filter(({ workload }) => workload === (only ?? workload));
+  return charts.flatMap(({ workload, metric, title }) => {
     const chart = metric ? barChart(run, title, workload, metric) : latencyChart(run, title, workload);
     const file = `${workload}${metric ? '' : '-latency'}.svg`;
     rmSync(join(folder, file), { force: true });

@@ -66,6 +66,10 @@ export function figureOf(run: Run, workload: string, subject: string, metric: st
   };
 }
 
+export function workloadsOf(run: Run): string[] {
+  return [...new Set(run.samples.map(({ workload }) => workload))];
+}
+
 export function subjectsOf(run: Run, workload: string): string[] {
   return [
     ...new Set(run.samples.filter((sample) => sample.workload === workload).map(({ subject }) => subject)),

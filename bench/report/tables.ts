@@ -1,7 +1,7 @@
 import type { Column, Workload } from '../workloads/workload.ts';
 import { percent, short, table } from './format.ts';
 import { figureOf, subjectsOf, type Run } from './run.ts';
-import { peerWins, type Verdict } from './targets.ts';
+import type { Verdict } from './targets.ts';
 
 /** Above this, pauses of the whole machine begin to decide which steps pass. */
 const NOTABLE_STOLEN_SHARE = 0.01;
@@ -14,7 +14,9 @@ function cell(
 ): string {
   const figure = figureOf(run, workload, subject, metric);
   if (!figure) return '–';
-  const floor = metric === 'bestRate' && figure.generatorLimited ? '≥ ' : '';
+  const isBest =
+    metric === 'bestRate' || (metric === 'answers' && figureOf(run, workload, subject, 'bestRate'));
+  const floor = isBest && figure.generatorLimited ? '≥ ' : '';
   const range = spread && figure.repeats > 1 ? ` (${format(figure.min)}–${format(figure.max)})` : '';
   return floor + format(figure.median) + range;
 }
@@ -58,28 +60,26 @@ export function verdictTable(verdicts: Verdict[]): string {
   );
 }
 
-export function serverList({ servers, skipped }: Run): string {
+export function serverList({ servers, skipped }: Pick<Run, 'servers' | 'skipped'>): string {
   return [
     ...servers.map(({ name, version, perMessage }) => `- **${name} ${version}.** ${perMessage}`),
     ...skipped.map(({ name, reason }) => `- **${name}** was skipped: ${reason}.`),
   ].join('\n');
 }
 
-export function winList(run: Run): string {
-  const lines = peerWins(run).map(({ label, winners }) => `- ${label}: ${winners.join(', ')}.`);
-  return lines.join('\n') || 'No peer was ahead in this run.';
-}
-
-export function conditions({ date, machine, method }: Run): string {
-  const settings = Object.entries(method.environment).map(([name, value]) => `\`${name}=${value}\``);
+export function machineOf({ machine }: Run): string {
   return [
-    `Measured on ${date.slice(0, 10)}: ${machine.cpu}, ${machine.cores} cores,`,
+    `Measured on ${machine.cpu}, ${machine.cores} cores,`,
     `${short(machine.memoryBytes / 2 ** 30)} GB, ${machine.system}, Node ${machine.node}.`,
     machine.pinned ? 'The server had one core and the generator another.' : 'Nothing was pinned to a core.',
-    `Steps last ${method.stepSeconds} s.`,
-    method.repeats > 1
-      ? `Figures are medians of ${method.repeats} repeats, with the lowest and highest in brackets.`
-      : 'Each figure was measured once.',
+  ].join(' ');
+}
+
+export function methodOf({ date, method }: Run): string {
+  const settings = Object.entries(method.environment).map(([name, value]) => `\`${name}=${value}\``);
+  const repeats = method.repeats > 1 ? `${method.repeats} repeats` : 'one repeat';
+  return [
+    `Run on ${date.slice(0, 10)}, with ${repeats} and steps of ${method.stepSeconds} s.`,
     ...(settings.length > 0 ? [`Ringcast also had ${settings.join(', ')}.`] : []),
     ...(method.profile ? ['Ringcast was being profiled, which slows it.'] : []),
   ].join(' ');

@@ -1,4 +1,5 @@
 import { SATURATED_LOAD } from '../load/step.ts';
+import { PIPING, READING } from '../workloads/answers-sdk.ts';
 import { percent, short } from './format.ts';
 import { figureOf, subjectsOf, type Figure, type Run } from './run.ts';
 
@@ -51,11 +52,48 @@ function atMost(
 function costRatio(run: Run, target: string, workload: string, subject: string, base: string): Verdict {
   const of = (name: string, metric: string) => figureOf(run, workload, name, metric)?.median ?? NaN;
   const ratio = of(subject, 'cpuUsPerDelivery') / of(base, 'cpuUsPerDelivery');
-  const verdict = atMost(target, 1.3, ratio, (value) => `${short(value)}×`);
+  const verdict = atMost(target, 1.3, ratio, times);
   const saturated = [subject, base].some((name) => of(name, 'serverLoad') > SATURATED_LOAD);
   return verdict.outcome === 'met' && saturated
     ? { ...verdict, outcome: 'inconclusive', note: 'the server was saturated' }
     : verdict;
+}
+
+const times = (value: number) => `${short(value)}×`;
+
+/** The worst repeat decides whether anything was lost, and the median whether it came in time. */
+function overloaded(run: Run, target: string, workload: string): Verdict {
+  const of = (metric: string) => figureOf(run, workload, RINGCAST, metric);
+  const verdict = atMost(target, 500, of('twiceP99Ms')?.median, (value) => `${short(value)} ms`);
+  return of('twiceFaults')?.max ? { ...verdict, outcome: 'missed', note: 'not all was delivered' } : verdict;
+}
+
+function answerVerdicts(run: Run): Verdict[] {
+  const rate = (workload: string) => figureOf(run, workload, RINGCAST, 'bestRate');
+  const median = (workload: string, subject: string, metric = 'cpuUsPerDelivery') =>
+    figureOf(run, workload, subject, metric)?.median ?? NaN;
+  const relayUs = median('answers-cost', 'Relay');
+  const sdkUs = median('answers-sdk', PIPING) - median('answers-sdk', READING);
+  const redisUs = rate('answers-hosts') && median('answers-hosts', RINGCAST, 'redisUsPerDelivery');
+  const connectUs = (subject: string) => median('connections', subject, 'cpuUsPerConnect');
+  const peers = [...ALL_PEERS, 'Relay'];
+  return [
+    againstPeers(run, 'Answers: 1.2× the best peer', 'answers', peers, 1.2),
+    againstPeers(run, 'Answers, stretch: 2× the best peer', 'answers', peers, 2),
+    atLeastTimes('Answers on two hosts: 0.3× one host', 0.3, rate('answers-hosts'), rate('answers')),
+    againstPeers(run, 'Answers on two hosts: ahead of Centrifugo', 'answers-hosts', ['Centrifugo'], 1.001),
+    atMost("Answers on two hosts: 4 µs of Redis's CPU a token", 4, redisUs, (value) => `${short(value)} µs`),
+    overloaded(run, 'Twice the answers on one host: no loss, p99 under 500 ms', 'answers'),
+    overloaded(run, 'Twice the answers on two hosts: no loss, p99 under 500 ms', 'answers-hosts'),
+    atMost(
+      "The server's CPU a token: 0.4× the relay's",
+      0.4,
+      median('answers-cost', RINGCAST) / relayUs,
+      times,
+    ),
+    atMost("What the SDK adds to a token: 0.25× the relay's CPU", 0.25, sdkUs / relayUs, times),
+    atMost("CPU to connect: at most Centrifugo's", 1, connectUs(RINGCAST) / connectUs('Centrifugo'), times),
+  ];
 }
 
 /** Each target, judged on the run's medians. */
@@ -67,6 +105,7 @@ export function verdicts(run: Run): Verdict[] {
   const kb = (value: number) => `${short(value)} KB`;
   const lightGapMs = median('light', 'p50Ms') - median('light', 'p50Ms', 'ws');
   return [
+    ...answerVerdicts(run),
     againstPeers(run, 'Broadcast: 20× plain ws', 'broadcast', ['ws'], 20),
     againstPeers(run, 'Broadcast: 1.2× the fastest peer', 'broadcast', ALL_PEERS, 1.2),
     againstPeers(run, 'Broadcast, stretch: 2× the fastest peer', 'broadcast', ALL_PEERS, 2),
@@ -75,7 +114,6 @@ export function verdicts(run: Run): Verdict[] {
     againstPeers(run, 'Tokens: 2× the best of Socket.IO, NATS, Nchan, Centrifugo', 'tokens', FULL_SERVERS, 2),
     againstPeers(run, 'Tokens: 0.8× Bun', 'tokens', ['Bun'], 0.8),
     againstPeers(run, 'Tokens, stretch: 1× Bun', 'tokens', ['Bun'], 1),
-    atLeastTimes('Piped streams: 0.5× tokens', 0.5, rate('pipes'), rate('tokens')),
     ...['Tokens', 'Broadcast'].map((load) =>
       costRatio(
         run,
@@ -97,7 +135,9 @@ export function verdicts(run: Run): Verdict[] {
   ];
 }
 
-const CONTESTS = [
+export const CONTESTS = [
+  { workload: 'answers', metric: 'bestRate', label: 'Answers', sign: 1 },
+  { workload: 'answers-hosts', metric: 'bestRate', label: 'Answers on two hosts', sign: 1 },
   { workload: 'broadcast', metric: 'bestRate', label: 'Broadcast rate', sign: 1 },
   { workload: 'tokens', metric: 'bestRate', label: 'Token rate', sign: 1 },
   { workload: 'light', metric: 'p50Ms', label: 'Light-load p50', sign: -1 },

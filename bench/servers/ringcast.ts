@@ -15,7 +15,7 @@ export interface Variant extends Use {
 }
 
 const CLI = fileURLToPath(new URL('../../server/cli/main.ts', import.meta.url));
-const PROFILER = new URL('profiler.ts', import.meta.url).href;
+export const PROFILER_FLAGS = ['--import', new URL('profiler.ts', import.meta.url).href];
 
 const SETTINGS = {
   HOST: '127.0.0.1',
@@ -40,7 +40,7 @@ export function ringcast(variant: Variant = {}): Subject {
     async start() {
       const port = await freePort();
       const { child, usage, stop } = await launch({
-        command: [process.execPath, ...(variant.profiled ? ['--import', PROFILER] : []), CLI, 'serve'],
+        command: [process.execPath, ...(variant.profiled ? PROFILER_FLAGS : []), CLI, 'serve'],
         environment: { ...SETTINGS, HTTP_PORT: '0', WS_PORT: String(port), ...variant.environment },
         port,
         ipc: variant.profiled,
@@ -65,7 +65,7 @@ export function deployedRingcast(deployment: Deployment, variant: Variant = {}):
   };
 }
 
-function profilerOf(child: ChildProcess): RunningServer['profile'] {
+export function profilerOf(child: ChildProcess): RunningServer['profile'] {
   const tell = async (pathPrefix: string | null) => {
     child.send({ pathPrefix });
     const [files] = await once(child, 'message', { signal: AbortSignal.timeout(30_000) });

@@ -4,6 +4,8 @@ import { cpus } from 'node:os';
 export interface Usage {
   cpuMs: number;
   rssBytes: number;
+  /** The part of `cpuMs` that is Redis's, where the server has one. */
+  redisCpuMs?: number;
 }
 
 export const UNKNOWN_USAGE: Usage = { cpuMs: NaN, rssBytes: NaN };

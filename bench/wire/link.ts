@@ -47,6 +47,11 @@ export abstract class Link {
     if (this.failure === undefined) this.socket.write(bytes);
   }
 
+  /** Resolves once the bytes have left, or the link has failed. */
+  written(bytes: Buffer): Promise<unknown> {
+    return new Promise((resolve) => this.socket.write(bytes, resolve));
+  }
+
   /** Resolves with the next head, frame or event that contains `text`. Stamps are not read meanwhile. */
   expect(text: string): Promise<string> {
     if (this.failure !== undefined) return Promise.reject(new Error(this.failure));

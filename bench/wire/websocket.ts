@@ -3,11 +3,12 @@ import { Link, type LinkListener } from './link.ts';
 import { BLANK_STAMP, type Template } from './stamp.ts';
 
 const TEXT = 0x1;
+const BINARY = 0x2;
 const CLOSE = 0x8;
 const PING = 0x9;
 const PONG = 0xa;
 // Not zero: `ws` skips unmasking for a zero key, which would favour the servers built on it.
-const MASK = [0x37, 0xfa, 0x21, 0x3d];
+const MASK = 0x3d21fa37;
 
 /** What a protocol does with a frame that holds no stamp. */
 export interface Manners {
@@ -15,14 +16,24 @@ export interface Manners {
   answer?(text: string): string | undefined;
   /** Matches a frame in which the server refuses something. */
   refusal?: RegExp;
+  /** Takes every frame, whatever it holds. */
+  hear?(text: string): void;
 }
 
 function frame(opcode: number, payload: Buffer): Buffer {
   const size = payload.length;
-  if (size > 0xffff) throw new RangeError('The generator sends no frame over 65,535 bytes');
-  const length = size < 126 ? [0x80 | size] : [0x80 | 126, size >> 8, size & 0xff];
-  const masked = payload.map((byte, index) => byte ^ MASK[index & 3]!);
-  return Buffer.concat([Buffer.from([0x80 | opcode, ...length, ...MASK]), masked]);
+  const maskStart = size < 126 ? 2 : size <= 0xffff ? 4 : 10;
+  // The spare bytes let the last word be masked whole.
+  const bytes = Buffer.allocUnsafe(maskStart + 4 + size + 3).fill(0, 0, maskStart);
+  const view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+  bytes[0] = 0x80 | opcode;
+  bytes[1] = 0x80 | (size < 126 ? size : size <= 0xffff ? 126 : 127);
+  if (maskStart > 2) bytes.writeUIntBE(size, Math.max(2, maskStart - 4), Math.min(4, maskStart - 2));
+  view.setInt32(maskStart, MASK, true);
+  bytes.set(payload, maskStart + 4);
+  const end = bytes.length - 3;
+  for (let at = maskStart + 4; at < end; at += 4) view.setInt32(at, view.getInt32(at, true) ^ MASK, true);
+  return bytes.subarray(0, end);
 }
 
 /** A ready frame for a text that contains the blank stamp. */
@@ -54,9 +65,13 @@ export class WebSocketLink extends Link {
     this.manners = manners;
   }
 
+  send(message: string | Buffer): void {
+    this.write(typeof message === 'string' ? frame(TEXT, Buffer.from(message)) : frame(BINARY, message));
+  }
+
   /** Sends a text, and resolves with the first frame that contains `reply`. */
   ask(text: string, reply: string): Promise<string> {
-    this.write(frame(TEXT, Buffer.from(text)));
+    this.send(text);
     return this.expect(reply);
   }
 
@@ -81,6 +96,7 @@ export class WebSocketLink extends Link {
       const opcode = bytes[start]! & 0x0f;
       start = payload + size;
       if (opcode >= CLOSE) this.onControl(opcode, bytes.subarray(payload, start));
+      else if (this.manners.hear) this.manners.hear(bytes.toString('utf8', payload, start));
       else if (this.awaited || !this.scanner.scan(bytes, payload, start))
         this.onText(bytes.toString('utf8', payload, start));
     }
@@ -95,7 +111,7 @@ export class WebSocketLink extends Link {
   private onText(text: string): void {
     if (this.manners.refusal?.test(text)) return this.fail(`the server sent ${text.slice(0, 300)}`);
     const answer = this.manners.answer?.(text);
-    if (answer !== undefined) this.write(frame(TEXT, Buffer.from(answer)));
+    if (answer !== undefined) this.send(answer);
     this.offer(text);
   }
 }

@@ -1,3 +1,5 @@
+import { answersSdk } from './answers-sdk.ts';
+import { answers, answersCost, answersHosts } from './answers.ts';
 import { connections } from './connections.ts';
 import { joining } from './joining.ts';
 import { light } from './light.ts';
@@ -5,4 +7,18 @@ import { ring } from './ring.ts';
 import { scale, shards } from './scaling.ts';
 import { broadcast, pipes, sse, tokens } from './throughput.ts';
 
-export const WORKLOADS = [broadcast, sse, tokens, pipes, shards, ring, light, connections, joining, scale];
+export const ANSWER_WORKLOADS = [answers, answersHosts, answersCost, answersSdk];
+
+export const WORKLOADS = [
+  ...ANSWER_WORKLOADS,
+  broadcast,
+  sse,
+  tokens,
+  pipes,
+  shards,
+  ring,
+  light,
+  connections,
+  joining,
+  scale,
+];

@@ -28,26 +28,22 @@ const COLUMNS = [
 async function compareCosts(bench: Bench, cases: Case[]): Promise<void> {
   const { repeats, rate = RATE, stepSeconds } = bench.method;
   const plan = { rate, seconds: stepSeconds };
-  const subjects = cases.flatMap((each) =>
-    bench.field.ringcasts(each).map((subject) => ({ ...each, subject })),
-  );
-  const ready: { name: string; rig: Rig }[] = [];
-  async function startFrom(index: number): Promise<void> {
-    if (index === subjects.length) {
-      for (let turn = 0; turn < UNRECORDED_TURNS; turn++) for (const { rig } of ready) await rig.step(plan);
-      return bench.repeat(ready, ({ rig }) => holdRate(bench, rig, plan), repeats * TURNS_PER_REPEAT);
-    }
-    const { name, subject, shape, environment } = subjects[index]!;
-    await bench.attempt(name, () =>
-      bench.withRig(subject, shape, async (rig) => {
-        await rig.generator.fill(shape.topics * Number(environment?.HISTORY_MAX_MESSAGES ?? DEFAULT_HISTORY));
+  const entrants = cases.flatMap(({ shape, ...variant }) =>
+    bench.field.ringcasts(variant).map((subject) => ({
+      subject,
+      load: shape,
+      async prepare(rig: Rig) {
+        await rig.generator.fill(
+          shape.topics * Number(variant.environment?.HISTORY_MAX_MESSAGES ?? DEFAULT_HISTORY),
+        );
         await rig.warmUp(rate);
-        ready.push({ name, rig });
-        await startFrom(index + 1);
-      }),
-    );
-  }
-  await startFrom(0);
+      },
+    })),
+  );
+  await bench.withRigs(entrants, async (ready) => {
+    for (let turn = 0; turn < UNRECORDED_TURNS; turn++) for (const { rig } of ready) await rig.step(plan);
+    await bench.repeat(ready, ({ rig }) => holdRate(bench, rig, plan), repeats * TURNS_PER_REPEAT);
+  });
 }
 
 export const shards: Workload = {

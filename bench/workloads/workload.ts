@@ -1,5 +1,4 @@
-import { Rig } from '../load/rig.ts';
-import type { Shape } from '../load/shape.ts';
+import { Rig, type Load } from '../load/rig.ts';
 import { faultsOf, passed, type StepResult } from '../load/step.ts';
 import { percent, short } from '../report/format.ts';
 import type { Method, Run, Sample } from '../report/run.ts';
@@ -29,6 +28,17 @@ export interface Field {
   /** Ringcast in each of these variants, or nothing when it was not chosen. */
   ringcasts(...variants: Variant[]): Subject[];
   peers: Subject[];
+  /** The bare relay, if it was chosen. It carries nothing but answers. */
+  relays: Subject[];
+  /** If not, the run says what to install. */
+  hasRedis(): boolean;
+}
+
+/** A server that is measured in turn with others. */
+export interface Entrant {
+  subject: Subject;
+  load: Load;
+  prepare(rig: Rig): Promise<unknown>;
 }
 
 export type Finding = Omit<Sample, 'workload' | 'subject'>;
@@ -77,14 +87,30 @@ export class Bench {
     }
   }
 
-  withRig<T>(subject: Subject, shape: Shape, use: (rig: Rig) => Promise<T>): Promise<T> {
-    return Rig.with(subject, shape, (step) => this.onStep(subject.name, step), use);
+  withRig<T>(subject: Subject, load: Load, use: (rig: Rig) => Promise<T>): Promise<T> {
+    return Rig.with(subject, load, (step) => this.onStep(subject.name, step), use);
+  }
+
+  /** Starts and prepares the servers one by one, and keeps them all up while `use` runs. */
+  async withRigs(
+    [entrant, ...others]: Entrant[],
+    use: (ready: { name: string; rig: Rig }[]) => Promise<void>,
+  ): Promise<void> {
+    if (!entrant) return use([]);
+    const { subject, load, prepare } = entrant;
+    await this.attempt(subject.name, () =>
+      this.withRig(subject, load, async (rig) => {
+        await prepare(rig);
+        await this.withRigs(others, (ready) => use([{ name: subject.name, rig }, ...ready]));
+      }),
+    );
   }
 
   private onStep(subject: string, step: StepResult): void {
     const outcome = passed(step) ? 'ok' : faultsOf(step).join(', ') || 'too slow';
+    const load = step.answers ? `${step.answers} answers`.padStart(13) : `${short(step.rate).padStart(6)}/s`;
     console.error(
-      `  ${short(step.rate).padStart(6)}/s  p99 ${short(step.p99Ms).padStart(5)} ms  ` +
+      `  ${load}  p99 ${short(step.p99Ms).padStart(5)} ms  ` +
         `server ${percent(step.serverLoad).padStart(5)}, ${short(step.cpuUsPerDelivery).padStart(5)} µs each  ` +
         `generator ${percent(step.generatorLoad).padStart(5)}, lag ${short(step.sendLagMs)} ms sending and ` +
         `${short(step.readLagMs)} reading  ${outcome}`,

@@ -70,6 +70,6 @@ test('--url loads a running deployment, and says why when it is refused', async 
 });
 
 test('a mistaken flag is refused with what was expected', (t) => {
-  assert.match(bench(t, '--workloads', 'tokns').stderr, /"tokns" is not one of broadcast/);
+  assert.match(bench(t, '--workloads', 'tokns').stderr, /"tokns" is not one of answers, .*broadcast/);
   assert.match(bench(t, '--profile').stderr, /--profile needs --rate/);
 });

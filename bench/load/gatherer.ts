@@ -1,0 +1,54 @@
+import type { AnswerWriter } from '../wire/dialect.ts';
+import type { Sender } from './publisher.ts';
+
+export const TOKENS_PER_SECOND = 50;
+export const GATHER_MS = 40;
+const GATHERED_TOKENS = (GATHER_MS * TOKENS_PER_SECOND) / 1000;
+
+/**
+ * Sends the tokens of one step, where token n belongs to answer n % answers. Each answer is sent on its own
+ * 40 ms beat, which falls just before a token: the worst case, as the older of its two has waited all that time.
+ */
+export class Gatherer implements Sender {
+  sent: number;
+  private readonly writer: AnswerWriter;
+  /** The number that each answer sends next. */
+  private readonly nextNumbers: number[];
+
+  /** `firstNumber` is a multiple of `answers`. */
+  constructor(writer: AnswerWriter, answers: number, firstNumber: number) {
+    this.writer = writer;
+    this.sent = firstNumber;
+    this.nextNumbers = Array.from({ length: answers }, (_, answer) => firstNumber + answer);
+  }
+
+  takeTurn(endNumber: number): number {
+    const answers = this.nextNumbers.length;
+    const first = this.sent;
+    for (let number = first; number < endNumber; number++) {
+      const answer = number % answers;
+      if (!this.writer.gathers) this.write(answer, number + 1);
+      else if (((number - answer) / answers + answer) % GATHERED_TOKENS === 0) this.write(answer, number);
+    }
+    this.sent = endNumber;
+    this.writer.flush();
+    return first;
+  }
+
+  finish(endNumber: number): void {
+    const answers = this.nextNumbers.length;
+    this.takeTurn(endNumber);
+    const longestWaitingFirst = [...this.nextNumbers].sort((one, other) => one - other);
+    for (const number of longestWaitingFirst) this.write(number % answers, endNumber);
+    this.writer.flush();
+  }
+
+  private write(answer: number, endNumber: number): void {
+    const answers = this.nextNumbers.length;
+    const first = this.nextNumbers[answer]!;
+    const count = Math.ceil((endNumber - first) / answers);
+    if (count <= 0) return;
+    this.nextNumbers[answer] = first + count * answers;
+    this.writer.write(answer, first, answers, count);
+  }
+}

@@ -1,0 +1,138 @@
+import { Pair, type Contender } from '../bridge/pair.ts';
+import { AnswerGenerator } from '../load/answer-generator.ts';
+import { TOKENS_PER_SECOND } from '../load/gatherer.ts';
+import { findBestRate } from '../load/rate-search.ts';
+import type { Rig } from '../load/rig.ts';
+import { faultsOf, generatorWasLimit, type StepResult } from '../load/step.ts';
+import { centrifugo, startCentrifugo } from '../peers/centrifugo.ts';
+import type { RunningServer, Subject } from '../servers/subject.ts';
+import { COST_COLUMNS, holdRate, valuesOf } from './steady-load.ts';
+import type { Bench, Column, Finding, Workload } from './workload.ts';
+
+/** No server is saturated by this many. */
+export const COST_ANSWERS = 300;
+
+const COST_RATE = COST_ANSWERS * TOKENS_PER_SECOND;
+const STRIDE_FROM_COST = 1.3;
+const STRIDE_FROM_LAST_RESULT = 1.07;
+/** In steps. A backlog that keeps growing needs time to show. */
+const [SEARCH_LENGTH, OVERLOAD_LENGTH] = [1.5, 5];
+/** After the first round, only this many of the best peers are measured again. */
+const REPEATED_PEERS = 2;
+const COST_TURNS_PER_REPEAT = 2;
+
+const load = (server: RunningServer) => new AnswerGenerator(server);
+const TOKEN_COST: Column[] = [{ ...COST_COLUMNS[0]!, label: 'CPU µs a token' }, ...COST_COLUMNS.slice(1)];
+const LATENCY: Column[] = [
+  { metric: 'p50Ms', label: 'p50 ms' },
+  { metric: 'p99Ms', label: 'p99' },
+];
+const CAPACITY: Column[] = [
+  { metric: 'answers', label: 'Answers', spread: true },
+  ...LATENCY,
+  ...TOKEN_COST,
+  { metric: 'twiceP99Ms', label: 'At twice as many: p99 ms', spread: true },
+  { metric: 'twiceLost', label: 'Lost' },
+];
+
+async function search(bench: Bench, rig: Rig, lastRate: number | undefined): Promise<Finding> {
+  const seconds = bench.method.stepSeconds * SEARCH_LENGTH;
+  const steps: StepResult[] = [];
+  const attempt = async (rate: number) => {
+    steps.push(await rig.step({ rate, seconds, stopWhenFailed: true }));
+    return steps.at(-1)!;
+  };
+  const warm = await rig.warmUp(lastRate ? lastRate * 0.7 : COST_RATE);
+  const guess = lastRate ?? (1e6 / warm.cpuUsPerDelivery || COST_RATE);
+  const { best, limit } = await findBestRate(
+    attempt,
+    guess,
+    lastRate ? STRIDE_FROM_LAST_RESULT : STRIDE_FROM_COST,
+  );
+  if (!best) throw new Error('no number of answers was low enough to pass');
+  const values = { ...valuesOf(best), bestRate: best.rate };
+  return { values, generatorLimited: !limit || generatorWasLimit(limit), steps };
+}
+
+async function overload(bench: Bench, rig: Rig, finding: Finding): Promise<void> {
+  const { values, steps } = finding;
+  const step = await rig.step({
+    rate: values.bestRate! * 2,
+    seconds: bench.method.stepSeconds * OVERLOAD_LENGTH,
+  });
+  steps!.push(step);
+  values.twiceP99Ms = step.p99Ms;
+  values.twiceLost = step.lost;
+  values.twiceFaults = faultsOf(step).length + Number(step.stoppedEarly);
+}
+
+/** The most answers that each carries. Ringcast is then given twice as many. */
+async function measureCapacity(bench: Bench, ours: Subject[], peers: Subject[]): Promise<void> {
+  const { rate, stepSeconds, repeats } = bench.method;
+  const lastRates = new Map<Subject, number>();
+  const measure = (subject: Subject) =>
+    bench.withRig(subject, load, async (rig) => {
+      if (rate) {
+        await rig.warmUp(rate);
+        return holdRate(bench, rig, { rate, seconds: stepSeconds });
+      }
+      const finding = await search(bench, rig, lastRates.get(subject));
+      lastRates.set(subject, finding.values.bestRate!);
+      if (ours.includes(subject)) await overload(bench, rig, finding);
+      return finding;
+    });
+  await bench.repeat([...ours, ...peers], measure, 1);
+  const ranked = peers.toSorted((one, other) => (lastRates.get(other) ?? 0) - (lastRates.get(one) ?? 0));
+  await bench.repeat([...ours, ...(rate ? peers : ranked.slice(0, REPEATED_PEERS))], measure, repeats - 1);
+}
+
+export const answers: Workload = {
+  name: 'answers',
+  title: 'Answers on one host: 50 tokens a second each, and one reader',
+  remote: false,
+  columns: CAPACITY,
+  measure: (bench) =>
+    measureCapacity(bench, bench.field.ringcasts({}), [...bench.field.peers, ...bench.field.relays]),
+};
+
+export const answersHosts: Workload = {
+  name: 'answers-hosts',
+  title: 'Answers on two hosts and Redis, which share the core',
+  remote: false,
+  columns: CAPACITY.toSpliced(4, 0, { metric: 'redisUsPerDelivery', label: "Redis's part", spread: true }),
+  async measure(bench) {
+    const { field } = bench;
+    if (!field.hasRedis()) return;
+    const paired = (subject: Subject, start: Contender['start']) => new Pair({ ...subject, start }, {});
+    const startRingcast = (url: string) => field.ringcasts({ environment: { REDIS_URL: url } })[0]!.start();
+    await measureCapacity(
+      bench,
+      field.ringcasts({}).map((subject) => paired(subject, startRingcast)),
+      field.peers.includes(centrifugo) ? [paired(centrifugo, startCentrifugo)] : [],
+    );
+  },
+};
+
+/** The servers stay up together and take turns, so that the machine's drift falls on all alike. */
+export const answersCost: Workload = {
+  name: 'answers-cost',
+  title: "The server's CPU for a token, against a bare relay's",
+  remote: false,
+  columns: [{ metric: 'answers', label: 'Answers' }, ...TOKEN_COST, ...LATENCY],
+  async measure(bench) {
+    const { field, method } = bench;
+    const plan = { rate: method.rate ?? COST_RATE, seconds: method.stepSeconds };
+    const subjects = [...field.ringcasts({}, { name: 'Ringcast, by POST', piped: true }), ...field.relays];
+    await bench.withRigs(
+      subjects.map((subject) => ({ subject, load, prepare: (rig) => rig.warmUp(plan.rate) })),
+      async (ready) => {
+        for (const { rig } of ready) await rig.step(plan);
+        await bench.repeat(
+          ready,
+          ({ rig }) => holdRate(bench, rig, plan),
+          method.repeats * COST_TURNS_PER_REPEAT,
+        );
+      },
+    );
+  },
+};
