@@ -43,6 +43,10 @@ export function parseRedisUrl(url: string): RedisAddress {
   };
 }
 
+export function nameOf({ host, port }: Endpoint): string {
+  return `${host}:${port}`;
+}
+
 function parseEndpoint(text: string, usualPort: number): Endpoint {
   const [, ipv6, name, digits] = ENDPOINT.exec(text) ?? [];
   const host = ipv6 ?? name;

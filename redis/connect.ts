@@ -1,11 +1,12 @@
 import { isIP } from 'node:net';
-import type { ConnectionOptions } from 'node:tls';
-import { Cluster, Redis, type RedisOptions } from 'ioredis';
-import { type Endpoint, parseRedisUrl, type RedisAddress } from './address.ts';
+import { checkServerIdentity, type ConnectionOptions } from 'node:tls';
+import { type RedisOptions, ReplyError } from 'ioredis';
+import type { Endpoint, RedisAddress } from './address.ts';
 
 /** The settings that say how to reach Redis. Certificates and keys are PEM text. */
 export interface RedisAccess {
   readonly redisUrl: string;
+  readonly redisSentinelUsername: string | undefined;
   readonly redisSentinelPassword: string | undefined;
   readonly redisTlsCa: string | undefined;
   readonly redisTlsCert: string | undefined;
@@ -16,28 +17,10 @@ export interface RedisAccess {
 type ServerOptions = Omit<RedisOptions, 'replyMapping'>;
 
 /**
- * A client that reconnects and subscribes again by itself, for ever. Listen for `error`, and log only
- * `describeFailure` of it. Import this module lazily: it loads ioredis.
+ * ioredis's options for one connection, which is never renewed: to `endpoint`, or to the master that the
+ * sentinels name. Listen for `error`, and log only `describeFailure` of it.
  */
-export function connectRedis(access: RedisAccess): Redis | Cluster {
-  const address = parseRedisUrl(access.redisUrl);
-  const options = { ...serverOptions(access, address), maxRetriesPerRequest: null };
-  if (address.shape !== 'cluster') return new Redis({ ...options, retryStrategy: retryDelayMs });
-  const { host, port, tls, ...shared } = options;
-  return new Cluster([...address.endpoints], {
-    redisOptions: { ...shared, tls: tls && { ...(tls as ConnectionOptions), servername: undefined } },
-    clusterRetryStrategy: retryDelayMs,
-    // Certificates name hosts, so names must reach TLS unresolved.
-    dnsLookup: (name, found) => found(null, name),
-  });
-}
-
-/** ioredis's options for one server: `endpoint`, or the master that the sentinels name. */
-export function serverOptions(
-  access: RedisAccess,
-  address: RedisAddress,
-  endpoint: Endpoint = address.endpoints[0]!,
-): ServerOptions {
+export function serverOptions(access: RedisAccess, address: RedisAddress, endpoint: Endpoint): ServerOptions {
   const tls = address.tls ? tlsOptions(access, address, endpoint) : undefined;
   const common = {
     username: address.username,
@@ -47,14 +30,23 @@ export function serverOptions(
     connectionName: 'ringcast',
     maintNotifications: 'disabled',
     tls,
+    protocol: 3,
+    lazyConnect: true,
+    retryStrategy: null,
+    enableOfflineQueue: false,
+    disconnectTimeout: 0,
+    // It needs INFO, which a hosted server may refuse. With sentinels, it checks the server's role.
+    enableReadyCheck: address.shape === 'sentinel',
   } as const;
   if (address.shape !== 'sentinel') return { ...common, ...endpoint };
   return {
     ...common,
     sentinels: address.endpoints.map((sentinel) => ({ ...sentinel })),
     name: address.masterName,
+    sentinelUsername: access.redisSentinelUsername,
     sentinelPassword: access.redisSentinelPassword,
     sentinelCommandTimeout: access.redisTimeout,
+    sentinelRetryStrategy: () => null,
     sentinelTLS: tls,
     enableTLSForSentinelMode: address.tls,
     failoverDetector: true,
@@ -68,11 +60,37 @@ export function describeFailure(error: unknown): string {
   return (message || code || 'unknown error').replace(/,? with args beginning with.*/s, '');
 }
 
+export function isRefusal(error: unknown): boolean {
+  return error instanceof ReplyError;
+}
+
+/** For the `catch` of a command that an ACL or a hosted server may withhold. */
+export function orIfRefused<Value>(fallback: Value): (error: unknown) => Value {
+  return (error) => {
+    if (isRefusal(error)) return fallback;
+    throw error;
+  };
+}
+
 export function retryDelayMs(attempt: number): number {
   return Math.min(25 * 2 ** attempt, 400) * (0.75 + Math.random() / 2);
 }
 
-function tlsOptions(access: RedisAccess, { shape }: RedisAddress, { host }: Endpoint): ConnectionOptions {
-  const servername = shape !== 'sentinel' && isIP(host) === 0 ? host : undefined;
-  return { ca: access.redisTlsCa, cert: access.redisTlsCert, key: access.redisTlsKey, servername };
+/** Sentinels and clusters mostly announce IP addresses, so a certificate may also name a host of the URL. */
+function tlsOptions(
+  access: RedisAccess,
+  { shape, endpoints }: RedisAddress,
+  { host }: Endpoint,
+): ConnectionOptions {
+  const hosts = [host, ...endpoints.map((endpoint) => endpoint.host)];
+  return {
+    ca: access.redisTlsCa,
+    cert: access.redisTlsCert,
+    key: access.redisTlsKey,
+    servername: shape === 'sentinel' ? undefined : hosts.find((name) => isIP(name) === 0),
+    checkServerIdentity(dialled, certificate) {
+      const faults = [dialled, ...hosts].map((name) => checkServerIdentity(name, certificate));
+      return faults.includes(undefined) ? undefined : faults[0];
+    },
+  };
 }

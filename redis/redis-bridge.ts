@@ -104,7 +104,11 @@ export class RedisBridge implements Bridge {
   }
 
   get isReady(): boolean {
-    return this.#board.hasLoaded && this.#partitions.every(({ isReady }) => isReady);
+    return this.#board.hasLoaded && this.#partitions.some(({ isReady }) => isReady);
+  }
+
+  get partitionsReady(): boolean[] {
+    return this.#partitions.map(({ isReady }) => this.#board.hasLoaded && isReady);
   }
 
   get isBusy(): boolean {
@@ -116,9 +120,10 @@ export class RedisBridge implements Bridge {
   async started(): Promise<void> {
     const isWaiting = (): boolean =>
       this.#trouble === undefined && this.#setup.runningMs < this.#setup.timeoutMs;
-    while (!this.isReady && isWaiting()) await sleep(5);
+    const isWhole = (): boolean => !this.partitionsReady.includes(false);
+    while (!isWhole() && isWaiting()) await sleep(5);
     // A watermark from before the youngest partition was made would resume with a gap.
-    if (this.isReady) await Promise.allSettled(this.#partitions.map(({ queue }) => queue.ask('barrier')));
+    if (isWhole()) await Promise.allSettled(this.#partitions.map(({ queue }) => queue.ask('barrier')));
   }
 
   serve(host: BridgeHost): this {

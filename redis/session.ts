@@ -1,6 +1,8 @@
-import { Redis, ReplyError } from 'ioredis';
+import { Redis } from 'ioredis';
+import pLimit from 'p-limit';
 import type { Endpoint, RedisAddress } from './address.ts';
-import { type RedisAccess, serverOptions } from './connect.ts';
+import { isRefusal, type RedisAccess, serverOptions } from './connect.ts';
+import { checkServer, describeServer } from './server-info.ts';
 import { SCRIPT, SCRIPT_SHA } from './script/index.ts';
 
 export interface SessionListener {
@@ -12,10 +14,11 @@ export interface SessionListener {
 const WRONG_SERVER = /^(MOVED|READONLY|MASTERDOWN)|read only replica/;
 
 const CHECKS_PER_TIMEOUT = 10;
-
-export function isRefusal(error: unknown): boolean {
-  return error instanceof ReplyError;
-}
+/**
+ * Calls that read logs, each answered with about 1 MB. By default Redis cuts a link that subscribes when
+ * 32 MB wait for it, or 8 MB for a minute, and one link may serve all of a cluster's partitions.
+ */
+const MAX_READS = 4;
 
 /**
  * One connection to one Redis process, for commands and subscriptions alike: so an answer comes after
@@ -23,10 +26,11 @@ export function isRefusal(error: unknown): boolean {
  * reconnects or resends, since only its user knows what is safe to repeat.
  */
 export class Session {
-  /** Differs for every start of every server. */
+  /** Differs for every start of every server. Empty if the server does not say. */
   nodeId = '';
   isOpen = true;
   readonly #redis: Redis;
+  readonly #inTurn = pLimit(MAX_READS);
   #listener: SessionListener | undefined;
   #cause: unknown;
   readonly #watchdog: NodeJS.Timeout;
@@ -35,15 +39,7 @@ export class Session {
   #bytesRead = 0;
 
   constructor(access: RedisAccess, address: RedisAddress, endpoint: Endpoint) {
-    this.#redis = new Redis({
-      ...serverOptions(access, address, endpoint),
-      protocol: 3,
-      lazyConnect: true,
-      retryStrategy: null,
-      sentinelRetryStrategy: () => null,
-      enableOfflineQueue: false,
-      disconnectTimeout: 0,
-    });
+    this.#redis = new Redis(serverOptions(access, address, endpoint));
     this.#watchdog = setInterval(() => this.#checkSilence(), access.redisTimeout / CHECKS_PER_TIMEOUT);
     this.#redis.on('error', (error) => (this.#cause ??= error));
     this.#redis.on('end', () => this.close(new Error('The connection was closed')));
@@ -59,7 +55,9 @@ export class Session {
       // Asking one sentinel after another has timeouts of its own.
       this.#redis.once('connect', () => this.#unanswered++);
       await this.#redis.connect();
-      this.nodeId = identify(await this.#redis.info('server'), expectsCluster);
+      const server = await describeServer(this.#redis);
+      checkServer(server, expectsCluster);
+      this.nodeId = server.runId;
       if (!this.isOpen) throw this.#cause;
       this.#listener = listener;
       this.#unanswered--;
@@ -81,7 +79,11 @@ export class Session {
       .catch((error: unknown) => this.close(error));
   }
 
-  async run(base: string, args: (string | Buffer)[]): Promise<unknown> {
+  run(base: string, args: (string | Buffer)[], readsLogs: boolean): Promise<unknown> {
+    return readsLogs ? this.#inTurn(() => this.#run(base, args)) : this.#run(base, args);
+  }
+
+  async #run(base: string, args: (string | Buffer)[]): Promise<unknown> {
     const rest = [2, base, `${base}none`, ...args];
     this.#unanswered++;
     try {
@@ -116,18 +118,4 @@ export class Session {
     if (this.#silentChecks >= CHECKS_PER_TIMEOUT)
       this.close(new Error('No answer came within REDIS_TIMEOUT'));
   }
-}
-
-function identify(info: string, expectsCluster: boolean): string {
-  const field = (name: string): string => new RegExp(`^${name}:(\\S+)`, 'm').exec(info)?.[1] ?? '';
-  const version = field('redis_version');
-  if (parseInt(version, 10) < 7) throw new Error(`Redis 7 or later is needed, and this is ${version}`);
-  const mode = field('(?:redis|server)_mode');
-  if (mode === 'sentinel') throw new Error('This is a sentinel: REDIS_URL must begin with redis+sentinel://');
-  if ((mode === 'cluster') === expectsCluster) return field('run_id');
-  throw new Error(
-    expectsCluster
-      ? 'This is no cluster: REDIS_URL must begin with redis://'
-      : 'This is a cluster: REDIS_URL must begin with redis+cluster://',
-  );
 }

@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Command } from 'ioredis';
-import type { Endpoint, RedisAddress } from './address.ts';
+import { type Endpoint, nameOf, type RedisAddress } from './address.ts';
 import { type RedisAccess, retryDelayMs } from './connect.ts';
 import { Session, type SessionListener } from './session.ts';
 
@@ -128,8 +128,4 @@ export class Sessions {
     this.#byPartition[partition] = session;
     this.#listener.assigned(partition, session);
   }
-}
-
-function nameOf({ host, port }: Endpoint): string {
-  return `${host}:${port}`;
 }

@@ -9,8 +9,10 @@ import type { Reply } from '../reply.ts';
  * topics and keys that it is home to. A failure is always a retryable `unavailable`.
  */
 export interface Bridge {
-  /** Whether publishes can be ordered just now. */
+  /** Whether publishes can be ordered just now, in some topics at least. */
   readonly isReady: boolean;
+  /** The same for each part of the topics, where the parts can fail apart. */
+  readonly partitionsReady?: readonly boolean[];
   /** Whether so many appends are in flight that publishers should wait. */
   readonly isBusy: boolean;
   /** Whether `append` may be given a bundle. */

@@ -56,7 +56,14 @@ export const METRICS = {
 } as const satisfies Record<string, MetricDefinition>;
 
 /** What each shard posts besides, and a scrape does not add up. */
-export const STATES = ['sampled_at', 'bridge_ready', 'bridge_busy', 'revocations'] as const;
+export const STATES = [
+  'sampled_at',
+  'bridge_ready',
+  'bridge_busy',
+  // A bit for each of the bridge's partitions that does not answer.
+  'partitions_down',
+  'revocations',
+] as const;
 
 export type MetricName = keyof typeof METRICS;
 export type Labels = Readonly<Record<string, string>>;

@@ -68,7 +68,15 @@ function hostMetrics(context: Context, rows: MetricRow[]): object[] {
     single(
       'ringcast_bridge_ready',
       responsive.every((row) => row('bridge_ready').value),
-      '1 when every shard can publish: it reaches Redis, or needs none.',
+      '1 when every shard can publish: it reaches all of Redis, or needs none.',
+    ),
+    metric(
+      'ringcast_redis_partition_ready',
+      { type: 'gauge', help: '1 when every shard reaches this partition of Redis.' },
+      (context.shard.bridge.partitionsReady ?? []).map((_, at) => ({
+        labels: { partition: String(at) },
+        value: Number(responsive.every((row) => (row('partitions_down').value & (1 << at)) === 0)),
+      })),
     ),
     single(
       'ringcast_bridge_busy',

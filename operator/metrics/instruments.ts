@@ -35,6 +35,8 @@ function createSampler({ shard }: Context, row: MetricRow): () => void {
     const inherited = row(name).value;
     return [row(name), () => inherited + read()] as const;
   };
+  const partitionsDown = (): number =>
+    bridge.partitionsReady?.reduce((bits, isReady, at) => (isReady ? bits : bits | (1 << at)), 0) ?? 0;
   const readings = [
     counted('messages_published_total', () => counters.published),
     counted('messages_delivered_total', () => counters.delivered),
@@ -44,7 +46,8 @@ function createSampler({ shard }: Context, row: MetricRow): () => void {
     [row('open_streams'), () => board.get(index, 'openStreams')],
     [row('history_bytes'), () => shard.topics.budget.sizeBytes],
     [row('ring_bytes'), () => shard.ringBytes],
-    [row('bridge_ready'), () => Number(bridge.isReady)],
+    [row('bridge_ready'), () => Number(bridge.isReady && partitionsDown() === 0)],
+    [row('partitions_down'), partitionsDown],
     [row('bridge_busy'), () => Number(bridge.isBusy)],
     [row('sampled_at'), () => shard.runtime.now()],
   ] as const;

@@ -4,9 +4,11 @@ import { RingcastError } from '../../core/errors.ts';
 import type { Stamp } from '../../core/message-id.ts';
 import type { Draft } from '../../core/message.ts';
 import { readResult, writeAppend } from '../codec.ts';
-import { isRefusal, type Session } from '../session.ts';
+import { isRefusal } from '../connect.ts';
+import type { Session } from '../session.ts';
 import type { Operations, PartitionState } from './operations.ts';
 import type { BridgeSetup } from './setup.ts';
+import { Witness } from './witness.ts';
 
 /** Bounds on one call, during which Redis serves nobody else. */
 const MAX_CALL_APPENDS = 1000;
@@ -30,6 +32,7 @@ interface Append {
 }
 
 interface Question {
+  readonly name: keyof Operations;
   readonly build: () => unknown[];
   readonly done: Reply<never>;
   readonly queuedAt: number;
@@ -63,6 +66,7 @@ export class CallQueue {
   readonly #base: string;
   readonly #setup: BridgeSetup;
   readonly #owner: CallQueueOwner;
+  readonly #witness = new Witness();
   #appends: Append[] = [];
   #questions: Question[] = [];
   #call: Call | undefined;
@@ -97,7 +101,7 @@ export class CallQueue {
     done: Reply<Operations[Name][1]>,
   ): void {
     if (this.#state === 'closed') return done(unavailable());
-    const question = { build: () => [name, ...args()], done, queuedAt: this.#setup.runningMs };
+    const question = { name, build: () => [name, ...args()], done, queuedAt: this.#setup.runningMs };
     // A lease must not run out behind a crowd of other questions.
     if (name === 'renew') this.#questions.unshift(question);
     else this.#questions.push(question);
@@ -142,13 +146,14 @@ export class CallQueue {
     const { sequence, resentFrom } = call;
     const header = {
       ...this.#setup.terms,
-      node: session.nodeId,
+      ...this.#witness.testimony(session),
       seenTick: this.seenTick,
       sequence,
       resentFrom,
     };
-    session.run(this.#base, [JSON.stringify(header), ...call.args]).then(
-      (answer) => (session.isOpen ? this.#receive(call, answer as Answer) : this.#retry(call, true)),
+    const readsLogs = call.questions.some(({ name }) => name === 'read' || name === 'page');
+    session.run(this.#base, [JSON.stringify(header), ...call.args], readsLogs).then(
+      (answer) => (session.isOpen ? this.#receive(session, call, answer as Answer) : this.#retry(call, true)),
       (error: unknown) => {
         if (session.isOpen) this.#setup.failed(error);
         this.#retry(call, !isRefusal(error));
@@ -179,9 +184,10 @@ export class CallQueue {
     }, RETRY_MS);
   }
 
-  #receive(call: Call, answer: Answer): void {
+  #receive(session: Session, call: Call, answer: Answer): void {
     const [status, now, tick, generation, directorySince, forgottenUntil, departures, results, answers] =
       answer;
+    this.#witness.answered(session);
     if (this.#state === 'closed' || String(status) === 'wait') return this.#retry(call, false);
     this.#state = 'idle';
     this.wake();
@@ -189,7 +195,9 @@ export class CallQueue {
     this.isWell = true;
     this.seenTick = Math.max(this.seenTick, tick);
     this.#generation = generation;
-    this.#owner.answered({ now, generation, directorySince, forgottenUntil, departures });
+    const state = { now, generation, directorySince, forgottenUntil, departures };
+    if (results !== undefined) this.#witness.ran(session, call.sequence, state);
+    this.#owner.answered(state);
     if (this.#call !== call) return;
     if (results === undefined || answers === undefined) return this.#abandonCall();
     this.#call = undefined;

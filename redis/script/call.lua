@@ -4,9 +4,6 @@
 -- KEYS[2] never exists. Declaring it makes a cluster refuse the call while the slot migrates, which it
 -- would otherwise notice in mid-script, at the first key that has moved.
 
--- Outlasts any copy of a call that a stalled link might still deliver.
-local RECORD_LIFE_MS = 30 * 60000
-
 local recordKey = base .. 'w:' .. holder
 
 local function perform(kinds, asked, answers)
@@ -35,9 +32,9 @@ local function answer(status, ...)
     anchor.departures, ... }
 end
 
-if not loadAnchor() then return answer('wait') end
 local stored, asked = run('GET', recordKey), cjson.decode(ARGV[3])
 local last = stored and cmsgpack.unpack(stored)
+if not loadAnchor(last and last[1] or 0) then return answer('wait') end
 local results, answers
 if last and last[1] == call.sequence and last[2] then
   results, answers = last[2], last[3]

@@ -3,9 +3,14 @@
 -- Every change takes a `tick`, and every host reports the latest tick that it has seen. Data found on
 -- another server than the one that wrote it (a restart, a failover, a migrated slot) is trusted only if
 -- every host with a lease vouches for it. Otherwise the `generation` changes, and with it every epoch.
+--
+-- A server that gives no `run_id` may be another one at each new link. And a proxy may keep its links
+-- across a failover, so a host also reports its last call, whose record must still be there.
 
 -- How long, after the data has changed servers, the hosts have to vouch that none of it is missing.
 local WITNESS_WAIT_MS = 2000
+-- The record of a host's last call outlasts any copy of it that a stalled link might still deliver.
+local RECORD_LIFE_MS = 30 * 60000
 
 local run = redis.call
 local call = cjson.decode(ARGV[1])
@@ -61,22 +66,30 @@ end
 
 local function vouch()
   local wasLast = run('ZREM', witnessesKey, holder) == 1 and run('EXISTS', witnessesKey) == 0
-  if wasLast then
+  -- With no name to go by, a link that has lasted since before the doubt shows that the server is the same.
+  if wasLast or (call.node == '' and call.ran and call.ran.isSameLink) then
     anchor.doubtSince = 0
   elseif math.abs(now - anchor.doubtSince) > WITNESS_WAIT_MS then
     beginGeneration()
   end
 end
 
+-- The ticks alone would not show this, once other hosts have taken as many anew.
+local function hasLostCall(recordedSequence)
+  local ran = call.ran
+  return ran and ran.generation == anchor.generation and ran.sequence > recordedSequence and
+    now - ran.at < RECORD_LIFE_MS
+end
+
 -- Returns whether the data may be used yet.
-local function loadAnchor()
+local function loadAnchor(recordedSequence)
   local stored = run('GET', base)
   anchor = stored and cmsgpack.unpack(stored) or
     { node = call.node, tick = 0, departures = 0, directorySince = 0, calledAt = now, reapFrom = 0 }
-  if not stored or call.seenTick > anchor.tick then
+  if not stored or call.seenTick > anchor.tick or hasLostCall(recordedSequence) then
     anchor.node = call.node
     beginGeneration()
-  elseif anchor.node ~= call.node then
+  elseif call.isNewLink and (call.node == '' or call.node ~= anchor.node) then
     doubt()
   end
   if anchor.doubtSince > 0 then vouch() end

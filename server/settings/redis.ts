@@ -54,6 +54,12 @@ export const REDIS_SETTINGS = {
     '10',
     "A host's silence after which the others drop its members, connections and producers.",
   ),
+  redisSentinelUsername: setting(
+    'REDIS_SENTINEL_USERNAME',
+    optional(text),
+    undefined,
+    "The sentinels' own ACL user.",
+  ),
   redisSentinelPassword: secret('REDIS_SENTINEL_PASSWORD', optional(text), "The sentinels' own password."),
   redisTlsCa: secret(
     'REDIS_TLS_CA',

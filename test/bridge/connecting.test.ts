@@ -3,11 +3,11 @@ import { execFileSync } from 'node:child_process';
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { describe, it } from 'node:test';
+import { describe, it, type TestContext } from 'node:test';
 import { parseRedisUrl } from '../../redis/address.ts';
 import { Host } from '../production/support/host.ts';
 import { needs } from '../support/needs.ts';
-import { freePort, needsRedis, TestRedis } from '../support/redis.ts';
+import { freePort, needsRedis, RedisCluster, TestRedis } from '../support/redis.ts';
 import { startTestServer } from '../support/server.ts';
 import { Hosts, reader } from './hosts.ts';
 
@@ -70,17 +70,34 @@ describe('REDIS_URL', () => {
   });
 });
 
+function certificateFor(t: TestContext, name: string): { cert: string; key: string } {
+  const folder = mkdtempSync(join(tmpdir(), 'ringcast-tls-'));
+  t.after(() => rmSync(folder, { recursive: true }));
+  const [cert, key] = [join(folder, 'cert.pem'), join(folder, 'key.pem')];
+  const request = `req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=redis -addext subjectAltName=${name}`;
+  execFileSync('openssl', [...request.split(' '), '-out', cert, '-keyout', key], { stdio: 'ignore' });
+  return { cert, key };
+}
+
+/** Ingress works by the URL that the certificate names, and a host that uses the IP address is refused. */
+async function checkTls(url: string, options: object, master: TestRedis): Promise<void> {
+  await using hosts = new Hosts(url, { ...options, redisIngress: 'in=t' });
+  const client = await reader(await hosts.start(), 't');
+  await master.call('publish', 'in', '"sealed"');
+  assert.equal((await client.message()).data, 'sealed');
+  const stranger = await hosts.start({
+    redisUrl: url.replace('localhost', '127.0.0.1'),
+    redisIngress: undefined,
+  });
+  assert.equal((await stranger.http('GET', '/readyz')).status, 503);
+}
+
 describe('connecting to Redis', { ...needsRedis, concurrency: true }, () => {
   it(
     'works over TLS with a client certificate, as a user confined to the prefix',
     needs('openssl'),
     async (t) => {
-      const folder = mkdtempSync(join(tmpdir(), 'ringcast-tls-'));
-      t.after(() => rmSync(folder, { recursive: true }));
-      const [cert, key, port] = [join(folder, 'cert.pem'), join(folder, 'key.pem'), await freePort()];
-      const request =
-        'req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=redis -addext subjectAltName=IP:127.0.0.1';
-      execFileSync('openssl', [...request.split(' '), '-out', cert, '-keyout', key], { stdio: 'ignore' });
+      const [{ cert, key }, port] = [certificateFor(t, 'IP:127.0.0.1'), await freePort()];
       const config = [
         `tls-port ${port}`,
         `tls-cert-file ${cert}`,
@@ -99,6 +116,30 @@ describe('connecting to Redis', { ...needsRedis, concurrency: true }, () => {
       assert.equal((await (await hosts.start({ redisTlsCa: undefined })).http('GET', '/readyz')).status, 503);
     },
   );
+
+  it("checks the URL's name over TLS when a cluster announces IP addresses", needs('openssl'), async (t) => {
+    const tls = certificateFor(t, 'DNS:localhost');
+    await using cluster = await RedisCluster.start({ masters: 2, tls });
+    const [master] = cluster.masters;
+    await checkTls(`rediss+cluster://localhost:${master.publicPort}`, { redisTlsCa: tls.cert }, master);
+  });
+
+  it('does so with sentinels too, which have an ACL user of their own', needs('openssl'), async (t) => {
+    const tls = certificateFor(t, 'DNS:localhost');
+    await using master = await TestRedis.start({ tls });
+    const config = [
+      `sentinel monitor main 127.0.0.1 ${master.publicPort} 1`,
+      'user default off',
+      'user watcher on >secret &* +@all',
+    ];
+    await using sentinel = await TestRedis.start({ sentinel: true, tls, config });
+    const options = {
+      redisTlsCa: tls.cert,
+      redisSentinelUsername: 'watcher',
+      redisSentinelPassword: 'secret',
+    };
+    await checkTls(`rediss+sentinel://localhost:${sentinel.publicPort}/main`, options, master);
+  });
 
   for (const [scheme, password, cause] of [
     ['redis', 'hunter2-wrong', /WRONGPASS/],

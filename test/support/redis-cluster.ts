@@ -1,31 +1,71 @@
 import { freePort } from '../../bench/servers/launch.ts';
 import { eventually } from './inbox.ts';
-import { TestRedis } from './redis-server.ts';
+import { type RedisSetup, TestRedis } from './redis-server.ts';
 
 const SLOTS = 16384;
 
-/** A Redis Cluster of three masters. */
-export class RedisCluster {
-  readonly masters: TestRedis[];
+export interface ClusterSetup {
+  masters?: number;
+  /** Lines of each node's redis.conf. */
+  config?: string[];
+  tls?: RedisSetup['tls'];
+}
 
-  private constructor(masters: TestRedis[]) {
-    this.masters = masters;
+/** A Redis Cluster, of three masters unless it is told otherwise. */
+export class RedisCluster {
+  readonly masters: TestRedis[] = [];
+  readonly replicas: TestRedis[] = [];
+  readonly #setup: ClusterSetup;
+
+  private constructor(setup: ClusterSetup) {
+    this.#setup = setup;
   }
 
-  static async start(): Promise<RedisCluster> {
-    const masters: TestRedis[] = [];
-    for (let index = 0; index < 3; index++) {
-      const busPort = await freePort();
-      const master = await TestRedis.start({ config: ['cluster-enabled yes', `cluster-port ${busPort}`] });
-      const [first, next] = [index, index + 1].map((third) => Math.floor((SLOTS * third) / 3));
-      await master.call('cluster', 'addslotsrange', first, next - 1);
-      await master.call('cluster', 'set-config-epoch', index + 1);
-      for (const other of masters) await other.call('cluster', 'meet', '127.0.0.1', master.port, busPort);
-      masters.push(master);
+  static async start(setup: ClusterSetup = {}): Promise<RedisCluster> {
+    const cluster = new RedisCluster(setup);
+    const { masters: count = 3 } = setup;
+    for (let index = 0; index < count; index++) {
+      const [first, next] = [index, index + 1].map((part) => Math.floor((SLOTS * part) / count));
+      const master = await cluster.#addNode(async (node) => {
+        await node.call('cluster', 'addslotsrange', first, next - 1);
+        await node.call('cluster', 'set-config-epoch', index + 1);
+      });
+      cluster.masters.push(master);
     }
-    for (const master of masters)
-      await eventually(async () => (await master.call('cluster', 'info')).includes('cluster_state:ok'));
-    return new RedisCluster(masters);
+    for (const master of cluster.masters)
+      await eventually(async () => {
+        const info = await master.call('cluster', 'info');
+        return info.includes('cluster_state:ok') && info.includes(`cluster_slots_ok:${SLOTS}`);
+      });
+    return cluster;
+  }
+
+  /** Resolves once the replica has the master's data, and every master knows of it. */
+  async addReplica(master: TestRedis): Promise<TestRedis> {
+    const [replica, id] = [await this.#addNode(), await master.call('cluster', 'myid')];
+    this.replicas.push(replica);
+    await eventually(() => replica.call('cluster', 'replicate', id).catch(() => undefined));
+    await eventually(async () =>
+      (await replica.call('info', 'replication')).includes('master_link_status:up'),
+    );
+    for (const each of this.masters)
+      await eventually(async () => (await each.call('cluster', 'replicas', id)).length > 0);
+    return replica;
+  }
+
+  async masterOf(keyPattern: string): Promise<TestRedis> {
+    for (const master of this.masters) if ((await master.call('keys', keyPattern)).length > 0) return master;
+    throw new Error(`No key matches ${keyPattern}`);
+  }
+
+  async #addNode(prepare?: (node: TestRedis) => Promise<void>): Promise<TestRedis> {
+    const [{ config = [], tls }, busPort] = [this.#setup, await freePort()];
+    const own = ['cluster-enabled yes', `cluster-port ${busPort}`, ...(tls ? ['tls-cluster yes'] : [])];
+    const node = await TestRedis.start({ config: [...own, ...config], tls });
+    await prepare?.(node);
+    for (const other of this.masters)
+      await other.call('cluster', 'meet', '127.0.0.1', node.publicPort, busPort);
+    return node;
   }
 
   get url(): string {
@@ -48,7 +88,7 @@ export class RedisCluster {
   }
 
   async stop(): Promise<void> {
-    await Promise.all(this.masters.map((master) => master.stop()));
+    await Promise.all([...this.masters, ...this.replicas].map((node) => node.stop()));
   }
 
   [Symbol.asyncDispose](): Promise<void> {

@@ -18,6 +18,8 @@ export interface RedisSetup {
   config?: string[];
   password?: string;
   sentinel?: boolean;
+  /** PEM files for a second port, with TLS, which replicas and sentinels use too. */
+  tls?: { cert: string; key: string };
   /** Rewrites the command line. */
   command?: (usual: string[]) => string[];
 }
@@ -25,15 +27,22 @@ export interface RedisSetup {
 /** A real `redis-server` on a free loopback port. It keeps the port across restarts. */
 export class TestRedis {
   readonly port: number;
+  /** The port with TLS, if there is one. */
+  readonly publicPort: number;
   readonly #setup: RedisSetup;
   readonly #folder = mkdtempSync(join(tmpdir(), 'ringcast-redis-'));
   #child: ChildProcess | undefined;
 
-  private constructor(port: number, setup: RedisSetup) {
+  private constructor(port: number, publicPort: number, setup: RedisSetup) {
     this.port = port;
+    this.publicPort = publicPort;
     this.#setup = setup;
-    const { config = [], password } = setup;
+    const { config = [], password, tls } = setup;
     const lines = [`port ${port}`, 'bind 127.0.0.1', ...config];
+    if (tls) {
+      lines.push(`tls-port ${publicPort}`, 'tls-replication yes', 'tls-auth-clients no');
+      lines.push(`tls-cert-file ${tls.cert}`, `tls-key-file ${tls.key}`, `tls-ca-cert-file ${tls.cert}`);
+    }
     if (password) lines.push(`requirepass ${JSON.stringify(password)}`);
     if (!setup.sentinel) lines.push('save ""', 'repl-diskless-sync-delay 0');
     writeFileSync(join(this.#folder, 'redis.conf'), lines.join('\n') + '\n');
@@ -41,7 +50,8 @@ export class TestRedis {
   }
 
   static async start(setup: RedisSetup = {}): Promise<TestRedis> {
-    const redis = new TestRedis(await freePort(), setup);
+    const port = await freePort();
+    const redis = new TestRedis(port, setup.tls ? await freePort() : port, setup);
     await redis.#spawn();
     return redis;
   }

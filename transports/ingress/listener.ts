@@ -1,8 +1,10 @@
 import { randomUUID } from 'node:crypto';
-import { Redis } from 'ioredis';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Redis } from 'ioredis';
 import type { Logger } from 'pino';
-import { parseRedisUrl } from '../../redis/address.ts';
-import { describeFailure, type RedisAccess, retryDelayMs, serverOptions } from '../../redis/connect.ts';
+import { type Endpoint, nameOf, parseRedisUrl } from '../../redis/address.ts';
+import { describeFailure, type RedisAccess, retryDelayMs } from '../../redis/connect.ts';
+import { CommonNode } from './common-node.ts';
 
 /** How long a host that joins others holds back, so that it cannot overtake what they are still entering. */
 const JOIN_DELAY_MS = 500;
@@ -34,86 +36,103 @@ export class Listener {
   /** Resolves when it first listens. */
   readonly listening: Promise<void>;
   readonly #options: ListenerOptions;
-  readonly #redis: Redis;
+  readonly #commonNode: CommonNode;
   readonly #watchdog: NodeJS.Timeout;
   readonly #counts = new Map<string, number>();
+  #redis: Redis | undefined;
   #mark: string | undefined;
   #onListening!: () => void;
+  #attempts = 0;
   #isPaused = false;
+  #isClosed = false;
   #hasWarned = false;
+  /** Whether a search for the common node is under way, and whether another must follow it. */
+  #search: 'none' | 'running' | 'stale' = 'none';
 
   constructor(options: ListenerOptions) {
+    const { access, markChannel } = options;
     this.#options = options;
+    this.#commonNode = new CommonNode(access, parseRedisUrl(access.redisUrl), markChannel);
     this.listening = new Promise((resolve) => (this.#onListening = resolve));
-    this.#redis = this.#connect(retryDelayMs)
-      .on('ready', () => this.#join().catch((error) => this.#reconnect(error)))
-      .on('close', () => (this.#mark = undefined))
-      .on('messageBuffer', (_channel: Buffer, mark: Buffer) =>
-        this.#restartCount(mark.toString('utf8', 0, 64)),
-      )
-      .on('pmessageBuffer', (glob: string | Buffer, channel: Buffer, payload: Buffer) =>
-        this.#hear(String(glob), String(channel), payload),
-      );
-    this.#watchdog = setInterval(() => this.#probe(), options.access.redisTimeout).unref();
+    this.#watchdog = setInterval(() => this.#probe(), access.redisTimeout).unref();
+    void this.#keepListening();
   }
 
   /** Leaves further messages with Redis, which drops the link if they outgrow its output buffer. */
   setPaused(isPaused: boolean): void {
     if (isPaused === this.#isPaused) return;
     this.#isPaused = isPaused;
-    this.#redis.stream?.[isPaused ? 'pause' : 'resume']();
+    this.#redis?.stream?.[isPaused ? 'pause' : 'resume']();
   }
 
   close(): void {
     clearInterval(this.#watchdog);
-    this.#hasWarned = true;
-    this.#redis.disconnect();
+    this.#isClosed = true;
+    this.#redis?.disconnect();
   }
 
-  /** A cluster relays every publish to every node, but in no one order, so all hosts listen at the same node. */
-  #connect(retryStrategy: (attempt: number) => number | null): Redis {
-    const { access } = this.#options;
-    const address = parseRedisUrl(access.redisUrl);
-    const [first] = address.endpoints.toSorted(
-      (one, other) => one.host.localeCompare(other.host) || one.port - other.port,
-    );
-    const own = {
-      retryStrategy,
-      commandTimeout: access.redisTimeout,
-      autoResubscribe: false,
-      autoResendUnfulfilledCommands: false,
-    };
-    return new Redis({ ...serverOptions(access, address, first), ...own }).on('error', (error) =>
-      this.#warn(error),
-    );
+  async #keepListening(): Promise<void> {
+    while (!this.#isClosed) {
+      try {
+        const node = await this.#commonNode.find();
+        if (!this.#isClosed) await this.#listenAt(node);
+      } catch (error) {
+        this.#warn(error);
+      }
+      this.#redis?.disconnect();
+      this.#redis = this.#mark = undefined;
+      await sleep(retryDelayMs(this.#attempts++), undefined, { ref: false });
+    }
   }
 
-  async #join(): Promise<void> {
+  /** Rejects when the link has gone. */
+  async #listenAt(node: Endpoint): Promise<never> {
+    const redis = (this.#redis = this.#commonNode.connect(node))
+      .on('error', (error) => this.#warn(error))
+      .on('messageBuffer', (_channel: Buffer, mark: Buffer) => {
+        this.#restartCount(mark.toString('utf8', 0, 64));
+        void this.#followOthers(redis, node);
+      })
+      .on('pmessageBuffer', (glob: string | Buffer, channel: Buffer, payload: Buffer) =>
+        this.#hear(String(glob), String(channel), payload),
+      );
+    const ended = new Promise((resolve) => redis.once('end', resolve));
+    await redis.connect();
+    await this.#join(redis, node);
+    await ended;
+    throw new Error('The connection was closed');
+  }
+
+  async #join(redis: Redis, node: Endpoint): Promise<void> {
     const { globs, markChannel, log, hold } = this.#options;
     this.#isPaused = false;
-    await this.#redis.psubscribe(...globs);
-    await this.#redis.subscribe(markChannel);
-    const marking = this.#publishMark();
+    await redis.psubscribe(...globs);
+    await redis.subscribe(markChannel);
+    // A link that subscribes cannot publish on every Redis.
+    const marking = this.#commonNode.ask(node, (other) => other.publish(markChannel, randomUUID()));
     hold(
       marking.then(
-        (hosts) => hosts > 1 && new Promise((resolve) => setTimeout(resolve, JOIN_DELAY_MS).unref()),
+        (hosts) => hosts > 1 && sleep(JOIN_DELAY_MS, undefined, { ref: false }),
         () => {},
       ),
     );
     await marking;
     if (this.#hasWarned) log.info('Redis ingress is listening again');
     this.#hasWarned = false;
+    this.#attempts = 0;
     this.#onListening();
   }
 
-  /** A link that subscribes cannot publish on every Redis. Resolves to the number of hosts that listen. */
-  async #publishMark(): Promise<number> {
-    const publisher = this.#connect(() => null);
-    try {
-      return await publisher.publish(this.#options.markChannel, randomUUID());
-    } finally {
-      publisher.disconnect();
-    }
+  /** A mark reaches every node. If its host has chosen another, as in a failover, the fewer hosts move. */
+  async #followOthers(redis: Redis, node: Endpoint): Promise<void> {
+    if (this.#search !== 'none') return void (this.#search = 'stale');
+    do {
+      this.#search = 'running';
+      const common = await this.#commonNode.findAmongPeers().catch(() => undefined);
+      if (common && nameOf(common) !== nameOf(node))
+        this.#drop(redis, new Error(`The other hosts listen at ${nameOf(common)}`));
+    } while ((this.#search as string) === 'stale');
+    this.#search = 'none';
   }
 
   #restartCount(mark: string): void {
@@ -131,17 +150,19 @@ export class Listener {
 
   /** A link that stalls without closing would otherwise look like a quiet channel. */
   #probe(): void {
-    if (this.#redis.status !== 'ready' || this.#isPaused) return;
-    this.#redis.ping().catch((error) => this.#isPaused || this.#reconnect(error));
+    const redis = this.#redis;
+    if (redis?.status !== 'ready' || this.#isPaused) return;
+    redis.ping().catch((error) => this.#isPaused || this.#drop(redis, error));
   }
 
-  #reconnect(error: unknown): void {
-    this.#warn(error);
-    if (this.#redis.status === 'ready') this.#redis.stream.destroy();
+  #drop(redis: Redis, cause: unknown): void {
+    if (redis.status !== 'ready') return;
+    this.#warn(cause);
+    redis.stream.destroy();
   }
 
   #warn(error: unknown): void {
-    if (!this.#hasWarned)
+    if (!this.#hasWarned && !this.#isClosed)
       this.#options.log.warn(
         { cause: describeFailure(error) },
         'Redis ingress is not listening, and this host misses what is published meanwhile',
