@@ -5,7 +5,14 @@ import { gzipSync } from 'node:zlib';
 import { build } from 'esbuild';
 import manifest from '../../clients/js/package.json' with { type: 'json' };
 
-test('the client, bundled for a browser and minified, is under 10,000 bytes gzipped', async (t) => {
+/** A bundler gives each `import()` a file of its own, which a page loads only if it pipes or falls back to SSE. */
+const onDemand = {
+  name: 'on-demand',
+  setup: ({ onResolve }) =>
+    onResolve({ filter: /./ }, ({ kind }) => (kind === 'dynamic-import' ? { external: true } : undefined)),
+};
+
+test('what a page loads of the client, minified, is under 10,000 bytes gzipped', async (t) => {
   const { outputFiles } = await build({
     entryPoints: [fileURLToPath(new URL('../../clients/js/src/index.ts', import.meta.url))],
     bundle: true,
@@ -13,6 +20,7 @@ test('the client, bundled for a browser and minified, is under 10,000 bytes gzip
     format: 'esm',
     target: 'es2022',
     write: false,
+    plugins: [onDemand],
   });
   const sizeBytes = gzipSync(outputFiles[0].contents).length;
   t.diagnostic(`${sizeBytes} bytes`);

@@ -1,32 +1,109 @@
-import { wrapError } from './error.ts';
+import { RingcastError, wrapError } from './error.ts';
+import { withDeadline } from './timing.ts';
 
-/** A token or API key, or a function that fetches a fresh one each time it is called. */
-export type Token = string | (() => string | Promise<string>);
+export interface TokenRequest {
+  /** The topics and wildcards that the client subscribes to, and those of its latest calls. */
+  topics: string[];
+  /** The server refused the last token, or one of these topics, so a cached token will not do. */
+  refused: boolean;
+}
+
+type Fetched = string | null | undefined;
+
+/** A token or API key, or a function that fetches one. It returns nothing while nobody is signed in. */
+export type Token = string | ((request: TokenRequest) => Fetched | Promise<Fetched>);
+
+const MAX_RECENT_TOPICS = 20;
+
+/** Whose JWT this is. Only the server can tell whether that is true. */
+export function subjectOf(token: string): unknown {
+  try {
+    return JSON.parse(atob(token.split('.')[1]!.replaceAll('-', '+').replaceAll('_', '/'))).sub;
+  } catch {
+    return undefined;
+  }
+}
 
 /** Holds the current token, so that concurrent calls share one fetch of it. */
 export class Credentials {
+  /** Counts sign-outs. What began before one must not go on with a token from after it. */
+  session = 0;
+  /** The server has accepted a token of this session, so the token function is set up right. */
+  proven = false;
+  /** The topics that the latest token was asked for. */
+  asked: string[] = [];
+  subscribed = (): string[] => [];
+  readonly renewable: boolean;
   #source: Token;
+  #timeoutMs: number;
   #current?: Promise<string>;
+  #arrived?: Promise<string>;
+  #recent: string[] = [];
+  #refused = false;
 
-  constructor(source: Token) {
+  constructor(source: Token, timeoutMs: number) {
     this.#source = source;
+    this.#timeoutMs = timeoutMs;
+    this.renewable = typeof source === 'function';
   }
 
-  get(): Promise<string> {
-    return (this.#current ??= this.#fetch().catch((error) => {
-      this.#current = undefined;
-      throw wrapError(error, 'token_unavailable');
-    }));
+  /** `topics` are those that the caller will use the token for. */
+  get(topics: string[] = []): Promise<string> {
+    const wanted = [...new Set([...topics, ...this.#recent])];
+    this.#recent = wanted.slice(0, MAX_RECENT_TOPICS);
+    if (this.#current) return this.#current;
+    this.asked = [...new Set([...this.subscribed(), ...wanted])];
+    const token = (this.#current = this.#fetch());
+    token.then(
+      () => {
+        if (this.#current !== token) return;
+        this.#arrived = token;
+        this.#refused = false;
+      },
+      () => {
+        if (this.#current !== token) return;
+        this.expire();
+        // The function may have failed over one of these, and would again.
+        this.#recent = [];
+      },
+    );
+    return token;
   }
 
   /** Forgets the token, and says whether a different one can be had. */
   expire(): boolean {
     this.#current = undefined;
-    return typeof this.#source === 'function';
+    return this.renewable;
+  }
+
+  /** A token to try after a refusal. Refusals that come together share one fetch. */
+  replace(topics: string[] = []): Promise<string> {
+    if (this.#current === this.#arrived || topics.some((topic) => !this.asked.includes(topic))) this.expire();
+    this.#refused = true;
+    return this.get(topics);
+  }
+
+  /** Forgets all that belongs to the person who was signed in. */
+  reset(): void {
+    this.expire();
+    this.session++;
+    this.#recent = [];
+    this.proven = this.#refused = false;
   }
 
   async #fetch(): Promise<string> {
-    const token = typeof this.#source === 'function' ? await this.#source() : this.#source;
-    return token.trim().replace(/^Bearer +/i, '');
+    const source = this.#source;
+    const request = { topics: [...this.asked], refused: this.#refused };
+    const ask = async () => (typeof source === 'function' ? source(request) : source);
+    const given = await withDeadline(this.#timeoutMs, undefined, ask).catch((cause) => {
+      throw wrapError(cause, 'token_unavailable', 'The token function failed');
+    });
+    const token = typeof given === 'string' && given.trim().replace(/^Bearer +/i, '');
+    if (token && !(this.renewable && /^[<{"]/.test(token))) return token;
+    // The value stays out of the message, since it may hold a token.
+    const what = token ? 'HTML or JSON' : given ? `a value of type ${typeof given}` : 'nothing';
+    const error = new RingcastError('token_unavailable', `Expected a token as a string, and got ${what}`);
+    error.misconfigured = !!given && !this.proven;
+    throw error;
   }
 }

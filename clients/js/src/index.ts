@@ -4,7 +4,7 @@ export { topicSegment } from './topic.ts';
 export { reduceStream, type Stream, type ToolCall } from './subscription/stream.ts';
 export type { Subscription, SubscribeOptions } from './subscription/subscription.ts';
 export type { ConnectionState } from './connection/connection.ts';
-export type { Token } from './credentials.ts';
+export type { Token, TokenRequest } from './credentials.ts';
 export type { PipeOptions, PipeResult, PipeSource } from './pipe.ts';
 export type { RequestOptions } from './rest.ts';
 export type * from './protocol.ts';

@@ -1,13 +1,9 @@
-import {
-  Connection,
-  type ConnectionState,
-  type StateListener,
-  type TransportOptions,
-} from './connection/connection.ts';
+import { Connection, type ConnectionState, type StateListener } from './connection/connection.ts';
+import type { TransportOptions } from './connection/open-link.ts';
 import { Credentials, type Token } from './credentials.ts';
 import { RingcastError } from './error.ts';
 import { idempotencyKey } from './idempotency.ts';
-import { pipe, type PipeOptions, type PipeResult, type PipeSource } from './pipe.ts';
+import type { PipeOptions, PipeResult, PipeSource } from './pipe.ts';
 import type {
   Frame,
   HistoryPage,
@@ -45,7 +41,6 @@ export class PubSub {
   #pendingCalls = 0;
   #owner: SubscriptionOwner = {
     remove: (subscription) => this.#connection.remove(subscription),
-    restorePresence: (topic, update) => void this.updatePresence(topic, update).catch(() => {}),
     isLost: ({ topic, id }) =>
       this.request('GET', `${topicPath(topic)}/streams/${pathSegment(id)}`).then(
         () => false,
@@ -67,7 +62,7 @@ export class PubSub {
       throw new RingcastError('invalid_request', 'url must be a ws(s) or http(s) address with no query');
     if (!token) throw new RingcastError('unauthenticated', 'token is required');
     const timing = { timeoutMs, heartbeatMs, minBackoffMs, maxBackoffMs };
-    this.#rest = new Rest('http' + address[1], new Credentials(token), timing, options.fetch);
+    this.#rest = new Rest('http' + address[1], new Credentials(token, timeoutMs), timing, options.fetch);
     this.#connection = new Connection(this.#rest, options);
   }
 
@@ -96,9 +91,14 @@ export class PubSub {
     this.#connection.start();
   }
 
-  /** Ends every subscription. The client can be used again afterwards. */
+  /** Ends every subscription and forgets the token. The client can be used again, by another person too. */
   disconnect(): void {
     this.#connection.stop();
+  }
+
+  /** Puts a fresh token in force. A wildcard is never refused, so this is how it gains a newly shared topic. */
+  renewToken(): Promise<void> {
+    return this.#connection.renewToken();
   }
 
   /** Resolves once the server has confirmed the topic or wildcard, and the replay is delivered. */
@@ -106,14 +106,20 @@ export class PubSub {
     topic: string,
     options: SubscribeOptions<Data> = {},
   ): Promise<Subscription<Data>> {
-    const subscription = this.watch(topic, options);
+    let lastError = this.error;
+    const subscription = this.watch(topic, {
+      ...options,
+      onRetry: (error) => {
+        lastError = error;
+        if (error.misconfigured) subscription.end(error);
+        else options.onRetry?.(error);
+      },
+    });
     try {
-      await withDeadline(
-        this.#rest.timing.timeoutMs,
-        undefined,
-        () => subscription.ready,
-        () => this.error,
-      );
+      await withDeadline(this.#rest.timing.timeoutMs, undefined, () => subscription.ready, {
+        lastError: () => lastError,
+        excusedAt: () => this.#connection.busyAt,
+      });
       return subscription;
     } catch (error) {
       subscription.end(error as RingcastError);
@@ -168,9 +174,7 @@ export class PubSub {
     const frame = JSON.parse(
       JSON.stringify({ type: 'publish', topic, message_type, data, ttl, transient, idempotency_key }),
     );
-    const receipt = await this.#call(frame, signal);
-    if (message_type === 'presence.update') this.#rememberPresence(topic, frame.data);
-    return receipt;
+    return this.#call(frame, signal);
   }
 
   /** Sets this client's status or metadata in a topic it has joined. It is restored after a reconnect. */
@@ -188,8 +192,8 @@ export class PubSub {
   }
 
   /** For backends: relays a provider's answer, and aborts the provider's call on a cancel. */
-  pipe(topic: string, source: PipeSource, options: PipeOptions = {}): Promise<PipeResult> {
-    return pipe(this.#rest, topic, source, options);
+  async pipe(topic: string, source: PipeSource, options: PipeOptions = {}): Promise<PipeResult> {
+    return (await import('./pipe.ts')).pipe(this.#rest, topic, source, options);
   }
 
   async history<Data = Untyped>(
@@ -217,17 +221,6 @@ export class PubSub {
       return await this.#connection.call(frame, signal);
     } finally {
       this.#pendingCalls--;
-    }
-  }
-
-  #rememberPresence(topic: string, { status, metadata, ...fields }: PresenceUpdate): void {
-    for (const subscription of this.#connection.subscriptions) {
-      if (subscription.topic !== topic) continue;
-      const before = subscription.ownPresence;
-      subscription.ownPresence = {
-        status: status ?? before?.status,
-        metadata: { ...before?.metadata, ...metadata, ...fields },
-      };
     }
   }
 }

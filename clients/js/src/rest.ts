@@ -1,5 +1,5 @@
-import type { Credentials } from './credentials.ts';
-import { RingcastError, errorFrom, isTemporary, needsNewToken, wrapError } from './error.ts';
+import { subjectOf, type Credentials } from './credentials.ts';
+import { RingcastError, errorFrom, hasExpired, isTemporary, needsNewToken, wrapError } from './error.ts';
 import type { Frame, Untyped } from './protocol.ts';
 import { backoffMs, pause, withDeadline, type Timing } from './timing.ts';
 import { pathSegment, topicPath } from './topic.ts';
@@ -12,6 +12,22 @@ export interface RequestOptions {
   signal?: AbortSignal;
   /** `false` for a call that must not be repeated when its answer is lost. */
   retry?: boolean;
+  /** What the token must cover. By default, the topic in the path. */
+  topics?: string[];
+}
+
+/** An address that has never answered as Ringcast, and has answered as something else this long, is wrong. */
+const WRONG_ADDRESS_MS = 5000;
+
+const topicsOf = (path: string) => /^\/v1\/topics\/([\w.*-]+)/.exec(path)?.slice(1);
+
+/** Passes on a body's text as it arrives. */
+export async function readText(response: Response, onText: (text: string) => void): Promise<void> {
+  // React Native's responses cannot be read in pieces.
+  const reader = response.body?.getReader?.();
+  if (!reader) return onText(await response.text());
+  const decoder = new TextDecoder();
+  for (let chunk; !(chunk = await reader.read()).done;) onText(decoder.decode(chunk.value, { stream: true }));
 }
 
 export class Rest {
@@ -20,9 +36,12 @@ export class Rest {
   readonly timing: Timing;
   /** For a timeout to name as its cause. */
   lastError?: RingcastError;
-  #fetch: typeof fetch;
+  /** Ringcast has answered at this address. */
+  reached = false;
   /** The latest call for each topic. The next one waits for it, which keeps a publisher's order. */
-  #latest = new Map<string, Promise<unknown>>();
+  readonly latest = new Map<string, Promise<unknown>>();
+  #fetch: typeof fetch;
+  #strangeSince?: number;
 
   constructor(url: string, credentials: Credentials, timing: Timing, fetcher?: typeof fetch) {
     this.url = url;
@@ -32,45 +51,74 @@ export class Rest {
   }
 
   /** One attempt. Resolves only to a successful response. */
-  async open(path: string, init: RequestInit, query: RequestOptions['query'] = {}): Promise<Response> {
+  async open(
+    path: string,
+    init: RequestInit,
+    query: RequestOptions['query'] = {},
+    token = this.credentials.get(topicsOf(path)),
+  ): Promise<Response> {
     const url = new URL(this.url + path);
     for (const [name, value] of Object.entries(query)) {
       if (value !== undefined) url.searchParams.set(name, String(value));
     }
-    const headers = { ...init.headers, authorization: `Bearer ${await this.credentials.get()}` };
-    const response = await this.#fetch(url.href, { ...init, headers }).catch((error) => {
-      throw wrapError(error);
-    });
-    if (response.ok) return response;
-    const body: Untyped = await response.json().catch(() => undefined);
-    if (body?.code) throw errorFrom(body);
-    const { status } = response;
-    throw new RingcastError(
-      status < 500 ? 'invalid_request' : 'unavailable',
-      `HTTP ${status} from ${this.url}`,
-    );
+    const headers = { ...init.headers, authorization: `Bearer ${await token}` };
+    const response = await this.#exchange(url.href, { ...init, headers });
+    this.credentials.proven = true;
+    return response;
   }
 
-  /** Retries temporary failures until the timeout, and a refused token once. */
-  request(method: string, path: string, options: RequestOptions = {}): Promise<Untyped> {
+  /** Throws why the server cannot be used. With no token it needs no preflight, so a page can read a refusal. */
+  async checkHealth(signal: AbortSignal): Promise<void> {
+    await (await this.#exchange(this.url + '/healthz', { signal })).text();
+  }
+
+  /**
+   * Retries temporary failures and expired tokens until the timeout, and any other refusal of the token once.
+   * The first attempt waits for `turn`. `read` may throw for what a successful answer holds.
+   */
+  request(
+    method: string,
+    path: string,
+    { topics = topicsOf(path), ...options }: RequestOptions = {},
+    turn?: Promise<unknown>,
+    read = (answer: Untyped) => answer,
+  ): Promise<Untyped> {
+    const { credentials, timing } = this;
+    const { session } = credentials;
+    let heardAt = 0;
     const attempts = async (signal: AbortSignal) => {
       const headers = { 'content-type': 'application/json', ...options.headers };
       const init = { method, headers, body: JSON.stringify(options.body), signal };
+      // Taken now, so that a call which outlasts a sign-out is still made by the person who began it.
+      let asking = credentials.get(topics);
+      let user: unknown;
+      await turn;
       for (let attempt = 0, renewed = false; !signal.aborted; attempt++) {
+        let token: string | undefined;
         try {
-          const response = await this.open(path, init, options.query);
+          const subject = subjectOf((token = await asking));
+          if ((user ??= subject) !== (subject ?? user)) throw signedOut();
+          const response = await this.open(path, init, options.query, asking);
+          let text = '';
+          await readText(response, (piece) => ((text += piece), (heardAt = performance.now())));
           this.lastError = undefined;
-          return response.status === 204 ? undefined : await response.json();
+          return read(response.status === 204 ? undefined : JSON.parse(text));
         } catch (cause) {
           if (signal.aborted) return;
           const error = (this.lastError = wrapError(cause));
-          if (needsNewToken(error) && !renewed && this.credentials.expire()) renewed = true;
-          else if (!isTemporary(error) || options.retry === false) throw error;
-          else await pause(backoffMs(this.timing, attempt, error), signal);
+          const refused = credentials.renewable && (needsNewToken(error) || error.code === 'forbidden');
+          const canRepeat = isTemporary(error) && !error.misconfigured && (options.retry ?? true);
+          if (refused && !renewed) renewed = true;
+          else if (refused ? hasExpired(error) : canRepeat) await this.#backOff(attempt, error, signal);
+          else throw error;
+          if (signal.aborted || (token && !refused)) continue;
+          if (session !== credentials.session) throw signedOut();
+          asking = refused ? credentials.replace(topics) : credentials.get(topics);
         }
       }
     };
-    return withDeadline(this.timing.timeoutMs, options.signal, attempts, () => this.lastError);
+    const waiting = { lastError: () => this.lastError, excusedAt: () => heardAt };
+    return withDeadline(timing.timeoutMs, options.signal, attempts, waiting);
   }
 
   /** Does over REST what a `publish` or `cancel` frame does. */
@@ -87,13 +135,47 @@ export class Rest {
     const body = {
       messages: [{ topic, type, data, ttl, transient, idempotency_key: frame.idempotency_key }],
     };
-    const publish = async () => {
-      const [result] = (await this.request('POST', '/v1/messages', { body, signal })).results;
+    const turn = this.latest.get(topic);
+    const call = this.request('POST', '/v1/messages', { body, signal, topics: [topic] }, turn, (answer) => {
+      const [result] = answer.results;
       if (result.code) throw errorFrom(result);
       return result;
-    };
-    const call = (this.#latest.get(topic) ?? Promise.resolve()).then(publish, publish);
-    this.#latest.set(topic, call);
-    return call.finally(() => this.#latest.get(topic) === call && this.#latest.delete(topic));
+    });
+    // A call that is aborted while it waits must not let the next one overtake those before it.
+    const done = Promise.allSettled([turn, call]).then(() => {
+      if (this.latest.get(topic) === done) this.latest.delete(topic);
+    });
+    this.latest.set(topic, done);
+    return call;
+  }
+
+  async #backOff(attempt: number, error: RingcastError, signal: AbortSignal): Promise<void> {
+    // A page is not told that its origin was refused, unless it asks.
+    if (!this.reached && globalThis.location) {
+      await this.checkHealth(signal).catch((why) => isTemporary(why) || Promise.reject(why));
+    }
+    await pause(backoffMs(this.timing, attempt, error), signal);
+  }
+
+  /** Only Ringcast's own refusals can be final. Whatever a proxy or a captive portal says may pass. */
+  async #exchange(url: string, init: RequestInit): Promise<Response> {
+    const response = await this.#fetch(url, init).catch((cause) => {
+      throw wrapError(cause, 'connection_lost', `Cannot reach ${this.url}`);
+    });
+    const { ok, status, headers } = response;
+    if (ok && !/html/.test(headers.get('content-type')!)) return ((this.reached = true), response);
+    const body: Untyped = await response.json().catch(() => {});
+    if (body?.message && /^[a-z_]+$/.test(body.code ?? '')) throw ((this.reached = true), errorFrom(body));
+    const error = new RingcastError(
+      status === 413 ? 'message_too_large' : 'unavailable',
+      `HTTP ${status} from ${this.url}, and not from Ringcast: check the url, and any proxy`,
+      1000 * Math.min(60, Number(headers.get('retry-after'))) || undefined,
+    );
+    if (!this.reached && status < 429)
+      error.misconfigured = Date.now() - (this.#strangeSince ??= Date.now()) > WRONG_ADDRESS_MS;
+    throw error;
   }
 }
+
+export const signedOut = (): RingcastError =>
+  new RingcastError('closed', 'The client was disconnected, or another user signed in');

@@ -1,22 +1,27 @@
-import { RingcastError, errorFrom, wrapError } from '../error.ts';
+import { connectionLost, errorFrom, wrapError } from '../error.ts';
 import type { Frame } from '../protocol.ts';
-import type { Rest } from '../rest.ts';
+import { readText, type Rest } from '../rest.ts';
 import type { Subscription } from '../subscription/subscription.ts';
 import { onAbort } from '../timing.ts';
-import type { Link, LinkEvents } from './link.ts';
+import { PROBE_MS, type Link, type LinkEvents } from './link.ts';
+
+interface OpenResponse {
+  stop: AbortController;
+  joins: boolean;
+  heardAt: number;
+}
 
 /** Reads the server's events as frames. It writes each event's JSON on one line. */
-async function readFrames(
+function readFrames(
   response: Response,
-  onChunk: () => void,
+  onChunk: (isPartial: boolean) => void,
   onFrame: (frame: Frame) => void,
 ): Promise<void> {
-  const reader = response.body!.pipeThrough(new TextDecoderStream()).getReader();
   let unfinished = '';
   let event = '';
-  for (let chunk; !(chunk = await reader.read()).done;) {
-    onChunk();
-    const lines = chunk.value.split(/[\r\n]/);
+  return readText(response, (text) => {
+    const lines = text.split(/[\r\n]/);
+    onChunk(lines.length === 1);
     lines[0] = unfinished + lines[0];
     unfinished = lines.pop()!;
     for (const line of lines) {
@@ -25,24 +30,33 @@ async function readFrames(
       const body = JSON.parse(line.slice(5));
       onFrame({ ...body, message_type: body.type, type: event === 'presence' ? 'presence.snapshot' : event });
     }
-  }
+  });
 }
 
 /** An SSE response cannot change its topics, so each subscription has its own. The rest goes over REST. */
 export function sseLink(rest: Rest, events: LinkEvents): Link {
-  const responses = new Map<Subscription, { stop: AbortController; joins: boolean }>();
+  const { heartbeatMs } = rest.timing;
+  const giveUp = () => events.fail(connectionLost('The server went silent'));
+  const responses = new Map<Subscription, OpenResponse>();
   onAbort(events.signal, () => responses.forEach(({ stop }) => stop.abort()));
 
-  async function follow(subscription: Subscription, joins: boolean, signal: AbortSignal): Promise<void> {
+  async function follow(subscription: Subscription, response: OpenResponse): Promise<void> {
+    const { signal } = response.stop;
     const { topic, options, cursor, serverFilter: filter } = subscription;
     const { throttleMs = 0 } = options;
-    const request = { topics: [topic], presence: joins && undefined, filter, throttle_ms: throttleMs };
+    const request = {
+      topics: [topic],
+      presence: response.joins && undefined,
+      filter,
+      throttle_ms: throttleMs,
+    };
     const body = JSON.stringify({ ...request, ...cursor.request() });
     let silence: ReturnType<typeof setTimeout> | undefined;
-    const heard = () => {
+    const heard = (isPartial?: boolean) => {
+      if (isPartial) events.progress();
+      response.heardAt = Date.now();
       clearTimeout(silence);
-      const dead = () => events.fail(new RingcastError('connection_lost', 'The server went silent'));
-      silence = setTimeout(dead, 2 * rest.timing.heartbeatMs);
+      silence = setTimeout(giveUp, 2 * heartbeatMs);
     };
     try {
       heard();
@@ -55,42 +69,57 @@ export function sseLink(rest: Rest, events: LinkEvents): Link {
           if (!signal.aborted) events.receive(frame, subscription);
         },
       );
-      throw new RingcastError('connection_lost', 'The event stream ended');
+      throw connectionLost('The event stream ended');
     } catch (cause) {
-      const { code, message, retryAfterMs } = wrapError(cause);
-      if (!signal.aborted)
-        events.receive({ type: 'error', code, message, retry_after_ms: retryAfterMs }, subscription);
+      if (!signal.aborted) events.receive({ type: 'error', error: wrapError(cause) }, subscription);
     } finally {
       clearTimeout(silence);
     }
   }
 
+  function open(subscription: Subscription, joins: boolean): void {
+    const response = { stop: new AbortController(), joins, heardAt: Date.now() };
+    forget(subscription);
+    responses.set(subscription, response);
+    void follow(subscription, response);
+  }
+
+  function forget(subscription: Subscription): void {
+    responses.get(subscription)?.stop.abort();
+    responses.delete(subscription);
+    subscription.live = false;
+  }
+
   function sync(topic: string, group: Subscription[]): void {
+    for (const subscription of responses.keys()) {
+      if (subscription.topic === topic && !group.includes(subscription)) forget(subscription);
+    }
     // One response joins for all, so that the client is one member of the topic.
     const joiner = group.find(({ options }) => options.presence !== false);
-    for (const [subscription, { stop, joins }] of responses) {
-      const current = group.includes(subscription) && joins === (subscription === joiner);
-      if (subscription.topic !== topic || current) continue;
-      stop.abort();
-      responses.delete(subscription);
-    }
     for (const subscription of group) {
-      if (responses.has(subscription)) continue;
-      const response = { stop: new AbortController(), joins: subscription === joiner };
-      responses.set(subscription, response);
-      void follow(subscription, response.joins, response.stop.signal);
+      const joins = subscription === joiner;
+      if (responses.get(subscription)?.joins !== joins) open(subscription, joins);
     }
   }
 
-  function send(frame: Frame): void {
-    const { ref } = frame;
+  function send({ ref, ...frame }: Frame): void {
     rest.send(frame, events.signal).then(
       (reply) => events.receive({ ...reply, type: 'reply', ref }),
-      ({ code, message, retryAfterMs }) =>
-        events.receive({ type: 'error', ref, code, message, retry_after_ms: retryAfterMs }),
+      (error) => events.receive({ type: 'error', ref, error }),
     );
   }
 
-  const renew = () => events.fail(new RingcastError('connection_lost', 'Reopening with a new token'));
-  return { transport: 'sse', send, sync, renew };
+  /** A response keeps the token that it was opened with. */
+  function renew(_: string, everywhere?: boolean): void {
+    if (everywhere) for (const [subscription, { joins }] of [...responses]) open(subscription, joins);
+  }
+
+  /** Nothing can be asked over a response, but a live one has had a keepalive. */
+  function probe(networkChanged: boolean): void {
+    for (const { heardAt } of responses.values()) {
+      if (networkChanged || Date.now() - heardAt > heartbeatMs + PROBE_MS) giveUp();
+    }
+  }
+
+  return { transport: 'sse', send, sync, forget, renew, probe };
 }

@@ -1,19 +1,18 @@
-import { RingcastError, errorFrom, type ErrorCode } from '../error.ts';
+import { RingcastError, connectionLost, errorFrom } from '../error.ts';
 import type { Frame, Untyped } from '../protocol.ts';
 import type { Subscription } from '../subscription/subscription.ts';
 import { onAbort } from '../timing.ts';
-import type { Link, LinkEvents } from './link.ts';
+import { PROBE_MS, type Link, type LinkEvents } from './link.ts';
 
 /** The browser's `WebSocket`, Node's, or the one from the `ws` package. */
 export type WebSocketClass = new (url: string) => Untyped;
 type Socket = WebSocket & { terminate?(): void };
 
-const OPEN_TIMEOUT_MS = 4000;
-
 /** Resolves to nothing where the upgrade is refused or swallowed. */
 export function openSocket(
   Class: WebSocketClass,
   url: string,
+  timeoutMs: number,
   signal: AbortSignal,
 ): Promise<Socket | undefined> {
   return new Promise((resolve) => {
@@ -24,7 +23,7 @@ export function openSocket(
       resolve(undefined);
       socket.close();
     };
-    const timer = setTimeout(giveUp, OPEN_TIMEOUT_MS);
+    const timer = setTimeout(giveUp, timeoutMs);
     socket.onopen = () => (clearTimeout(timer), resolve(socket));
     socket.onerror = () => (clearTimeout(timer), resolve(undefined));
     onAbort(signal, giveUp);
@@ -47,28 +46,45 @@ export function webSocketLink(socket: Socket, token: string, heartbeatMs: number
   const awaitingReply = new Map<string, Subscription>();
   const requested = new WeakSet<Subscription>();
   const sentOptions = new Map<string, string>();
+  /** The start of the replay that the next `subscribed` ends. */
+  let pages: unknown[][] = [];
   let lastRef = 0;
   let heard = true;
+  let probing: ReturnType<typeof setTimeout> | undefined;
   let refusal: RingcastError | undefined;
+
+  function giveUp(): void {
+    events.fail(connectionLost('The server went silent'));
+    socket.terminate?.();
+  }
 
   // Judged by ticks and not by the clock, so a hidden tab's slow timers cannot make a live link look dead.
   const heartbeat = setInterval(() => {
     if (heard) send({ type: 'ping' });
-    else {
-      events.fail(new RingcastError('connection_lost', 'The server went silent'));
-      socket.terminate?.();
-    }
+    else giveUp();
     heard = false;
   }, heartbeatMs);
-  onAbort(events.signal, () => clearInterval(heartbeat));
+  onAbort(events.signal, () => (clearInterval(heartbeat), clearTimeout(probing)));
+
+  function probe(): void {
+    send({ type: 'ping' });
+    probing ??= setTimeout(giveUp, PROBE_MS);
+  }
 
   socket.onmessage = ({ data }) => {
     heard = true;
+    clearTimeout(probing);
+    probing = undefined;
     let frame: Frame;
     try {
       frame = JSON.parse(data);
     } catch {
-      return events.fail(new RingcastError('connection_lost', 'The server sent a frame that is not JSON'));
+      return events.fail(connectionLost('The server sent a frame that is not JSON'));
+    }
+    if (frame.type === 'history') return (pages.push(frame.history), events.progress());
+    if (frame.type === 'subscribed') {
+      frame.history = [...pages, frame.history].flat();
+      pages = [];
     }
     if (frame.code && frame.ref === undefined) refusal = errorFrom(frame);
     const target = awaitingReply.get(frame.ref);
@@ -76,13 +92,10 @@ export function webSocketLink(socket: Socket, token: string, heartbeatMs: number
     events.receive(frame, target);
   };
   socket.onclose = ({ code, reason }) => {
+    // A proxy may close with any code. Ringcast says why first, and repeats that as the reason.
     if (refusal?.code === reason) return events.fail(refusal);
-    const known: Record<number, ErrorCode> = {
-      1009: 'message_too_large',
-      4001: 'invalid_token',
-      4003: 'disconnected',
-    };
-    events.fail(new RingcastError(known[code] ?? 'connection_lost', `The connection closed (${code})`));
+    const cause = code === 1009 ? 'message_too_large' : 'connection_lost';
+    events.fail(new RingcastError(cause, `The connection closed (${code})`));
   };
 
   function sync(topic: string, group: Subscription[]): void {
@@ -92,20 +105,28 @@ export function webSocketLink(socket: Socket, token: string, heartbeatMs: number
       return;
     }
     const options = sharedOptions(group);
+    const request = { topics, paged: true, ...options };
     const fresh = group.filter((subscription) => !requested.has(subscription));
     for (const subscription of fresh) {
       const ref = `s${++lastRef}`;
       requested.add(subscription);
       awaitingReply.set(ref, subscription);
-      send({ type: 'subscribe', ref, topics, ...options, ...subscription.cursor.request() });
+      send({ type: 'subscribe', ref, ...request, ...subscription.cursor.request() });
     }
     // Only the options change here: the reply has no `ref`, so its replay reaches nobody.
     const changed = sentOptions.get(topic) !== JSON.stringify(options);
-    if (changed && !fresh.length) send({ type: 'subscribe', topics, ...options });
+    if (changed && !fresh.length) send({ type: 'subscribe', ...request });
     sentOptions.set(topic, JSON.stringify(options));
   }
 
   const renew = (token: string) => send({ type: 'auth', token });
   renew(token);
-  return { transport: 'websocket', send, sync, renew };
+  return {
+    transport: 'websocket',
+    send,
+    sync,
+    renew,
+    probe,
+    forget: (subscription) => requested.delete(subscription),
+  };
 }

@@ -1,14 +1,5 @@
-import { RingcastError, errorFrom, notify } from '../error.ts';
-import type {
-  Filter,
-  Frame,
-  Member,
-  Message,
-  Position,
-  Presence,
-  PresenceUpdate,
-  Untyped,
-} from '../protocol.ts';
+import { RingcastError, notify } from '../error.ts';
+import type { Filter, Frame, Member, Message, Position, Presence, Untyped } from '../protocol.ts';
 import { onAbort } from '../timing.ts';
 import { matchesTopic } from '../topic.ts';
 import { Cursor, type Checkpoint } from './cursor.ts';
@@ -38,6 +29,8 @@ export interface SubscribeOptions<Data = Untyped> {
   onStream?: (stream: Stream) => void;
   /** Messages of this topic were lost for good. */
   onGap?: (topic: string) => void;
+  /** Why the server has not confirmed the subscription yet, or again. The client keeps trying. */
+  onRetry?: (error: RingcastError) => void;
   /** The subscription has ended, with the error unless this client ended it. */
   onEnd?: (error?: RingcastError) => void;
 }
@@ -45,7 +38,6 @@ export interface SubscribeOptions<Data = Untyped> {
 /** What a subscription needs from its client. */
 export interface SubscriptionOwner {
   remove(subscription: Subscription): void;
-  restorePresence(topic: string, update: PresenceUpdate): void;
   /** Resolves to whether the server no longer knows the stream. */
   isLost(stream: Stream): Promise<boolean>;
 }
@@ -63,8 +55,10 @@ export class Subscription<Data = Untyped> {
   readonly serverFilter?: Filter;
   /** @internal Until the server confirms it, frames on a shared link belong to other subscriptions. */
   live = false;
-  /** @internal What this client last said of itself here, to say again on a new link. */
-  ownPresence?: PresenceUpdate;
+  /** @internal Refusals since the server last confirmed it. */
+  attempts = 0;
+  /** @internal A fresh token has been tried since the server last confirmed it. */
+  renewed = false;
   #owner: SubscriptionOwner;
   #openStreams = new Map<string, Stream>();
   #inbox = new Inbox<Message<Data>>();
@@ -118,13 +112,14 @@ export class Subscription<Data = Untyped> {
     if (this.#ended) return;
     const { cursor } = this;
     this.live = true;
+    this.attempts = 0;
+    this.renewed = false;
     this.#inbox.allowance = history.length;
     for (const topic of gaps) this.#reportGap(topic);
     for (const message of history) this.#deliver(message);
     for (const [topic, position] of Object.entries<Position>(positions)) cursor.advance(topic, position);
     cursor.since = undefined;
     cursor.watermark = watermark;
-    if (this.ownPresence) this.#owner.restorePresence(this.topic, this.ownPresence);
     this.#resolve();
   }
 
@@ -134,8 +129,6 @@ export class Subscription<Data = Untyped> {
     const { type, message_type = 'message', ...fields } = frame;
     const { topic, watermark } = frame;
     if (watermark && this.topic.includes('*') && type !== 'subscribed') this.cursor.watermark = watermark;
-    if (type === 'unsubscribed' && frame.code && frame.topics.includes(this.topic))
-      this.end(errorFrom(frame));
     if (!topic || !matchesTopic(this.topic, topic)) return;
     if (type === 'message') this.#deliver({ type: message_type, ...fields } as Message);
     if (type === 'gap') this.#reportGap(topic);
