@@ -27,9 +27,8 @@ test('what a page loads of the client, minified, is under 10,000 bytes gzipped',
   assert.ok(sizeBytes < 10_000, `${sizeBytes} bytes`);
 });
 
-test('the client depends on nothing', () => {
-  assert.deepEqual(
-    Object.keys(manifest).filter((field) => /dependencies/i.test(field)),
-    [],
-  );
+test('installing the client installs nothing else', () => {
+  const { dependencies, optionalDependencies, peerDependencies = {}, peerDependenciesMeta } = manifest;
+  const requiredPeers = Object.keys(peerDependencies).filter((name) => !peerDependenciesMeta[name]?.optional);
+  assert.deepEqual([dependencies, optionalDependencies, requiredPeers], [undefined, undefined, []]);
 });
