@@ -11,7 +11,7 @@ import type { Bench, Finding, Workload } from './workload.ts';
 export const READING = 'Reading the provider';
 export const PIPING = 'Piping it with the SDK';
 
-const BACKEND = fileURLToPath(new URL('../servers/backend.ts', import.meta.url));
+const BACKEND = fileURLToPath(new URL('../servers/backend.js', import.meta.url));
 const WARM_UP_TOKENS = 100;
 const STEPS_PER_ANSWER = 6;
 
