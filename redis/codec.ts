@@ -38,13 +38,7 @@ export function writeAppend(out: ByteWriter, draft: Draft, continues: boolean): 
   const cutBytes =
     opening && draft.data.toString('latin1', 0, opening.length) === opening ? opening.length : 0;
   out.reserve(1);
-  out.byte(
-    (draft.transient ? APPEND_FLAG.transient : 0) |
-      (idempotencyKey ? APPEND_FLAG.keyed : 0) |
-      (ends ? APPEND_FLAG.bundled : 0) |
-      (stream ? APPEND_FLAG.streamed : 0) |
-      (stream && needsFence(draft.type, stream.producer, continues) ? APPEND_FLAG.needsFence : 0),
-  );
+  out.byte(flagsOf(draft, continues));
   writeText(out, topic);
   writeBytes(out, headOf(draft, cutBytes > 0));
   if (ends) writeBundle(out, ends, draft.data);
@@ -55,6 +49,19 @@ export function writeAppend(out: ByteWriter, draft: Draft, continues: boolean): 
   writeText(out, stream.producer);
   out.reserve(1);
   out.byte(isOpeningType(draft.type) && regenerates(draft.data) ? STEP.regenerating : stepOf(draft.type));
+}
+
+export function flagsOf(
+  { type, transient, idempotencyKey, ends, stream }: Draft,
+  continues: boolean,
+): number {
+  return (
+    (transient ? APPEND_FLAG.transient : 0) |
+    (idempotencyKey ? APPEND_FLAG.keyed : 0) |
+    (ends ? APPEND_FLAG.bundled : 0) |
+    (stream ? APPEND_FLAG.streamed : 0) |
+    (stream && needsFence(type, stream.producer, continues) ? APPEND_FLAG.needsFence : 0)
+  );
 }
 
 export function readResult(results: Buffer, index: number, draft: Draft): Stamp | RingcastError {
@@ -119,7 +126,7 @@ function parseHead(text: string): ParsedHead {
   return parsed;
 }
 
-function headOf({ type, sender, ttl, stream, ends }: Draft, isIdCut: boolean): Buffer {
+export function headOf({ type, sender, ttl, stream, ends }: Draft, isIdCut: boolean): Buffer {
   const mark = ends ? HEAD_MARK.bundle : HEAD_MARK.asSent;
   const encode = (head: Head): Buffer => Buffer.from(mark + JSON.stringify(head));
   if (stream)
@@ -134,7 +141,7 @@ function headOf({ type, sender, ttl, stream, ends }: Draft, isIdCut: boolean): B
   return lastPlain.bytes;
 }
 
-function streamOpening(id: string): string {
+export function streamOpening(id: string): string {
   return `{"stream_id":"${id}"`;
 }
 
@@ -158,7 +165,7 @@ function writeText(out: ByteWriter, text: string): void {
   out.buffer.writeUInt32LE(out.end - start, start - 4);
 }
 
-function writeBundle(out: ByteWriter, ends: readonly number[], data: Buffer): void {
+export function writeBundle(out: ByteWriter, ends: readonly number[], data: Buffer): void {
   const sizeBytes = 4 + ends.length * 4 + data.length;
   out.reserve(4 + sizeBytes);
   for (const value of [sizeBytes, ends.length, ...ends]) out.end = out.buffer.writeUInt32LE(value, out.end);

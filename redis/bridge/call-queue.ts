@@ -1,34 +1,21 @@
 import { promised, type Reply } from '../../actors/reply.ts';
-import { ByteWriter } from '../../core/bytes/byte-writer.ts';
 import { RingcastError } from '../../core/errors.ts';
-import type { Stamp } from '../../core/message-id.ts';
-import type { Draft } from '../../core/message.ts';
-import { readResult, writeAppend } from '../codec.ts';
 import { isRefusal } from '../connect.ts';
 import type { Session } from '../session.ts';
+import { type Append, AppendQueue, type Appends, type QueuedEntry } from './append-queue.ts';
 import type { Operations, PartitionState } from './operations.ts';
 import type { BridgeSetup } from './setup.ts';
 import { Witness } from './witness.ts';
 
-/** Bounds on one call, during which Redis serves nobody else. */
-const MAX_CALL_APPENDS = 1000;
-const MAX_CALL_BYTES = 1024 * 1024;
+/** During one call, Redis serves nobody else. */
 const MAX_CALL_QUESTIONS = 250;
 const RETRY_MS = 50;
-const out = new ByteWriter(256 * 1024);
 
 export interface CallQueueOwner {
   /** The session to send on, with its subscriptions brought up to date. */
   prepare(): Session | undefined;
   /** Runs before the callbacks of the call that was answered. */
   answered(state: PartitionState): void;
-}
-
-interface Append {
-  readonly draft: Draft;
-  readonly continues: boolean;
-  readonly done: Reply<Stamp>;
-  readonly queuedAt: number;
 }
 
 interface Question {
@@ -40,9 +27,9 @@ interface Question {
 
 interface Call {
   readonly sequence: number;
-  readonly appends: Append[];
+  readonly appends: Appends;
   readonly questions: Question[];
-  readonly args: [appends: Buffer, questions: string];
+  readonly args: (string | Buffer)[];
   /** Set once a copy may have run unheard: the generation that this shard knew then. */
   resentFrom?: number;
 }
@@ -67,7 +54,7 @@ export class CallQueue {
   readonly #setup: BridgeSetup;
   readonly #owner: CallQueueOwner;
   readonly #witness = new Witness();
-  #appends: Append[] = [];
+  readonly #appends: AppendQueue;
   #questions: Question[] = [];
   #call: Call | undefined;
   #sequence = 0;
@@ -78,18 +65,16 @@ export class CallQueue {
     this.#base = base;
     this.#setup = setup;
     this.#owner = owner;
+    this.#appends = new AppendQueue(setup);
   }
 
   get isEmpty(): boolean {
-    return this.#appends.length === 0 && this.#questions.length === 0;
+    return this.#appends.oldest === undefined && this.#questions.length === 0;
   }
 
-  append(draft: Draft, continues: boolean, done: Reply<Stamp>): void {
-    if (this.#state === 'closed') return done(unavailable());
-    const { backlog } = this.#setup;
-    backlog.count++;
-    backlog.sizeBytes += draft.data.length;
-    this.#appends.push({ draft, continues, done, queuedAt: this.#setup.runningMs });
+  append(append: Append): void {
+    if (this.#state === 'closed') return append.done(unavailable());
+    this.#appends.push(append);
     this.wake();
     this.#setup.host.scheduleFlush();
   }
@@ -120,11 +105,12 @@ export class CallQueue {
 
   /** Fails what has waited too long, unless Redis is answering: then the queue moves, and `isBusy` bounds it. */
   expire(now: number): void {
-    const isLate = ({ queuedAt }: Append | Question): boolean => now - queuedAt >= this.#setup.timeoutMs;
+    const isLate = ({ queuedAt }: QueuedEntry | Question): boolean => now - queuedAt >= this.#setup.timeoutMs;
     if (now - this.answeredAt < this.#setup.timeoutMs) return;
     const call = this.#call;
-    if (call?.appends.some(isLate) || call?.questions.some(isLate)) this.#abandonCall();
-    if (this.#appends.length > 0 && isLate(this.#appends[0]!)) this.#failAppends([], isLate);
+    if (call?.appends.entries.some(isLate) || call?.questions.some(isLate)) this.#abandonCall();
+    const { oldest } = this.#appends;
+    if (oldest && isLate(oldest)) this.#failAppends([], isLate);
     const late = this.#questions.filter(isLate);
     this.#questions = this.#questions.filter((question) => !isLate(question));
     for (const { done } of late) done(unavailable());
@@ -163,14 +149,10 @@ export class CallQueue {
 
   #nextCall(): Call | undefined {
     if (this.isEmpty) return undefined;
-    let count = 0;
-    for (const { draft, continues } of this.#appends) {
-      writeAppend(out, draft, continues);
-      if (++count === MAX_CALL_APPENDS || out.length >= MAX_CALL_BYTES) break;
-    }
+    const appends = this.#appends.take();
     const questions = this.#questions.splice(0, MAX_CALL_QUESTIONS);
-    const args: Call['args'] = [out.take(), JSON.stringify(questions.map(({ build }) => build()))];
-    return { sequence: ++this.#sequence, appends: this.#appends.splice(0, count), questions, args };
+    const args = [JSON.stringify(questions.map(({ build }) => build())), ...appends.args];
+    return { sequence: ++this.#sequence, appends, questions, args };
   }
 
   #retry(call: Call, mayHaveRun: boolean): void {
@@ -201,7 +183,7 @@ export class CallQueue {
     if (this.#call !== call) return;
     if (results === undefined || answers === undefined) return this.#abandonCall();
     this.#call = undefined;
-    call.appends.forEach((append, index) => this.#settle(append, readResult(results, index, append.draft)));
+    this.#appends.settle(call.appends, results);
     call.questions.forEach(({ done }, index) => done(answers[index] as never));
     this.#setup.host.scheduleFlush();
   }
@@ -210,29 +192,12 @@ export class CallQueue {
   #abandonCall(): void {
     const { appends, questions } = this.#call!;
     this.#call = undefined;
-    this.#failAppends(appends, () => false);
+    this.#failAppends(appends.entries, () => false);
     for (const { done } of questions) done(unavailable());
   }
 
-  /** Takes with them the queued stream messages of the same topics, which would land behind a hole. */
-  #failAppends(failed: Append[], fails: (append: Append) => boolean): void {
-    const topics = new Set(failed.map(({ draft }) => draft.topic));
-    this.#appends = this.#appends.filter((append) => {
-      const { topic, stream } = append.draft;
-      if (!fails(append) && !(stream && topics.has(topic))) return true;
-      topics.add(topic);
-      failed.push(append);
-      return false;
-    });
-    const error = unavailable();
-    for (const append of failed) this.#settle(append, error);
+  #failAppends(sent: QueuedEntry[], fails: (entry: QueuedEntry) => boolean): void {
+    this.#appends.fail(sent, fails, unavailable());
     this.#setup.host.scheduleFlush();
-  }
-
-  #settle({ draft, done }: Append, result: Stamp | RingcastError): void {
-    const { backlog } = this.#setup;
-    backlog.count--;
-    backlog.sizeBytes -= draft.data.length;
-    done(result);
   }
 }

@@ -4,6 +4,7 @@ import { RingcastError } from '../../core/errors.ts';
 import type { Stamp } from '../../core/message-id.ts';
 import type { Draft } from '../../core/message.ts';
 import type { Member } from '../../core/presence.ts';
+import { DeltaRoute } from '../delta-route.ts';
 import { ANNOUNCE_INTERVAL_MS } from '../format.ts';
 import { Follower } from './follower.ts';
 import { opaque } from './operations.ts';
@@ -17,6 +18,8 @@ export class RedisLink implements TopicLink {
   readonly #listener: TopicListener;
   #replica: Replica | undefined;
   #follower: Follower | undefined;
+  /** Of the last stream message, if that was a delta. */
+  #route: DeltaRoute | undefined;
 
   constructor(partition: Partition, topic: string, listener: TopicListener) {
     this.#partition = partition;
@@ -37,12 +40,17 @@ export class RedisLink implements TopicLink {
   }
 
   append(draft: Draft, done: Reply<Stamp>): void {
-    const { queue } = this.#partition;
-    if (draft.stream === undefined) return queue.append(draft, false, done);
-    queue.append(draft, this.#listener.isStreaming(draft.stream.id), (result) => {
-      // Redis may have lost the stream, and a reading is how the listener learns of that.
-      if (result instanceof RingcastError && result.code === 'unavailable') this.#follower?.doubt();
-      done(result);
+    const { queue, base } = this.#partition;
+    if (draft.stream === undefined) return queue.append({ draft, continues: false, route: undefined, done });
+    queue.append({
+      draft,
+      continues: this.#listener.isStreaming(draft.stream.id),
+      route: (this.#route = DeltaRoute.of(base, draft, this.#route)),
+      done: (result) => {
+        // Redis may have lost the stream, and a reading is how the listener learns of that.
+        if (result instanceof RingcastError && result.code === 'unavailable') this.#follower?.doubt();
+        done(result);
+      },
     });
   }
 

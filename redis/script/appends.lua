@@ -59,22 +59,32 @@ end
 local pack, unpackStruct = struct.pack, struct.unpack
 local headPrefix, logPrefix = base .. 't:', logKey('')
 
--- The usual case: a plain message to a topic that is due no upkeep and no announcement. It builds no table
--- and rewrites only the start of the head. Returns nothing, having changed nothing, in any other case.
+-- Whether a topic is due no new epoch, no upkeep and no announcement.
+local function isRoutine(generation, timestamp, announcedAt, keptAt)
+  return generation == anchor.generation and timestamp <= now and keptAt <= now and keptAt > now - PERIOD_MS and
+    announcedAt <= now and announcedAt > now - ANNOUNCE_INTERVAL_MS and announcedAt >= anchor.directorySince
+end
+
+-- Returns the result of an entry that took the offsets after `offset`, up to `last`.
+local function publishEntry(headKey, epoch, offset, last, text, data)
+  anchor.tick = anchor.tick + 1
+  run('SPUBLISH', headKey, pack(FRAME_LAYOUT, FRAME_ENTRY, epoch, last, now, anchor.tick, #text, text, #data, data))
+  return pack(RESULT_LAYOUT, 0, epoch, offset + 1, now)
+end
+
+-- The usual case: a plain message to a routine topic. It builds no table and rewrites only the start of the
+-- head. Returns nothing, having changed nothing, in any other case.
 local function appendQuickly(topic, flags, text, data)
   local key = headPrefix .. topic
   local stored = not heads[topic] and run('GETRANGE', key, '0', '63') or ''
   if stored == '' then return end
-  local offset, timestamp, count, bytes, epoch, generation, announcedAt, keptAt = unpackStruct('<ddddc8ddd', stored)
-  if generation ~= anchor.generation or timestamp > now or bytes >= PERIOD_BYTES or keptAt > now or
-    keptAt <= now - PERIOD_MS or announcedAt > now or announcedAt <= now - ANNOUNCE_INTERVAL_MS or
-    announcedAt < anchor.directorySince then return end
+  local offset, timestamp, count, bytes, epoch, generation, announcedAt, keptAt =
+    unpackStruct(HEAD_START_LAYOUT, stored)
+  if bytes >= PERIOD_BYTES or not isRoutine(generation, timestamp, announcedAt, keptAt) then return end
   local last = offset + (flags == 0 and 1 or unpackStruct('<I4', data))
   if not run('XADD', logPrefix .. topic, 'NOMKSTREAM', nowText .. last, text, data) then return end
-  anchor.tick = anchor.tick + 1
   run('SETRANGE', key, '0', pack('<dddd', last, now, count + 1, bytes + #text + #data))
-  run('SPUBLISH', key, pack(FRAME_LAYOUT, FRAME_ENTRY, epoch, last, now, anchor.tick, #text, text, #data, data))
-  return pack(RESULT_LAYOUT, 0, epoch, offset + 1, now)
+  return publishEntry(key, epoch, offset, last, text, data)
 end
 
 local function appendOnce(receipt, topic, ...)

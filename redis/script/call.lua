@@ -23,7 +23,7 @@ end
 -- Whether an earlier copy of this call may have run without leaving its results.
 local function isUnknowable(last)
   if last and last[1] >= call.sequence then return true end
-  return call.resentFrom and ARGV[2] ~= '' and (not last or call.resentFrom ~= anchor.generation)
+  return call.resentFrom and (ARGV[4] ~= '' or ARGV[5] ~= '') and (not last or call.resentFrom ~= anchor.generation)
 end
 
 local function answer(status, ...)
@@ -32,7 +32,7 @@ local function answer(status, ...)
     anchor.departures, ... }
 end
 
-local stored, asked = run('GET', recordKey), cjson.decode(ARGV[3])
+local stored, asked = run('GET', recordKey), cjson.decode(ARGV[2])
 local last = stored and cmsgpack.unpack(stored)
 if not loadAnchor(last and last[1] or 0) then return answer('wait') end
 local results, answers
@@ -45,7 +45,8 @@ else
   -- The first write, so a Redis that is out of memory refuses here, before anything has changed.
   record()
   checkDirectory()
-  results = appendAll(ARGV[2])
+  results = appendDeltas(ARGV[3], ARGV[4])
+  results = results .. appendAll(ARGV[5])
   answers = perform(operations, asked, {})
   if listedCount > 0 then pruneDirectory(listedCount * 2) end
   record(results, answers)

@@ -22,6 +22,7 @@ const FILES = [
   'directory.lua',
   'streams.lua',
   'appends.lua',
+  'deltas.lua',
   'registrations.lua',
   'reads.lua',
   'shared-state.lua',

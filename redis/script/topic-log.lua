@@ -6,7 +6,8 @@ local PERIOD_BYTES = 8 * 1024 * 1024
 local MAX_PRIOR_EPOCHS = 4
 
 -- What every message changes comes first, then what it must check.
-local HEAD_LAYOUT = '<ddddc8dddddddddds'
+local HEAD_START_LAYOUT = '<ddddc8ddd'
+local HEAD_LAYOUT = HEAD_START_LAYOUT .. 'ddddddds'
 local heads, touched, epochsMade = {}, {}, 0
 local keepMs = math.max(call.keepMs, PERIOD_MS)
 local logLifeMs = keepMs + PERIOD_MS
@@ -39,10 +40,12 @@ local function unpackHead(topic, stored)
     transients = transients, transientAt = transientAt, priorEpochs = priorEpochs }
 end
 
+-- A ticket (see deltas.lua) holds only if nothing has followed the delta that left it.
 local function packHead(head)
+  local ticket = head.ticket and head.ticketPlace == head.epoch .. head.offset and struct.pack('<d', head.ticket) or ''
   return struct.pack(HEAD_LAYOUT, head.offset, head.timestamp, head.count, head.bytes, head.epoch,
     head.generation, head.announcedAt, head.keptAt, head.life, head.lostAt, head.keptOffset, head.droppedOffset,
-    head.droppedAt, head.transients, head.transientAt, head.priorEpochs)
+    head.droppedAt, head.transients, head.transientAt, head.priorEpochs) .. ticket
 end
 
 local function peekHead(topic)

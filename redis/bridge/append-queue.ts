@@ -1,0 +1,162 @@
+import { MAX_BUNDLE_BYTES } from '../../actors/publishing/bundle.ts';
+import type { Reply } from '../../actors/reply.ts';
+import { ByteWriter } from '../../core/bytes/byte-writer.ts';
+import { RingcastError } from '../../core/errors.ts';
+import type { Stamp } from '../../core/message-id.ts';
+import { countOf, type Draft } from '../../core/message.ts';
+import { readResult, writeAppend } from '../codec.ts';
+import type { DeltaRoute } from '../delta-route.ts';
+import type { BridgeSetup } from './setup.ts';
+
+/** Bounds on one call, during which Redis serves nobody else. */
+const MAX_CALL_APPENDS = 1000;
+const MAX_CALL_BYTES = 1024 * 1024;
+const [keys, deltas, others] = [
+  new ByteWriter(64 * 1024),
+  new ByteWriter(256 * 1024),
+  new ByteWriter(256 * 1024),
+];
+
+export interface Append {
+  readonly draft: Draft;
+  /** This host knows the draft's stream to be open. */
+  readonly continues: boolean;
+  readonly route: DeltaRoute | undefined;
+  readonly done: Reply<Stamp>;
+}
+
+/** What becomes one entry in Redis: an append, and the deltas of its route that came while it waited. */
+export interface QueuedEntry {
+  readonly first: Append;
+  readonly queuedAt: number;
+  /** Nothing for its topic waits before it. */
+  readonly leads: boolean;
+  joined: Append[] | undefined;
+  sizeBytes: number;
+}
+
+export interface Appends {
+  /** In the order of their results. */
+  readonly entries: QueuedEntry[];
+  readonly args: [headKeys: Buffer, deltas: Buffer, others: Buffer];
+}
+
+/**
+ * The appends that wait for a call. Most of what an entry costs, in Redis and on every host that reads it, is
+ * the same for one delta or for many. So the longer they wait, the more they are joined, and the less they cost.
+ */
+export class AppendQueue {
+  readonly #setup: BridgeSetup;
+  #entries: QueuedEntry[] = [];
+  readonly #lastByTopic = new Map<string, QueuedEntry>();
+
+  constructor(setup: BridgeSetup) {
+    this.#setup = setup;
+  }
+
+  get oldest(): QueuedEntry | undefined {
+    return this.#entries[0];
+  }
+
+  push(append: Append): void {
+    const { backlog, runningMs } = this.#setup;
+    const { topic, data } = append.draft;
+    const last = this.#lastByTopic.get(topic);
+    backlog.sizeBytes += data.length;
+    if (
+      append.route &&
+      last?.first.route === append.route &&
+      last.sizeBytes + data.length <= MAX_BUNDLE_BYTES
+    ) {
+      (last.joined ??= []).push(append);
+      last.sizeBytes += data.length;
+      return;
+    }
+    const entry = {
+      first: append,
+      queuedAt: runningMs,
+      leads: !last,
+      joined: undefined,
+      sizeBytes: data.length,
+    };
+    backlog.count++;
+    this.#entries.push(entry);
+    this.#lastByTopic.set(topic, entry);
+  }
+
+  /** The oldest, as many as one call may have. */
+  take(): Appends {
+    const quick: QueuedEntry[] = [];
+    const rest: QueuedEntry[] = [];
+    let count = 0;
+    for (const entry of this.#entries) {
+      const { route, continues } = entry.first;
+      const isQuick = route !== undefined && entry.leads;
+      if (isQuick) route.write(keys, deltas, draftOf(entry), continues);
+      else writeAppend(others, draftOf(entry), continues);
+      (isQuick ? quick : rest).push(entry);
+      if (++count === MAX_CALL_APPENDS || deltas.length + others.length >= MAX_CALL_BYTES) break;
+    }
+    if (count === this.#entries.length) {
+      this.#entries = [];
+      this.#lastByTopic.clear();
+    } else {
+      this.#forget(this.#entries.splice(0, count));
+    }
+    return { entries: quick.concat(rest), args: [keys.take(), deltas.take(), others.take()] };
+  }
+
+  settle({ entries }: Appends, results: Buffer): void {
+    entries.forEach((entry, index) => this.#settle(entry, readResult(results, index, entry.first.draft)));
+  }
+
+  /** Takes with them the queued stream messages of the same topics, which would land behind a hole. */
+  fail(sent: readonly QueuedEntry[], fails: (entry: QueuedEntry) => boolean, error: RingcastError): void {
+    const topics = new Set(sent.map(({ first }) => first.draft.topic));
+    const failed = [...sent];
+    this.#entries = this.#entries.filter((entry) => {
+      const { topic, stream } = entry.first.draft;
+      if (!fails(entry) && !(stream && topics.has(topic))) return true;
+      topics.add(topic);
+      failed.push(entry);
+      return false;
+    });
+    this.#lastByTopic.clear();
+    for (const entry of this.#entries) this.#lastByTopic.set(entry.first.draft.topic, entry);
+    for (const entry of failed) this.#settle(entry, error);
+  }
+
+  #forget(taken: readonly QueuedEntry[]): void {
+    for (const entry of taken) {
+      const { topic } = entry.first.draft;
+      if (this.#lastByTopic.get(topic) === entry) this.#lastByTopic.delete(topic);
+    }
+  }
+
+  #settle({ first, joined, sizeBytes }: QueuedEntry, result: Stamp | RingcastError): void {
+    const { backlog } = this.#setup;
+    backlog.count--;
+    backlog.sizeBytes -= sizeBytes;
+    first.done(result);
+    if (joined === undefined) return;
+    let count = countOf(first.draft);
+    for (const { draft, done } of joined) {
+      done(result instanceof RingcastError ? result : { ...result, offset: result.offset + count });
+      count += countOf(draft);
+    }
+  }
+}
+
+/** Joined deltas are a bundle, so each keeps an offset of its own. */
+function draftOf({ first, joined, sizeBytes }: QueuedEntry): Draft {
+  if (joined === undefined) return first.draft;
+  const data = Buffer.allocUnsafe(sizeBytes);
+  const ends: number[] = [];
+  let start = 0;
+  for (const { draft } of [first, ...joined]) {
+    data.set(draft.data, start);
+    for (const end of draft.ends ?? [draft.data.length]) ends.push(start + end);
+    start += draft.data.length;
+  }
+  return { ...first.draft, data, ends };
+}
