@@ -3,8 +3,7 @@ export const MAX_EVENT_CHARS = 8 * 1024 * 1024;
 export const MAX_TOOL_CALLS = 4096;
 /** Applies to what is passed on to readers: arguments, results and usage. */
 export const MAX_DEPTH = 64;
-/** Longer text is sent as several deltas, each of which fits a message even with every character escaped. */
-export const MAX_DELTA_CHARS = 8192;
+export { MAX_DELTA_CHARS } from '../core/streams/events.ts';
 
 /** A fault in a producer's body. It becomes the stream's `stream.error`. */
 export class BodyError extends Error {

@@ -1,14 +1,24 @@
 import { isRecord } from '../core/access/shape.ts';
-import { statusAfter, type StreamEvent } from '../core/streams/events.ts';
+import {
+  deltaPieces,
+  isDeltaType,
+  MAX_DELTA_CHARS,
+  statusAfter,
+  type PartEvent,
+  type StreamEvent,
+} from '../core/streams/events.ts';
+import { type Origin, originOf } from '../core/streams/origin.ts';
 import type { Part } from '../core/streams/parts.ts';
 import { sumUsage, type Usage } from '../core/streams/usage.ts';
 import { textOf, type Fields } from './fields.ts';
-import { checkDepth, MAX_DELTA_CHARS } from './limits.ts';
+import { checkDepth } from './limits.ts';
 
 const MAX_ERROR_CHARS = 2000;
 
 /** A call that the provider runs says so at its start. Its events then go out as those of a part. */
 type Reported = StreamEvent | (Extract<StreamEvent, { type: 'tool.start' }> & { provider_executed: boolean });
+
+type Traced = Extract<StreamEvent, { type: PartEvent['type'] }>;
 
 /** Collects a reader's events, and lets nothing follow the first ending. */
 export class Output {
@@ -38,16 +48,18 @@ export class Output {
   delta(type: 'token' | 'reasoning', content: unknown, partId?: string): void {
     if (typeof content !== 'string' || content === '' || this.ended) return;
     if (content.length > MAX_DELTA_CHARS)
-      for (const piece of pieces(content)) this.delta(type, piece, partId);
+      for (const piece of deltaPieces(content)) this.delta(type, piece, partId);
     else this.#events.push(partId === undefined ? { type, content } : { type, content, part_id: partId });
   }
 
   toolInput(callId: string, content: string): void {
-    for (const piece of pieces(content)) this.add({ type: 'tool.input', call_id: callId, content: piece });
+    for (const piece of deltaPieces(content))
+      this.add({ type: 'tool.input', call_id: callId, content: piece });
   }
 
   partInput(partId: string, content: string): void {
-    for (const piece of pieces(content)) this.add({ type: 'part.input', part_id: partId, content: piece });
+    for (const piece of deltaPieces(content))
+      this.add({ type: 'part.input', part_id: partId, content: piece });
   }
 
   /** Adds a part, even if an earlier one has its id. */
@@ -63,6 +75,22 @@ export class Output {
   /** Another model call begins. The first needs no announcing. */
   step(): void {
     this.add({ type: 'step.start' });
+  }
+
+  /**
+   * Has what `translate` adds stand for one event of a UI protocol, which its readers then get as it was.
+   * The last message is the one that says so, and `carried` are its fields, or its part's.
+   */
+  relay(format: Origin['format'], original: Fields, translate?: () => void, carried?: object): void {
+    const first = this.#events.length;
+    translate?.();
+    const added = this.#events.slice(first).filter((event): event is Traced => !isDeltaType(event.type));
+    const last = added.pop();
+    for (const event of added) event.origin = { format };
+    checkDepth(original);
+    if (last)
+      last.origin = originOf(format, original, 'part' in last ? { ...last.part, ...carried } : carried);
+    else this.add({ type: 'stream.relay', origin: originOf(format, original) });
   }
 
   /** Adds the usage of one model call to the stream's. */
@@ -115,16 +143,6 @@ function asPartEvent(event: Extract<StreamEvent, { call_id: string }>): StreamEv
         ? { result: JSON.parse(event.resultJson) as unknown }
         : { error: event.error };
   return { type: 'part.update', part: { ...tool, ...fields }, ...origin };
-}
-
-function* pieces(text: string): Generator<string> {
-  for (let start = 0; start < text.length;) {
-    let end = start + MAX_DELTA_CHARS;
-    const splitsPair = (text.charCodeAt(end) & 0xfc00) === 0xdc00;
-    if (splitsPair) end--;
-    yield text.slice(start, end);
-    start = end;
-  }
 }
 
 function withCommonNames(reported: Fields): Usage {

@@ -14,7 +14,7 @@ const scratch = new ByteWriter(64 * 1024);
 export class DeltaWriter {
   readonly #opening: Literal;
   /** The tokens so far, in pieces: one buffer that grew would leave several times its size as garbage. */
-  #pieces: Buffer[] = [];
+  readonly #pieces: Buffer[] = [];
   #piece = new ByteWriter(0);
   #tokens = 0;
   #reasonings = 0;
@@ -34,8 +34,12 @@ export class DeltaWriter {
 
   /** Forgets the text that came since `textBytes` had this value. */
   cutText(textBytes: number): void {
-    this.#pieces = [this.text.subarray(0, textBytes)];
-    this.#piece = new ByteWriter(0);
+    let excessBytes = this.textBytes - textBytes;
+    while (excessBytes > this.#piece.length) {
+      excessBytes -= this.#piece.length;
+      this.#piece = ByteWriter.over(this.#pieces.pop()!);
+    }
+    this.#piece.end -= excessBytes;
   }
 
   one(type: DeltaType, content: string, partId?: string): Buffer {

@@ -53,7 +53,7 @@ export class EventWriter {
         break;
       case 'step.reset':
         this.#deltas.cutText(this.#textBytesBeforeStep);
-        return this.#checked({ origin: event.origin }, `"content":"${this.#deltas.text}"`);
+        break;
       case 'stream.reset':
         this.#deltas = new DeltaWriter(this.#streamId);
         this.#textBytesBeforeStep = 0;

@@ -32,14 +32,17 @@ export type PartEvent =
   | { type: 'part.add'; part: Part }
   /** Sets fields of the part that a delta with this id would go to, and adds the part if there is none. */
   | { type: 'part.update'; part: Part }
-  /** With `continues`, what came before is from earlier pipes, and `usage` is theirs. */
-  | { type: 'step.start'; continues?: true; usage?: Usage }
+  /** From the one with `repeats` to the one that `continues` stands what earlier pipes said. `usage` is theirs. */
+  | { type: 'step.start'; repeats?: true; continues?: true; usage?: Usage }
   /** Withdraws the parts of the current step. */
   | { type: 'step.reset' }
   /** Nothing but its `origin`: an event of a UI protocol that changes no part. */
   | { type: 'stream.relay' };
 
 export type StreamStatus = 'streaming' | 'completed' | 'failed' | 'cancelled';
+
+/** Longer text is sent as several deltas, each of which fits a message even with every character escaped. */
+export const MAX_DELTA_CHARS = 8192;
 
 const ENDINGS = new Map<string, StreamStatus>([
   ['message.complete', 'completed'],
@@ -76,4 +79,16 @@ export function isOpeningType(type: string): boolean {
 /** Whether a message of this type belongs to a stream when its `data` has a `stream_id`. */
 export function isStreamType(type: string): boolean {
   return DELTAS.has(type) || OTHERS.has(type) || ENDINGS.has(type);
+}
+
+export function deltaPieces(text: string): string[] {
+  const pieces: string[] = [];
+  for (let start = 0; start < text.length;) {
+    let end = start + MAX_DELTA_CHARS;
+    const splitsPair = (text.charCodeAt(end) & 0xfc00) === 0xdc00;
+    if (splitsPair) end--;
+    pieces.push(text.slice(start, end));
+    start = end;
+  }
+  return pieces;
 }

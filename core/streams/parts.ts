@@ -31,7 +31,7 @@ interface ToolPart {
   provider_executed?: boolean;
   /** The latest output of a tool that is still running. */
   progress?: unknown;
-  /** `approved` is absent while the request waits for its answer. */
+  /** The request waits for its answer until there is `approved`, a result or an error. */
   approval?: { id: string; approved?: boolean; reason?: string };
   signature?: string;
 }

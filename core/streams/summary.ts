@@ -1,61 +1,70 @@
 import { contentOf } from '../envelope.ts';
 import { ANY_DEPTH, FieldReader } from '../json/field-reader.ts';
 import type { Message, Position } from '../message.ts';
-import { statusAfter, type StreamStatus } from './events.ts';
+import { isOpeningType, statusAfter, type StreamStatus } from './events.ts';
+import { type FoldedPart, PartList } from './part-list.ts';
 
 const reader = new FieldReader(
-  'content',
-  'call_id',
-  'name',
   'arguments',
   'result',
   'error',
   'usage',
   'finish_reason',
+  'details',
   'code',
   'message',
   'reason',
 );
 type Name = keyof typeof reader.fields;
 
-/** The named members of the data just read, as JSON text with the producer's own spellings. */
-function members(...names: Name[]): string[] {
-  return names
-    .filter((name) => reader.fields[name].present)
-    .map((name) => `"${name}":${reader.fields[name].raw()}`);
-}
+/** Members as JSON text with the producer's own spellings, so that numbers keep every digit. */
+type Spelled = Partial<Record<Name, string>>;
 
 /** A stream's messages folded into one JSON object: what a reader would have assembled by `position`. */
 export function summarize(streamId: string, messages: readonly Message[], position: Position): string {
-  const { content, call_id: callId, usage } = reader.fields;
-  const text = { token: '', reasoning: '' };
-  const calls = new Map<string | undefined, string[]>();
+  const list = new PartList();
+  const spellings = new Map<FoldedPart, Spelled>();
+  const called = new Set<FoldedPart>();
   let status: StreamStatus = 'streaming';
-  let ending = ['"usage":null'];
+  let ending: Spelled = {};
   for (const message of messages) {
     const { type } = message;
-    reader.read(contentOf(message).data, ANY_DEPTH);
+    const { data } = contentOf(message);
     status = statusAfter(type);
-    if (type === 'token' || type === 'reasoning') text[type] += content.value() as string;
-    else if (type === 'tool.call') calls.set(callId.text(), members('call_id', 'name', 'arguments'));
-    else if (type === 'tool.result') calls.get(callId.text())?.push(...members('result', 'error'));
-    else if (type === 'message.complete' && content.isString) text.token = content.value() as string;
-    if (status !== 'streaming') {
-      ending = [
-        `"usage":${usage.present ? usage.raw() : null}`,
-        ...members('finish_reason', 'code', 'message', 'reason'),
-      ];
-    }
+    if (isOpeningType(type)) continue;
+    const part = list.add(type, JSON.parse(data.toString()) as Record<string, unknown>);
+    if (part && type === 'tool.call') called.add(part);
+    if (part && (type === 'tool.call' || type === 'tool.result'))
+      spellings.set(part, { ...spellings.get(part), ...spelled(data, 'arguments', 'result', 'error') });
+    if (status !== 'streaming')
+      ending = spelled(data, 'usage', 'finish_reason', 'details', 'code', 'message', 'reason');
   }
+  const { parts, content, step } = list;
+  const calls = parts
+    .filter((part) => called.has(part))
+    .map((part) => objectOf({ call_id: part.id, name: part.name }, spellings.get(part)));
   const { epoch, offset } = position;
-  const head = JSON.stringify({
-    stream_id: streamId,
-    status,
-    epoch,
-    offset,
-    content: text.token,
-    reasoning: text.reasoning,
-  });
-  const toolCalls = [...calls.values()].map((call) => `{${call.join(',')}}`);
-  return `${head.slice(0, -1)},"tool_calls":[${toolCalls.join(',')}],${ending.join(',')}}`;
+  const reasoning = parts.map((part) => (part.type === 'reasoning' ? (part.text as string) : '')).join('');
+  return objectOf(
+    { stream_id: streamId, status, epoch, offset, content, reasoning, step: step || undefined },
+    {
+      tool_calls: `[${calls.join(',')}]`,
+      parts: `[${parts.map((part) => objectOf(part, spellings.get(part))).join(',')}]`,
+      usage: 'null',
+      ...ending,
+    },
+  );
+}
+
+function spelled(data: Buffer, ...names: Name[]): Spelled {
+  reader.read(data, ANY_DEPTH);
+  const present = names.filter((name) => reader.fields[name].present);
+  return Object.fromEntries(present.map((name) => [name, reader.fields[name].raw().toString()]));
+}
+
+/** `values` is not empty. `texts` are JSON already, and win over it. */
+function objectOf(values: object, texts: Record<string, string> = {}): string {
+  const others = Object.entries(values).filter(([name]) => !Object.hasOwn(texts, name));
+  const members = Object.entries(texts).map(([name, text]) => `,"${name}":${text}`);
+  return `${JSON.stringify(Object.fromEntries(others)).slice(0, -1)}${members.join('')}}`;
 }

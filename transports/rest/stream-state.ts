@@ -16,6 +16,8 @@ const SUMMARY = object({
   content: STRING,
   reasoning: STRING,
   tool_calls: array(object({ call_id: STRING, name: STRING, arguments: {} })),
+  parts: array({ ...object({ type: STRING, step: INTEGER, id: STRING }), additionalProperties: true }),
+  step: INTEGER,
   usage: { type: ['object', 'null'] },
   epoch: STRING,
   offset: INTEGER,

@@ -14,7 +14,8 @@ import type { Exchange } from '../http/exchange.ts';
 import type { Route } from '../http/route.ts';
 import { ChunkShortcut } from '../http/wire/chunk-shortcut.ts';
 import { queryValidator, serializer } from '../schema/compile.ts';
-import { object, STRING } from '../schema/shapes.ts';
+import { BOOLEAN, object, STRING } from '../schema/shapes.ts';
+import { earlierEvents } from './continuation.ts';
 import { decompressorFor } from './decompress.ts';
 import { pump } from './pump.ts';
 
@@ -26,6 +27,10 @@ const QUERY = {
   status: { type: 'integer', minimum: 100, maximum: 599, description: "The provider's HTTP status" },
   content_type: { ...STRING, description: "The provider's Content-Type" },
   metadata: { ...STRING, description: 'A JSON object for stream.start' },
+  continue: {
+    ...BOOLEAN,
+    description: 'Add to the message that has this id. By default, only if it awaits an approval.',
+  },
   cancel_unwatched: {
     type: 'number',
     minimum: 0,
@@ -46,6 +51,7 @@ const checkQuery = queryValidator<{
   status?: number;
   content_type?: string;
   metadata?: string;
+  continue?: boolean;
   cancel_unwatched?: number;
 }>(object(QUERY));
 const writeOutcome = serializer(OUTCOME);
@@ -95,6 +101,7 @@ async function relayBody(exchange: Exchange): Promise<StreamOutcome> {
   new Publisher(shard, identity).spend('publish');
 
   const cancelUnwatchedMs = Math.ceil((query.cancel_unwatched ?? 0) * 1000);
+  const earlier = await earlierEvents(shard, topic, query.id, query.continue);
   const producer = await StreamProducer.open(shard, {
     topic,
     streamId: query.id,
@@ -102,6 +109,7 @@ async function relayBody(exchange: Exchange): Promise<StreamOutcome> {
     metadata,
     cancelUnwatchedMs,
   });
+  for (const event of earlier) producer.write(event);
   const body = decompress(exchange.request);
   try {
     const outcome = pump(body, decoder, producer);

@@ -18,7 +18,7 @@ export interface StreamResult extends Omit<Stream, 'id' | 'topic' | 'status'> {
 }
 
 const NO_STREAMS: Stream[] = [];
-const IDLE = { status: 'idle' as const, text: '', reasoning: '', toolCalls: [] };
+const IDLE = { status: 'idle' as const, text: '', reasoning: '', content: '', parts: [], toolCalls: [] };
 
 function withStream(streams: Stream[], stream: Stream, limit: number): Stream[] {
   const index = streams.findIndex(({ id, topic }) => id === stream.id && topic === stream.topic);

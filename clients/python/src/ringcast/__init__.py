@@ -7,6 +7,7 @@ from .errors import AuthError, ForbiddenError, LimitError, RingcastError, Unavai
 from .protocol import Checkpoint, Filter, Marker, Member, Message, OutgoingMessage, Receipt, StreamOutcome
 from .run import Run
 from .spaces import SpaceEntry, SpaceTimeline
+from .subscription.parts import Part
 from .subscription.stream import Stream, ToolCall
 from .subscription.subscription import Subscription
 from .topic import topic_segment
@@ -24,6 +25,7 @@ __all__ = [
     "Member",
     "Message",
     "OutgoingMessage",
+    "Part",
     "PubSubClient",
     "Receipt",
     "RingcastError",

@@ -2,7 +2,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-from .subscription.stream import join_delta
+from .subscription.parts import join_delta
 
 
 @dataclass(frozen=True)
