@@ -4,6 +4,7 @@ import type { Unread } from '../core/history/unread.ts';
 import type { Stamp } from '../core/message-id.ts';
 import type { Draft, Message, Position } from '../core/message.ts';
 import type { Member, PresenceSnapshot, PresenceUpdate } from '../core/presence.ts';
+import type { StreamPage } from '../core/streams/stream-list.ts';
 import type { Bulletin, Discovery, TopicInfo } from './bridge/bridge.ts';
 
 /** Everything that one actor says to another. `replyTo` is a number that the sender's mailbox chose. */
@@ -85,6 +86,8 @@ export interface TopicQueries {
   updateMembers: [{ userId: string; clientId: string | undefined; update: PresenceUpdate }, Member[]];
   /** JSON text. */
   stream: [{ streamId: string }, string];
+  /** JSON text: a page of the topic's streams, newest first. */
+  streams: [StreamPage, string];
   /** All of a stream's messages, merged. */
   streamLog: [{ streamId: string }, Message[]];
   cancel: [{ streamId: string; reason: string; sender: string }, StreamOutcome['status']];

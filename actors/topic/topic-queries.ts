@@ -4,6 +4,7 @@ import { type Replay, replay, type ReplayRequest } from '../../core/history/repl
 import { countUnread } from '../../core/history/unread.ts';
 import type { Message } from '../../core/message.ts';
 import { type Member, type PresenceSnapshot, updatedMember } from '../../core/presence.ts';
+import { listStreams } from '../../core/streams/stream-list.ts';
 import { type StreamLog, WHOLE_STREAM } from '../../core/streams/stream-log.ts';
 import { summarize } from '../../core/streams/summary.ts';
 import type { TopicQuery } from '../messages.ts';
@@ -54,6 +55,9 @@ function answer(
       return reply(updateMembers(actor, query, now));
     case 'stream':
       return reply(summarize(query.streamId, wholeStream(history, query.streamId, now), actor.position));
+    case 'streams':
+      history.expire(now);
+      return reply(listStreams(history.streams(), query, actor.position));
     case 'streamLog':
       return reply(wholeStream(history, query.streamId, now));
     case 'cancel':

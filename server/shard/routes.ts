@@ -3,6 +3,7 @@ import type { Route } from '../../transports/http/route.ts';
 import { openApiRoute } from '../../transports/rest/openapi.ts';
 import { publishRoutes } from '../../transports/rest/publish.ts';
 import { statusRoutes } from '../../transports/rest/status.ts';
+import { streamListRoute } from '../../transports/rest/stream-list.ts';
 import { streamStateRoutes } from '../../transports/rest/stream-state.ts';
 import { topicRoutes } from '../../transports/rest/topics.ts';
 import { sseRoutes } from '../../transports/sse/routes.ts';
@@ -17,6 +18,7 @@ export function allRoutes(configured: readonly Route[]): Route[] {
     ...topicRoutes,
     ...sseRoutes,
     ...streamRoutes,
+    streamListRoute,
     ...streamStateRoutes,
     ...statusRoutes,
     ...consoleRoutes,
