@@ -14,6 +14,8 @@ export interface RequestOptions {
   retry?: boolean;
   /** What the token must cover. By default, the topic in the path. */
   topics?: string[];
+  /** Resolves to the `Response` itself, for a body that streams. */
+  raw?: boolean;
 }
 
 /** An address that has never answered as Ringcast, and has answered as something else this long, is wrong. */
@@ -99,6 +101,7 @@ export class Rest {
           const subject = subjectOf((token = await asking));
           if ((user ??= subject) !== (subject ?? user)) throw signedOut();
           const response = await this.open(path, init, options.query, asking);
+          if (options.raw) return response;
           let text = '';
           await readText(response, (piece) => ((text += piece), (heardAt = performance.now())));
           this.lastError = undefined;
