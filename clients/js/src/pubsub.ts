@@ -80,6 +80,11 @@ export class PubSub {
     return this.#connection.link?.transport;
   }
 
+  /** @internal */
+  get timing(): Timing {
+    return this.#rest.timing;
+  }
+
   /** Returns the way to stop listening. */
   onState(listener: StateListener): () => void {
     this.#connection.listeners.add(listener);

@@ -12,6 +12,8 @@ export interface RequestOptions {
   signal?: AbortSignal;
   /** `false` for a call that must not be repeated when its answer is lost. */
   retry?: boolean;
+  /** Resolves to the `Response` itself, for a body that streams. */
+  raw?: boolean;
   /** What the token must cover. By default, the topic in the path. */
   topics?: string[];
   /** Resolves to the `Response` itself, for a body that streams. */

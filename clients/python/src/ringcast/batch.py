@@ -1,11 +1,10 @@
 import json
 import secrets
-from collections.abc import Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import Any
 
 from .errors import RingcastError, error_for, error_from
 from .protocol import Frame, OutgoingMessage, Receipt, present, to_json
-from .rest import Rest
 from .topic import topic_segment
 
 
@@ -23,11 +22,9 @@ def wire_message(topic: str, message: OutgoingMessage) -> Frame:
     return copy
 
 
-class Batch:
-    """Collects messages and sends them on commit. `async with` commits, or rolls back on an exception."""
-
-    def __init__(self, rest: Rest) -> None:
-        self._rest = rest
+class BaseBatch:
+    def __init__(self, request: Callable[..., Awaitable[Any]]) -> None:
+        self._request = request
         self._messages: list[Frame] = []
         self._open = True
 
@@ -60,20 +57,27 @@ class Batch:
         self._open = False
         self._messages = []
 
-    async def commit(self) -> list[Receipt]:
-        """Safe to call again after a failure: what has landed does not land twice."""
+    async def _commit(self) -> list[Receipt]:
         self._open = False
         if not self._messages:
             return []
-        results: list[Any] = (
-            await self._rest.request("POST", "/v1/messages", body={"messages": self._messages})
-        )["results"]
+        results: list[Any] = (await self._request("POST", "/v1/messages", body={"messages": self._messages}))[
+            "results"
+        ]
         if refused := [result for result in results if "code" in result]:
             error = BatchError(refused[0]["code"], refused[0]["message"], refused[0].get("retry_after_ms"))
             error.results = [error_from(result) if "code" in result else result for result in results]
             raise error
         self._messages = []
         return results
+
+
+class Batch(BaseBatch):
+    """Collects messages and sends them on commit. `async with` commits, or rolls back on an exception."""
+
+    async def commit(self) -> list[Receipt]:
+        """Safe to call again after a failure: what has landed does not land twice."""
+        return await self._commit()
 
     async def __aenter__(self) -> "Batch":
         return self

@@ -4,15 +4,14 @@ import re
 import ssl
 from collections.abc import AsyncIterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, cast
-from weakref import WeakValueDictionary
 
 from .batch import Batch, wire_message
 from .connection import Connection, ConnectionState, StateListener
-from .credentials import Credentials, Token
-from .errors import RingcastError, error_for, error_from
+from .credentials import Credentials, Token, TokenSource
+from .errors import RingcastError, error_for
+from .loops import Loops, LoopState
 from .pipe.relay import relay
 from .protocol import (
-    Frame,
     HistoryPage,
     Marker,
     Message,
@@ -51,8 +50,19 @@ Format = Literal[
 _MAX_PENDING_CALLS = 10_000
 
 
+def check_options(options: Mapping[str, object]) -> None:
+    if unknown := options.keys() - SubscribeOptions.__annotations__.keys():
+        raise TypeError(f"subscribe() has no option {unknown.pop()!r}")
+    if any(map(inspect.iscoroutinefunction, options.values())):
+        raise TypeError("Callbacks must be plain functions. To await for each message, use `async for`")
+
+
 class PubSubClient:
-    """A Ringcast client. It connects when first subscribed, and stays connected until `close`."""
+    """
+    A Ringcast client. It connects when first subscribed, and stays connected until `close`.
+
+    Threads, event loops and forked processes may share one. Each loop has its own connection.
+    """
 
     def __init__(
         self,
@@ -72,31 +82,57 @@ class PubSubClient:
         if not token:
             raise error_for("unauthenticated", "token is required")
         timing = Timing(timeout_s, heartbeat_s, min_backoff_s, max_backoff_s)
-        self._rest = Rest("http" + address[1], Credentials(token), timing, tls)
-        self._connection = Connection(self._rest, on_state)
-        self._owner = ConnectionOwner(self._connection, self._rest)
-        self._turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
-        self._pending_calls = 0
-        #: Calls any REST route with this client's token, retries and errors.
-        self.request = self._rest.request
+        source = TokenSource(token)
+
+        def make_state() -> LoopState:
+            rest = Rest("http" + address[1], Credentials(source, timing), timing, tls)
+            connection = Connection(rest, on_state)
+            return LoopState(rest, connection, ConnectionOwner(connection, rest))
+
+        self._loops = Loops(make_state)
+
+    @property
+    def _rest(self) -> Rest:
+        return self._loops.here().rest
 
     @property
     def state(self) -> ConnectionState:
-        return self._connection.state
+        nearest = self._loops.nearest()
+        return nearest.connection.state if nearest else "idle"
 
     @property
     def error(self) -> RingcastError | None:
         """Why the client is reconnecting, or why it gave up."""
-        return self._connection.error
+        nearest = self._loops.nearest()
+        return nearest.connection.error if nearest else None
 
     def connect(self) -> None:
         """Starts connecting now. Calls made from here on share the connection."""
-        self._connection.start()
+        self._loops.here().connection.start()
 
     async def close(self) -> None:
-        """Ends every subscription. The client can be used again afterwards."""
-        await self._connection.stop()
-        await self._rest.close()
+        """Ends this event loop's subscriptions and forgets the token. The client can be used again."""
+        here = self._loops.here()
+        await here.connection.stop()
+        if not here.connection.running:
+            await here.rest.close()
+
+    async def renew_token(self) -> None:
+        """Puts a fresh token in force. A wildcard is never refused, so this is how it gains a topic."""
+        await self._loops.here().connection.renew_token()
+
+    async def request(
+        self,
+        method: str,
+        path: str,
+        *,
+        query: Mapping[str, Any] | None = None,
+        body: Any = None,
+        retry: bool = True,
+        topics: Sequence[str] | None = None,
+    ) -> Any:
+        """Calls any REST route with this client's token, retries and errors."""
+        return await self._rest.request(method, path, query=query, body=body, retry=retry, topics=topics)
 
     async def __aenter__(self) -> "PubSubClient":
         return self
@@ -106,12 +142,10 @@ class PubSubClient:
 
     def subscribe(self, topic: str, **options: "Unpack[SubscribeOptions]") -> Subscription:
         """Follows a topic or wildcard from now on. Needs a running event loop."""
-        if unknown := options.keys() - SubscribeOptions.__annotations__.keys():
-            raise TypeError(f"subscribe() has no option {unknown.pop()!r}")
-        if any(map(inspect.iscoroutinefunction, options.values())):
-            raise TypeError("Callbacks must be plain functions. To await for each message, use `async for`")
-        subscription = Subscription(topic, cast(SubscribeOptions, present(**options)), self._owner)
-        self._connection.add(subscription)
+        check_options(options)
+        here = self._loops.here()
+        subscription = Subscription(topic, cast(SubscribeOptions, present(**options)), here.owner)
+        here.connection.add(subscription)
         return subscription
 
     async def stream(self, topic: str, stream_id: str, *, throttle_ms: int = 0) -> AsyncIterator[Stream]:
@@ -145,23 +179,24 @@ class PubSubClient:
     async def publish(self, topic: str, message: OutgoingMessage) -> Receipt:
         """Lands once, even if it has to be sent again after a reconnect."""
         wire = wire_message(topic, message)
-        if self._pending_calls >= _MAX_PENDING_CALLS:
+        here = self._loops.here()
+        if here.pending_calls >= _MAX_PENDING_CALLS:
             raise error_for("queue_full", "Too many calls await an answer")
-        self._pending_calls += 1
+        here.pending_calls += 1
         try:
-            receipt = await self._publish(wire)
+            if not here.connection.running:
+                return cast(Receipt, await here.rest.publish(wire))
+            frame = {**wire, **present(message_type=wire.get("type")), "type": "publish"}
+            return cast(Receipt, await here.connection.call(frame))
         finally:
-            self._pending_calls -= 1
-        if wire.get("type") == "presence.update":
-            self._remember_presence(topic, wire["data"])
-        return cast(Receipt, receipt)
+            here.pending_calls -= 1
 
     async def update_presence(self, topic: str, update: Mapping[str, Any]) -> None:
         """Sets this client's status or metadata in a joined topic. It is restored after a reconnect."""
         await self.publish(topic, {"type": "presence.update", "data": dict(update)})
 
     def batch(self) -> Batch:
-        return Batch(self._rest)
+        return Batch(self.request)
 
     async def cancel(self, topic: str, stream_id: str, *, reason: str | None = None) -> StreamOutcome:
         """Stops a stream for everyone."""
@@ -230,32 +265,7 @@ class PubSubClient:
     ) -> list[Marker]:
         """The markers and unread counts of these topics or wildcards."""
         query = {"topics": ",".join(topics), "types": ",".join(types) or None, "reader": reader}
-        markers: list[Marker] = (await self.request("GET", "/v1/markers", query=query))["markers"]
+        markers: list[Marker] = (await self.request("GET", "/v1/markers", query=query, topics=topics))[
+            "markers"
+        ]
         return markers
-
-    async def _publish(self, wire: Frame) -> Frame:
-        if self._connection.running:
-            return await self._connection.call(
-                {**wire, **present(message_type=wire.get("type")), "type": "publish"}
-            )
-        return await self._rest.timing.limit(self._post(wire), lambda: self._rest.last_error)
-
-    async def _post(self, wire: Frame) -> Frame:
-        # Requests to one topic take turns, which keeps a publisher's order.
-        async with self._turns.setdefault(wire["topic"], asyncio.Lock()):
-            result: Frame = (await self.request("POST", "/v1/messages", body={"messages": [wire]}))[
-                "results"
-            ][0]
-        if "code" in result:
-            raise error_from(result)
-        return result
-
-    def _remember_presence(self, topic: str, update: Frame) -> None:
-        fields = {name: value for name, value in update.items() if name not in ("status", "metadata")}
-        for subscription in self._connection.subscriptions:
-            if subscription.topic == topic:
-                before = subscription.own_presence
-                metadata = {**before.get("metadata", {}), **fields, **update.get("metadata", {})}
-                subscription.own_presence = present(
-                    status=update.get("status", before.get("status")), metadata=metadata
-                )

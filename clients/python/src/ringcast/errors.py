@@ -8,6 +8,9 @@ log = logging.getLogger("ringcast")
 class RingcastError(Exception):
     """`code` is one of the protocol's error codes, or one that the SDK raises itself."""
 
+    #: It points to a mistake in setting up, which no caller should wait out.
+    misconfigured = False
+
     def __init__(self, code: str, message: str, retry_after_ms: int | None = None) -> None:
         super().__init__(code, message, retry_after_ms)
         self.code = code
@@ -50,6 +53,20 @@ def error_for(code: str, message: str, retry_after_ms: int | None = None) -> Rin
 
 def error_from(body: Mapping[str, Any]) -> RingcastError:
     return error_for(body["code"], body.get("message", ""), body.get("retry_after_ms"))
+
+
+def signed_out() -> RingcastError:
+    return error_for("closed", "The client was closed, or another user signed in")
+
+
+def has_expired(error: RingcastError) -> bool:
+    """A token that has already expired is refused as `invalid_token`, and the message says why."""
+    return isinstance(error, AuthError) and "expired" in error.message
+
+
+def can_wait_out(error: RingcastError) -> bool:
+    """For what the client does of its own accord, and so can pace."""
+    return isinstance(error, UnavailableError) or error.code == "rate_limited"
 
 
 def link_error(cause: BaseException) -> RingcastError:

@@ -3,15 +3,26 @@
 import asyncio
 import contextlib
 import contextvars
+import functools
 import inspect
 import socket
 import threading
-from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Iterable, Iterator
+from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Callable, Iterable, Iterator
 from concurrent.futures import Future
 from queue import SimpleQueue
 from typing import Any
 
 from .encoding import Encoder
+
+
+def _in_new_thread(read: Callable[[], object]) -> None:
+    threading.Thread(target=read, daemon=True).start()
+
+
+#: Finds a blocking source its thread. The synchronous client lends that of its caller.
+start_reader: contextvars.ContextVar[Callable[[Callable[[], object]], None]] = contextvars.ContextVar(
+    "start_reader", default=_in_new_thread
+)
 
 
 class Source:
@@ -126,7 +137,7 @@ class _BlockingReader:
         self._owner = owner
         self._closed = False
         self._requests: SimpleQueue[Future[bytes | None] | None] = SimpleQueue()
-        threading.Thread(target=contextvars.copy_context().run, args=(self._serve,), daemon=True).start()
+        start_reader.get()(functools.partial(contextvars.copy_context().run, self._serve))
 
     def read(self) -> "Future[bytes | None]":
         request: Future[bytes | None] = Future()

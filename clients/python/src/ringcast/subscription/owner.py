@@ -1,10 +1,8 @@
 import asyncio
-import contextlib
 from collections.abc import Callable
 
 from ..connection import Connection
 from ..errors import RingcastError
-from ..protocol import Frame
 from ..rest import Rest
 from ..topic import stream_path
 from .stream import Stream
@@ -21,15 +19,11 @@ class ConnectionOwner:
     def remove(self, subscription: Subscription) -> None:
         self._connection.remove(subscription)
 
-    async def wait(self, event: asyncio.Event) -> None:
-        await self._rest.timing.limit(event.wait(), lambda: self._connection.error)
-
-    def restore_presence(self, topic: str, update: Frame) -> None:
-        async def restore() -> None:
-            with contextlib.suppress(RingcastError):
-                await self._connection.call({"type": "presence.update", "topic": topic, "data": update})
-
-        self._connection.spawn(restore())
+    async def wait(self, event: asyncio.Event, last_error: Callable[[], object]) -> None:
+        connection = self._connection
+        await self._rest.timing.limit(
+            event.wait(), lambda: last_error() or connection.error, lambda: connection.busy_at
+        )
 
     def when_lost(self, stream: Stream, then: Callable[[Stream], None]) -> None:
         async def look_up() -> None:

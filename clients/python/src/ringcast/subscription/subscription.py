@@ -1,9 +1,10 @@
 import asyncio
+import threading
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Generator
 from typing import Any, Protocol, TypedDict
 
-from ..errors import RingcastError, error_for, error_from, log, notify
+from ..errors import RingcastError, error_for, log, notify
 from ..protocol import Checkpoint, Filter, Frame, Member, Message, Presence
 from ..topic import matches_topic
 from .cursor import Cursor
@@ -29,6 +30,8 @@ class SubscribeOptions(TypedDict, total=False):
     on_presence: Callable[[list[Member], int], object]
     on_stream: Callable[[Stream], object]
     on_gap: Callable[[str], object]
+    #: Why the server has not confirmed the subscription yet, or again. The client keeps trying.
+    on_retry: Callable[[RingcastError], object]
     on_end: Callable[[RingcastError | None], object]
 
 
@@ -36,8 +39,7 @@ class Owner(Protocol):
     """What a subscription needs from its client."""
 
     def remove(self, subscription: "Subscription") -> None: ...
-    async def wait(self, event: asyncio.Event) -> None: ...
-    def restore_presence(self, topic: str, update: Frame) -> None: ...
+    async def wait(self, event: asyncio.Event, last_error: Callable[[], object]) -> None: ...
     def when_lost(self, stream: Stream, then: Callable[[Stream], None]) -> None: ...
 
 
@@ -51,22 +53,33 @@ class Subscription:
         self.cursor = Cursor(options.get("since"), options.get("resume"))
         # Until the server confirms it, frames on the shared link belong to other subscriptions.
         self.live = False
-        # What this client last said of itself here, to say again on a new link.
-        self.own_presence: Frame = {}
+        # Since the server last confirmed it: how often it was refused, and whether a fresh token was tried.
+        self.attempts = 0
+        self.renewed = False
         # The server's filter would hide presence changes, so a subscription that wants them filters here.
         self.server_filter = None if "on_presence" in options else options.get("filter")
         self._owner = owner
         self._open_streams: dict[tuple[str, str], Stream] = {}
         self._buffers = not options.keys() & {"on_message", "on_presence", "on_stream"}
         self._unread: deque[Message] = deque()
-        self._max_unread = _MAX_UNREAD
+        self.max_unread = _MAX_UNREAD
         self._answered = asyncio.Event()
         self._changed = asyncio.Event()
         self._ended = False
         self._error: RingcastError | None = None
+        self._delayed_by: RingcastError | None = None
+        self._is_awaited = False
+        self._loop = asyncio.get_running_loop()
+        self._thread = threading.get_ident()
 
     def unsubscribe(self) -> None:
-        self.end(None)
+        """May be called from any thread."""
+        if self._loop.is_closed():
+            return
+        if threading.get_ident() == self._thread:
+            self.end(None)
+        else:
+            self._loop.call_soon_threadsafe(self.end, None)
 
     def checkpoint(self) -> Checkpoint:
         """The place after the last message that this subscription received."""
@@ -76,8 +89,9 @@ class Subscription:
         return self.__aenter__().__await__()
 
     async def __aenter__(self) -> "Subscription":
+        self._is_awaited = True
         try:
-            await self._owner.wait(self._answered)
+            await self._owner.wait(self._answered, lambda: self._delayed_by)
         except BaseException:
             self.unsubscribe()
             raise
@@ -112,13 +126,21 @@ class Subscription:
         self._changed.set()
         notify(self.options.get("on_end"), error)
 
+    def delay(self, error: RingcastError, *, report: bool = True) -> None:
+        """The client is about to try again."""
+        self._delayed_by = error
+        if error.misconfigured and self._is_awaited and not self._answered.is_set():
+            self.end(error)
+        elif report:
+            notify(self.options.get("on_retry"), error)
+
     def confirm(self, reply: Frame) -> None:
         """Takes the server's `subscribed`."""
         if self._ended:
             return
-        self.live = True
+        self.live, self.attempts, self.renewed = True, 0, False
         # A replay comes all at once, before any loop can take from it.
-        self._max_unread = _MAX_UNREAD + len(reply.get("history", ()))
+        self.max_unread = _MAX_UNREAD + len(reply.get("history", ()))
         for topic in reply.get("gaps", ()):
             self._report_gap(topic)
         for envelope in reply.get("history", ()):
@@ -128,8 +150,6 @@ class Subscription:
         for topic, position in reply.get("positions", {}).items():
             self.cursor.advance(topic, position)
         self.cursor.since, self.cursor.watermark = None, reply.get("watermark")
-        if self.own_presence:
-            self._owner.restore_presence(self.topic, self.own_presence)
         self._answered.set()
 
     def receive(self, frame: Frame) -> None:
@@ -138,8 +158,6 @@ class Subscription:
         kind = frame["type"]
         if kind == "pong" and "*" in self.topic:
             self.cursor.watermark = frame.get("watermark", self.cursor.watermark)
-        elif kind == "unsubscribed" and "code" in frame and self.topic in frame["topics"]:
-            self.end(error_from(frame))
         elif "topic" not in frame or not matches_topic(self.topic, frame["topic"]):
             return
         elif kind == "message":
@@ -158,7 +176,7 @@ class Subscription:
             self._set_presence(message.topic, reduce_presence(self._presence, message))
             if not self.options.get("presence_messages"):
                 return
-        if len(self._unread) >= self._max_unread:
+        if len(self._unread) >= self.max_unread:
             return self.end(error_for("slow_consumer", f"Too many unread messages of {self.topic}"))
         self.cursor.advance(message.topic, message)
         if not passes_filter(message, self.options.get("filter", {})):
