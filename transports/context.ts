@@ -9,6 +9,7 @@ export interface TransportSettings {
   readonly heartbeatTimeoutMs: number;
   readonly sseKeepaliveMs: number;
   readonly requestTimeoutMs: number;
+  readonly keepAliveTimeoutMs: number;
   readonly maxBatchMessages: number;
   readonly maxBatchBytes: number;
   readonly corsOrigins: readonly string[];

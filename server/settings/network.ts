@@ -49,6 +49,12 @@ export const NETWORK_SETTINGS = {
     '10',
     "Time for a request's headers, and again for its body unless that is a stream.",
   ),
+  keepAliveTimeout: setting(
+    'KEEP_ALIVE_TIMEOUT',
+    duration(100, 86_400_000),
+    '620',
+    "How long an HTTP connection stays open between requests. Keep it above your load balancer's.",
+  ),
   logLevel: setting(
     'LOG_LEVEL',
     oneOf('fatal', 'error', 'warn', 'info', 'debug', 'trace', 'silent'),

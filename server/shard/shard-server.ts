@@ -138,6 +138,7 @@ function createAuthenticator(settings: Settings, log: Logger): Authenticator {
     audience: settings.jwtAudience,
     apiKeys: settings.apiKeys,
     claimMap: settings.jwtClaims,
+    scopes: settings,
     log,
   });
 }
@@ -148,6 +149,7 @@ function transportSettingsOf(settings: Settings): TransportSettings {
     heartbeatTimeoutMs: settings.heartbeatTimeout,
     sseKeepaliveMs: settings.sseKeepalive,
     requestTimeoutMs: settings.requestTimeout,
+    keepAliveTimeoutMs: settings.keepAliveTimeout,
     maxBatchMessages: settings.maxBatchMessages,
     maxBatchBytes: settings.maxBatchBytes,
     corsOrigins: settings.corsOrigins,

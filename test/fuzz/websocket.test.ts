@@ -9,8 +9,10 @@ const { Receiver, Sender } = ws as any;
 
 function conversation(random: Random, sizes: number[]): Buffer {
   const frames: Buffer[] = [];
+  let isText = false;
   const add = (opcode: number, fin: boolean, size: number) => {
-    const payload = Buffer.from(Array.from({ length: size }, () => random.below(256)));
+    const payload = Buffer.from(Array.from({ length: size }, () => random.below(isText ? 128 : 256)));
+    if (isText && size >= 5 && random.chance(0.5)) payload.write('€', random.below(size - 2));
     const generateMask = (mask: Buffer) => mask.writeUInt32BE(random.below(2 ** 32));
     frames.push(
       ...Sender.frame(payload, {
@@ -25,8 +27,9 @@ function conversation(random: Random, sizes: number[]): Buffer {
   };
   for (let message = 0; message < 4; message++) {
     const parts = random.pick([1, 1, 3]);
+    isText = random.chance(0.5);
     for (let part = 0; part < parts; part++) {
-      add(part === 0 ? random.pick([1, 2]) : 0, part === parts - 1, random.pick(sizes));
+      add(part === 0 ? (isText ? 1 : 2) : 0, part === parts - 1, random.pick(sizes));
       if (random.chance(0.3)) add(random.pick([9, 10]), true, random.below(20));
     }
   }
@@ -59,7 +62,7 @@ function ours(random: Random, bytes: Buffer, maxMessageBytes: number): string[] 
 
 function theirs(bytes: Buffer): string[] {
   const events: string[] = [];
-  const receiver = new Receiver({ isServer: true, skipUTF8Validation: true });
+  const receiver = new Receiver({ isServer: true });
   receiver.on('message', (data: Buffer) => events.push(`message ${data.toString('hex')}`));
   receiver.on('ping', (data: Buffer) => events.push(`9 ${data.toString('hex')}`));
   receiver.on('pong', (data: Buffer) => events.push(`10 ${data.toString('hex')}`));

@@ -1,16 +1,16 @@
 import { createServer, type IncomingMessage, type Server, type ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
-import { RingcastError } from '../../core/errors.ts';
 import { type Context, refusalOf } from '../context.ts';
 import { Pacer } from '../pacer.ts';
 import { splitTarget } from './exchange.ts';
 import type { Guard } from './guard.ts';
-import { refuseSocket } from './raw-refusal.ts';
+import { refuseBrokenRequest, refuseSocket } from './raw-refusal.ts';
 import type { Route } from './route.ts';
 import { Router } from './router.ts';
 import { Http2Acceptor } from './wire/http2.ts';
-import { KEEP_ALIVE_MS, MAX_HEADER_BYTES } from './wire/limits.ts';
+import { MAX_HEADER_BYTES } from './wire/limits.ts';
+import { Request } from './wire/request.ts';
 import { type Certificate, TlsAcceptor } from './wire/tls.ts';
 
 const HANDSHAKES_PER_TURN = 32;
@@ -34,11 +34,11 @@ export class HttpServer {
   #keepsAlive = true;
 
   constructor(context: Context, options: HttpServerOptions) {
-    const { requestTimeoutMs } = context.settings;
+    const { requestTimeoutMs, keepAliveTimeoutMs } = context.settings;
     this.#router = new Router(context, options.routes, options.guard);
     this.#http1 = createHttp1Server(context, options).on('request', this.#handle);
     if (options.certificate === undefined) return;
-    const http2 = (this.#http2 = new Http2Acceptor(this.#handle, requestTimeoutMs));
+    const http2 = (this.#http2 = new Http2Acceptor(this.#handle, requestTimeoutMs, keepAliveTimeoutMs));
     this.#tls = new TlsAcceptor(options.certificate, requestTimeoutMs, {
       http1: (socket) => this.#serveHttp1(socket),
       http2: (socket) => http2.accept(socket),
@@ -89,10 +89,9 @@ function createHttp1Server(context: Context, { guard, upgrade }: HttpServerOptio
     requestTimeout: 0,
     headersTimeout: context.settings.requestTimeoutMs,
     connectionsCheckingInterval: Math.min(1000, context.settings.requestTimeoutMs),
-    keepAliveTimeout: KEEP_ALIVE_MS,
+    keepAliveTimeout: context.settings.keepAliveTimeoutMs,
     maxHeaderSize: MAX_HEADER_BYTES,
-    // Some HTTP clients offer an upgrade to h2c with every request, and expect an ordinary answer.
-    shouldUpgradeCallback: (request) => request.headers.upgrade?.toLowerCase() === 'websocket',
+    IncomingMessage: Request,
   });
   const handshakes = new Pacer(HANDSHAKES_PER_TURN);
   server.on('upgrade', (request, socket, head) => {
@@ -112,21 +111,6 @@ function createHttp1Server(context: Context, { guard, upgrade }: HttpServerOptio
   // Node starts enforcing `headersTimeout` on this event.
   server.emit('listening');
   return server;
-}
-
-function refuseBrokenRequest(error: NodeJS.ErrnoException, socket: Duplex): void {
-  // Once anything has been written, a refusal could land in the middle of a response.
-  if ((socket as Socket).bytesWritten > 0) return void socket.destroy();
-  if (error.code === 'ERR_HTTP_REQUEST_TIMEOUT')
-    return refuseSocket(socket, new RingcastError('timeout', 'The request headers took too long'));
-  if (error.code === 'HPE_HEADER_OVERFLOW') {
-    return refuseSocket(
-      socket,
-      new RingcastError('invalid_request', `The URL and headers may have ${MAX_HEADER_BYTES} bytes`),
-      431,
-    );
-  }
-  refuseSocket(socket, new RingcastError('invalid_request', `This is not valid HTTP/1.1 (${error.code})`));
 }
 
 function ignore(): void {}

@@ -1,14 +1,38 @@
-import { STATUS_CODES } from 'node:http';
+import { type ServerResponse, STATUS_CODES } from 'node:http';
 import type { Duplex } from 'node:stream';
-import { ERROR_STATUS, type RingcastError } from '../../core/errors.ts';
+import { ERROR_STATUS, RingcastError } from '../../core/errors.ts';
+import { MAX_HEADER_BYTES } from './wire/limits.ts';
+
+/** Closing with input unread resets the connection, and the client may then never see the answer. */
+const LINGER_MS = 1000;
 
 /** Answers with an error on a socket that has no `ServerResponse`, and closes it. */
-export function refuseSocket(
-  socket: Duplex,
-  error: RingcastError,
-  status: number = ERROR_STATUS[error.code],
-): void {
+export function refuseSocket(socket: Duplex, error: RingcastError, headers: readonly string[] = []): void {
   if (!socket.writable) return void socket.destroy();
+  socket
+    .on('error', () => {})
+    .end(answerOf(error, ERROR_STATUS[error.code], headers), () => socket.destroy());
+}
+
+/** For Node's `clientError`, which comes again for each further read of the request. */
+export function refuseBrokenRequest({ code }: NodeJS.ErrnoException, socket: Duplex): void {
+  if (socket.writableEnded) return;
+  // A refusal must not land in the middle of a response. Node's own handler tells that by the same field.
+  const response = (socket as { _httpMessage?: ServerResponse | null })._httpMessage;
+  if (!socket.writable || response?.headersSent) return void socket.destroy();
+  if (code === 'ERR_HTTP_REQUEST_TIMEOUT')
+    return refuseSocket(socket, new RingcastError('timeout', 'The request headers took too long'));
+  if (code !== 'HPE_HEADER_OVERFLOW')
+    return refuseSocket(socket, new RingcastError('invalid_request', `This is not valid HTTP/1.1 (${code})`));
+  const error = new RingcastError(
+    'invalid_request',
+    `The URL and headers may have ${MAX_HEADER_BYTES} bytes`,
+  );
+  socket.end(answerOf(error, 431, []));
+  setTimeout(() => socket.destroy(), LINGER_MS).unref();
+}
+
+function answerOf(error: RingcastError, status: number, headers: readonly string[]): string {
   const body = JSON.stringify(error);
   const head = [
     `HTTP/1.1 ${status} ${STATUS_CODES[status]}`,
@@ -16,6 +40,7 @@ export function refuseSocket(
     'Content-Type: application/json; charset=utf-8',
     `Content-Length: ${Buffer.byteLength(body)}`,
     ...(error.retryAfterMs === undefined ? [] : [`Retry-After: ${Math.ceil(error.retryAfterMs / 1000)}`]),
+    ...headers,
   ];
-  socket.on('error', () => {}).end(`${head.join('\r\n')}\r\n\r\n${body}`, () => socket.destroy());
+  return `${head.join('\r\n')}\r\n\r\n${body}`;
 }

@@ -1,8 +1,10 @@
+import { isUtf8 } from 'node:buffer';
 import { ByteWriter } from '../../core/bytes/byte-writer.ts';
 import { viewOf } from '../../core/bytes/words.ts';
 import { OPCODE } from './frame-writer.ts';
 
 export const PROTOCOL_ERROR = 1002;
+export const INVALID_TEXT = 1007;
 export const TOO_BIG = 1009;
 /** A message that is too large is skipped, unless a frame of it is larger than this many times the limit. */
 const MAX_SKIP_FACTOR = 16;
@@ -33,6 +35,8 @@ export class FrameReader {
   /** What a fragmented message has so far, or that the rest of it is being skipped. */
   #fragments: ByteWriter | 'skipping' | undefined;
   #skipBytes = 0;
+  /** Whether the fragmented message began with a text frame. */
+  #fragmentsAreText = false;
 
   constructor(listener: FrameListener) {
     this.#listener = listener;
@@ -91,10 +95,11 @@ export class FrameReader {
     const end = payloadStart + length;
     if (end > unread.end) return false;
     unread.start = end;
-    unmask(view, payloadStart, end);
+    const isAscii = unmask(view, payloadStart, end);
     if (opcode >= OPCODE.close) this.#listener.control(opcode, buffer.subarray(payloadStart, end));
-    else if (isFinal && opcode !== OPCODE.continuation) this.#listener.message(buffer, payloadStart, end);
-    else this.#addFragment(buffer.subarray(payloadStart, end), isFinal);
+    else if (isFinal && opcode !== OPCODE.continuation)
+      this.#deliver(buffer, payloadStart, end, opcode === OPCODE.text && !isAscii);
+    else this.#addFragment(buffer.subarray(payloadStart, end), opcode, isFinal);
     return true;
   }
 
@@ -139,13 +144,20 @@ export class FrameReader {
     this.#skipBytes -= length;
   }
 
-  #addFragment(payload: Buffer, isFinal: boolean): void {
+  #addFragment(payload: Buffer, opcode: number, isFinal: boolean): void {
+    if (opcode !== OPCODE.continuation) this.#fragmentsAreText = opcode === OPCODE.text;
     const fragments = (this.#fragments ??= new ByteWriter(0)) as ByteWriter;
     fragments.reserve(payload.length);
     fragments.bytes(payload);
     if (!isFinal) return;
     this.#fragments = undefined;
-    this.#listener.message(fragments.buffer, fragments.start, fragments.end);
+    this.#deliver(fragments.buffer, fragments.start, fragments.end, this.#fragmentsAreText);
+  }
+
+  #deliver(bytes: Buffer, start: number, end: number, checksText: boolean): void {
+    if (checksText && !isUtf8(bytes.subarray(start, end)))
+      this.#fail(INVALID_TEXT, 'a text frame must be UTF-8');
+    else this.#listener.message(bytes, start, end);
   }
 
   /** There is no finding the next frame after this, so all further input is skipped. */
@@ -156,10 +168,23 @@ export class FrameReader {
   }
 }
 
-/** Four bytes at a time. The mask is the four bytes before `start`. */
-function unmask(view: DataView, start: number, end: number): void {
+/**
+ * Four bytes at a time. The mask is the four bytes before `start`. Returns whether all are ASCII, which
+ * saves most text frames a pass of their own to check their UTF-8.
+ */
+function unmask(view: DataView, start: number, end: number): boolean {
   let mask = view.getInt32(start - 4, true);
   let index = start;
-  for (; index + 4 <= end; index += 4) view.setInt32(index, view.getInt32(index, true) ^ mask, true);
-  for (; index < end; index++, mask >>= 8) view.setUint8(index, view.getUint8(index) ^ mask);
+  let bits = 0;
+  for (; index + 4 <= end; index += 4) {
+    const word = view.getInt32(index, true) ^ mask;
+    view.setInt32(index, word, true);
+    bits |= word;
+  }
+  for (; index < end; index++, mask >>= 8) {
+    const byte = (view.getUint8(index) ^ mask) & 0xff;
+    view.setUint8(index, byte);
+    bits |= byte;
+  }
+  return (bits & 0x80808080) === 0;
 }

@@ -10,8 +10,9 @@ class Unattached extends WebSocket {
 }
 
 const server = new WebSocketServer({ noServer: true, clientTracking: false, WebSocket: Unattached });
+// A client that asked for another version must be told which is spoken (RFC 6455, 4.4).
 server.on('wsClientError', (error, socket) =>
-  refuseSocket(socket, new RingcastError('invalid_request', error.message)),
+  refuseSocket(socket, new RingcastError('invalid_request', error.message), ['Sec-WebSocket-Version: 13']),
 );
 
 /** Checks and answers an opening handshake, and calls back if the socket now speaks WebSocket. */

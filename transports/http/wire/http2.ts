@@ -8,7 +8,7 @@ import {
   type ServerHttp2Session,
 } from 'node:http2';
 import type { TLSSocket } from 'node:tls';
-import { KEEP_ALIVE_MS, MAX_HEADER_BYTES } from './limits.ts';
+import { MAX_HEADER_BYTES } from './limits.ts';
 
 /** Each SSE response holds a stream for as long as it lasts. */
 const MAX_STREAMS = 1000;
@@ -53,7 +53,7 @@ export class Http2Acceptor {
   readonly #server: Http2Server;
   readonly #sessions = new Set<ServerHttp2Session>();
 
-  constructor(handle: RequestListener, firstRequestMs: number) {
+  constructor(handle: RequestListener, firstRequestMs: number, keepAliveMs: number) {
     const options = {
       Http2ServerRequest: Request,
       Http2ServerResponse: Response,
@@ -65,7 +65,7 @@ export class Http2Acceptor {
     );
     this.#server.on('session', (session) => {
       this.#sessions.add(session.once('close', () => this.#sessions.delete(session)));
-      closeWhenIdle(session, firstRequestMs);
+      closeWhenIdle(session, firstRequestMs, keepAliveMs);
     });
   }
 
@@ -80,12 +80,12 @@ export class Http2Acceptor {
 }
 
 /** Counts streams, since pings keep Node's own timeout off, and a quiet stream does not. */
-function closeWhenIdle(session: ServerHttp2Session, firstRequestMs: number): void {
+function closeWhenIdle(session: ServerHttp2Session, firstRequestMs: number, keepAliveMs: number): void {
   const closeAfter = (delayMs: number) => setTimeout(() => session.destroy(), delayMs).unref();
   let timer = closeAfter(firstRequestMs);
   let streams = 0;
   const onStreamClose = (): void => {
-    if (--streams === 0 && !session.destroyed) timer = closeAfter(KEEP_ALIVE_MS);
+    if (--streams === 0 && !session.destroyed) timer = closeAfter(keepAliveMs);
   };
   session.once('close', () => clearTimeout(timer));
   session.on('stream', (stream) => {
