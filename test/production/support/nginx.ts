@@ -12,16 +12,28 @@ import { get } from './clients.ts';
 
 const TEMPORARY_PATHS = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'];
 
-/** Runs deploy/nginx.conf in front of these loopback ports. Only addresses, paths and process counts are changed. */
-export async function startNginx(t: TestContext, hostPorts: number[]): Promise<Clients & { log(): string }> {
+function read(name: string): string {
+  return readFileSync(new URL(`../../../deploy/${name}`, import.meta.url), 'utf8');
+}
+
+/** Runs a file of deploy/ in front of these loopback ports. Only addresses, paths and process counts are changed. */
+export async function startNginx(
+  t: TestContext,
+  hostPorts: number[],
+  file = 'nginx.conf',
+): Promise<Clients & { log(): string }> {
   const [folder, port] = [dirname(trustedCertificate().tlsCert), await freePort()];
-  const config = readFileSync(new URL('../../../deploy/nginx.conf', import.meta.url), 'utf8')
+  const config = (
+    file === 'nginx.conf' ? read(file) : `worker_processes auto; events {} http {\n${read(file)}}`
+  )
+    .replace('127.0.0.1:8056', `127.0.0.1:${hostPorts[0]}`)
+    .replace('/var/log/nginx/error.log', 'stderr')
     .replace(/server host(\d):8056(.*)/g, (_, n, rest) =>
       n > hostPorts.length ? '' : `server 127.0.0.1:${hostPorts[n - 1]}${rest}`,
     )
-    .replace('listen 8443', `listen 127.0.0.1:${port}`)
+    .replace(/listen 8?443/, `listen 127.0.0.1:${port}`)
     .replaceAll('/etc/nginx/certs', folder)
-    .replace('/dev/stdout', 'access.log')
+    .replace(/(?<=access_log )\S+/, 'access.log')
     .replace('worker_processes auto', 'master_process off; daemon off; pid nginx.pid')
     .replace('worker_connections 65536', 'worker_connections 1024')
     .replace('http {', `http { ${TEMPORARY_PATHS.map((name) => `${name}_temp_path ${name};`).join(' ')}`);
