@@ -1,11 +1,20 @@
-import { decodeProtectedHeader, errors, jwtVerify, type JWTVerifyOptions, type JWTVerifyResult } from 'jose';
+import {
+  decodeProtectedHeader,
+  errors,
+  type JWTPayload,
+  jwtVerify,
+  type JWTVerifyOptions,
+  type JWTVerifyResult,
+} from 'jose';
 import { LRUCache } from 'lru-cache';
 import type { Logger } from 'pino';
 import type { Identity } from '../core/access/identity.ts';
+import { asList } from '../core/access/shape.ts';
 import { quote, RingcastError } from '../core/errors.ts';
 import { createKeyLookup, type ApiKey } from './api-keys.ts';
 import { readIdentity, type ClaimMap } from './claims.ts';
 import { KeySet } from './key-set.ts';
+import { DEFAULT_SCOPES, type Scopes } from './scopes.ts';
 import { checkAccessToken } from './token-type.ts';
 
 const PUBLIC_KEY_ALGORITHM = /^(?:[REP]S(?:256|384|512)|EdDSA|Ed25519)$/;
@@ -21,9 +30,11 @@ export interface AuthenticatorOptions {
   readonly jwtSecret?: string | undefined;
   readonly jwksUrl?: string | undefined;
   readonly issuer?: string | undefined;
+  /** Several are separated by commas. */
   readonly audience?: string | undefined;
   readonly apiKeys: readonly ApiKey[];
   readonly claimMap: ClaimMap;
+  readonly scopes?: Scopes;
   readonly log: Logger;
 }
 
@@ -33,6 +44,8 @@ export class Authenticator {
   readonly #keySet: KeySet | undefined;
   readonly #findKey: (candidate: string) => Identity | undefined;
   readonly #claimMap: ClaimMap;
+  readonly #scopes: Scopes;
+  readonly #audiences: readonly unknown[] | undefined;
   readonly #expected: JWTVerifyOptions;
   /** Saves a REST publisher a signature check, and a trip to the thread pool, on every request. */
   readonly #verified = new LRUCache<string, { identity: Identity; untilMs: number }>({
@@ -41,16 +54,34 @@ export class Authenticator {
     sizeCalculation: (_entry, token) => token.length,
   });
 
-  constructor({ jwtSecret, jwksUrl, issuer, audience, apiKeys, claimMap, log }: AuthenticatorOptions) {
+  constructor({
+    jwtSecret,
+    jwksUrl,
+    issuer,
+    audience,
+    apiKeys,
+    claimMap,
+    scopes,
+    log,
+  }: AuthenticatorOptions) {
     this.#secret = jwtSecret ? Buffer.from(jwtSecret) : undefined;
     this.#keySet = jwksUrl ? new KeySet(jwksUrl, log, () => this.#verified.clear()) : undefined;
     this.#findKey = createKeyLookup(apiKeys);
     this.#claimMap = claimMap;
+    this.#scopes = scopes ?? DEFAULT_SCOPES;
+    this.#audiences = audience
+      ? [
+          audience,
+          ...audience
+            .split(',')
+            .map((each) => each.trim())
+            .filter(Boolean),
+        ]
+      : undefined;
     const bareIssuer = issuer?.replace(/\/$/, '');
     this.#expected = {
       clockTolerance: CLOCK_SKEW_SECONDS,
       ...(bareIssuer && { issuer: [bareIssuer, `${bareIssuer}/`] }),
-      ...(audience && { audience }),
     };
   }
 
@@ -76,7 +107,8 @@ export class Authenticator {
     if (service) return service;
     const verified = await this.#verify(token);
     checkAccessToken(verified);
-    const identity = readIdentity(verified.payload, this.#claimMap);
+    if (this.#audiences) checkAudience(verified.payload, this.#audiences);
+    const identity = readIdentity(verified.payload, this.#claimMap, this.#scopes);
     if (identity.expiresAtMs <= Date.now()) throw new errors.JWTExpired('expired', verified.payload);
     return identity;
   }
@@ -89,6 +121,12 @@ export class Authenticator {
     if (this.#keySet && PUBLIC_KEY_ALGORITHM.test(algorithm)) return this.#keySet.verify(token, options);
     throw new Error(`this server has no key for the algorithm ${quote(algorithm)}`);
   }
+}
+
+/** Cognito's access tokens have no `aud`, and name the application in `client_id`. */
+function checkAudience({ aud, client_id: clientId }: JWTPayload, audiences: readonly unknown[]): void {
+  if (!asList(aud ?? clientId).some((named) => audiences.includes(named)))
+    throw new Error('its audience ("aud", or else "client_id") is not this server');
 }
 
 function algorithmOf(token: string): string {
@@ -106,7 +144,6 @@ function describe(error: Error): string {
   if (error instanceof errors.JWTClaimValidationFailed && error.reason !== 'invalid') {
     if (error.claim === 'nbf') return 'it is not valid yet ("nbf")';
     if (error.claim === 'iss') return 'its issuer ("iss") is not the one this server expects';
-    if (error.claim === 'aud') return 'its audience ("aud") is not this server';
   }
   return error.message.slice(0, 300);
 }

@@ -3,6 +3,7 @@ import { parseGrants } from '../core/access/grants.ts';
 import type { Identity } from '../core/access/identity.ts';
 import { asId, asList, isRecord, within } from '../core/access/shape.ts';
 import { quote } from '../core/errors.ts';
+import { DEFAULT_SCOPES, type Scopes } from './scopes.ts';
 
 const CLAIMS = [
   'sub',
@@ -47,12 +48,12 @@ export function mapClaims(claims: Record<string, unknown>, map: ClaimMap): Recor
 }
 
 /** Who a verified token stands for. Throws an error that names the claim at fault. */
-export function readIdentity(payload: JWTPayload, map: ClaimMap): Identity {
+export function readIdentity(payload: JWTPayload, map: ClaimMap, named: Scopes = DEFAULT_SCOPES): Identity {
   const read = <Value>(claim: Claim, parse: (value: unknown) => Value) =>
     within(`claim ${quote(map[claim])}`, () => parse(findClaim(payload, map[claim]) ?? undefined));
   const scopes = read('scope', parseScopes);
-  const admin = scopes.includes('pubsub:admin');
-  const kind = admin || scopes.includes('pubsub:service') ? 'service' : 'user';
+  const admin = named.adminScope.some((scope) => scopes.includes(scope));
+  const kind = admin || named.serviceScope.some((scope) => scopes.includes(scope)) ? 'service' : 'user';
   // Some providers give a client-credentials token no subject.
   const clientId = kind === 'service' ? (payload.client_id ?? payload.azp) : undefined;
   const id = read('sub', (value) => parseId(value ?? clientId));
@@ -60,7 +61,7 @@ export function readIdentity(payload: JWTPayload, map: ClaimMap): Identity {
     kind,
     id,
     admin,
-    orgId: read('org_id', (value) => (value === undefined || value === '' ? undefined : parseId(value))),
+    orgId: read('org_id', parseOrganization),
     name: read('name', asId) ?? id,
     avatarUrl: read('picture', asId),
     tokenId: asId(payload.jti),
@@ -88,6 +89,15 @@ function findClaim(holder: unknown, path: string): unknown {
 
 function parseScopes(value: unknown): string[] {
   return asList(value).flatMap((scope) => (typeof scope === 'string' ? scope.split(' ') : []));
+}
+
+/** Keycloak lists a user's organizations, or keys an object of objects by their aliases. */
+function parseOrganization(value: unknown): string | undefined {
+  // A record such as {"id": "acme"} is not one: its field's name would be everyone's organization.
+  const isKeyed = isRecord(value) && Object.values(value).every(isRecord);
+  const ids = isKeyed ? Object.keys(value) : asList(value);
+  if (ids.length > 1) throw new Error(`names ${ids.length} organizations; ask for a token with one`);
+  return ids.length === 0 ? undefined : parseId(ids[0]);
 }
 
 function parseId(value: unknown): string {

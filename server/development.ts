@@ -30,7 +30,7 @@ export async function developmentTokens(settings: Settings): Promise<Development
       spaces: ['demo'],
       rooms: ['general'],
     }),
-    serviceToken: await sign({ sub: 'dev-service', scope: 'pubsub:service' }),
-    adminToken: await sign({ sub: 'dev-admin', scope: 'pubsub:admin' }),
+    serviceToken: await sign({ sub: 'dev-service', scope: settings.serviceScope[0] }),
+    adminToken: await sign({ sub: 'dev-admin', scope: settings.adminScope[0] }),
   };
 }

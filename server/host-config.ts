@@ -27,8 +27,9 @@ export interface HostConfig {
 
 export function configureHost(given: Settings, environment: Environment): HostConfig {
   const hasKeys = given.jwtSecret !== undefined || given.iamJwksUrl !== undefined || given.apiKeys.length > 0;
-  const production = environment.NODE_ENV === 'production';
-  if (production && !hasKeys)
+  // Spelt otherwise and with no key, it leaves the host in development mode, on loopback, with a warning.
+  const production = hasKeys && environment.NODE_ENV?.trim().toLowerCase() === 'production';
+  if (environment.NODE_ENV === 'production' && !hasKeys)
     throw new SettingError('NODE_ENV=production needs JWT_SECRET, IAM_JWKS_URL or API_KEYS');
   if (given.historyStorage === 'redis' && given.redisUrl === undefined)
     throw new SettingError('HISTORY_STORAGE=redis needs REDIS_URL');

@@ -7,6 +7,7 @@ import { listen } from './primary/listeners.ts';
 import { startShards } from './primary/start-shards.ts';
 import { shutDown } from './primary/shutdown.ts';
 import { type Environment, resolveSettings, type ServerOptions } from './settings/index.ts';
+import { warningsFor } from './settings/warnings.ts';
 
 export { topicSegment } from '../core/topic.ts';
 export { signToken } from '../auth/sign.ts';
@@ -35,9 +36,11 @@ export async function startServer(
   options: ServerOptions = {},
   environment: Environment = process.env,
 ): Promise<RunningServer> {
-  const config = configureHost(resolveSettings(options, environment), environment);
+  const given = resolveSettings(options, environment);
+  const config = configureHost(given, environment);
   const { settings } = config;
   const log = createLog(settings);
+  for (const warning of warningsFor(given, config.mode, environment)) log.warn(warning);
   const certificates = Certificates.load(settings, log);
   let stop!: (failure?: { error: unknown }) => void;
   const stopRequest = new Promise<{ error: unknown } | undefined>((resolve) => (stop = resolve));

@@ -8,6 +8,8 @@ import { Subscriptions, type SubscriptionsDeps } from './subscriptions.ts';
 
 /** An expiry this near gets a timer of its own. Further ones wait for a later tick. */
 const TIMER_HORIZON_MS = 3000;
+/** Providers' clients hand out a cached token until some 15 seconds before it expires. */
+const LAST_PART_OF_LIFE = 1 / 5;
 const SEEN_INTERVAL_MS = 10_000;
 const MAX_REST_MS = 10_000;
 
@@ -38,7 +40,8 @@ export class ConnectionActor {
   readonly #registry: ConnectionRegistry;
   #seenAt: number;
   #publisher: Publisher | undefined;
-  #warned = false;
+  /** When to send the warning of expiry. `Infinity` once it has gone. */
+  #warnAt: number;
   #cancelExpiry: (() => void) | undefined;
 
   constructor(
@@ -56,6 +59,7 @@ export class ConnectionActor {
     this.quotaKeys = quotaKeys;
     this.subscriptions = new Subscriptions(deps, this);
     this.heardAt = this.#seenAt = deps.runtime.now();
+    this.#warnAt = this.#warningTime(false);
     outlet.outbox.listener = this;
   }
 
@@ -65,8 +69,13 @@ export class ConnectionActor {
     ));
   }
 
-  get #warningMs(): number {
-    return Math.max(TIMER_HORIZON_MS, this.#deps.limits.authExpiryWarningMs);
+  /** With the full notice, a token that lasts little longer than that would be renewed again and again. */
+  #warningTime(isRenewal: boolean): number {
+    const { expiresAtMs, issuedAtMs = this.#deps.runtime.now() } = this.identity;
+    const fullMs = this.#deps.limits.authExpiryWarningMs;
+    const lifeMs = expiresAtMs - issuedAtMs;
+    const noticeMs = isRenewal || lifeMs <= fullMs ? Math.min(fullMs, lifeMs * LAST_PART_OF_LIFE) : fullMs;
+    return expiresAtMs - Math.max(TIMER_HORIZON_MS, noticeMs);
   }
 
   /** Puts a new token in force. Call `subscriptions.recheck` once the client has been told. */
@@ -78,7 +87,7 @@ export class ConnectionActor {
     if (identity.orgId !== orgId) this.#registry.moveOrg(this, identity.orgId);
     this.identity = identity;
     if (this.#publisher) this.#publisher.identity = identity;
-    this.#warned = false;
+    this.#warnAt = this.#warningTime(true);
     this.#registry.tickSoon(this);
     this.#cancelExpiry?.();
     this.#cancelExpiry = undefined;
@@ -90,8 +99,12 @@ export class ConnectionActor {
     const joined = [...this.subscriptions.all()].filter(
       ({ member, feed }) => member && (topic ?? feed.topic) === feed.topic,
     );
-    if (topic !== undefined && joined.length === 0) {
-      throw new RingcastError('forbidden', `This connection has not joined ${quote(topic)}`);
+    if (joined.length === 0) {
+      const what = topic === undefined ? 'any topic' : quote(topic);
+      throw new RingcastError(
+        'forbidden',
+        `This connection has not joined ${what}; only a subscription by name joins, and no wildcard does`,
+      );
     }
     this.publisher.spend('presence');
     const query = { ask: 'updateMembers', userId: this.identity.id, clientId: this.id, update } as const;
@@ -111,16 +124,16 @@ export class ConnectionActor {
       this.#seenAt = this.heardAt;
       for (const { member, feed } of this.subscriptions.all()) if (member) this.#registry.seen(feed, this.id);
     }
-    const warnAt = this.identity.expiresAtMs - this.#warningMs;
-    return Math.min(this.outlet.tick(now), warnAt, now + MAX_REST_MS);
+    const dueAt = Math.min(this.#warnAt, this.identity.expiresAtMs - TIMER_HORIZON_MS);
+    return Math.min(this.outlet.tick(now), dueAt, now + MAX_REST_MS);
   }
 
   /** Warns of the token's expiry, and closes the connection on time when it comes. */
   watchExpiry(now: number): void {
     const { expiresAtMs } = this.identity;
     const leftMs = expiresAtMs - now;
-    if (!this.#warned && leftMs <= this.#warningMs) {
-      this.#warned = true;
+    if (now >= this.#warnAt) {
+      this.#warnAt = Infinity;
       this.outlet.notify({ kind: 'expiring', expiresAt: expiresAtMs });
     }
     if (leftMs > TIMER_HORIZON_MS || this.#cancelExpiry !== undefined || this.isClosed) return;

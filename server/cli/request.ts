@@ -4,6 +4,14 @@ import { text } from 'node:stream/consumers';
 import { RingcastError, type Failure } from '../../core/errors.ts';
 import type { Target } from './target.ts';
 
+const USE_PUBLIC_URL = 'pass --url https://<its public name> --token "$(ringcast token --service)"';
+const REASONS: Readonly<Record<string, string>> = {
+  ECONNREFUSED: 'no server is listening there',
+  ERR_TLS_CERT_ALTNAME_INVALID: `its certificate is for another name; ${USE_PUBLIC_URL}`,
+  DEPTH_ZERO_SELF_SIGNED_CERT:
+    "its certificate is self-signed; set NODE_EXTRA_CA_CERTS to the certificate's file",
+};
+
 export interface Call {
   readonly method: 'GET' | 'POST';
   readonly path: string;
@@ -21,7 +29,9 @@ export async function call(target: Target, { path, query = {}, ...details }: Cal
   url.pathname = url.pathname.replace(/\/$/, '') + path;
   for (const [name, value] of Object.entries(query))
     if (value !== undefined) url.searchParams.set(name, String(value));
-  const response = await exchange(url, await target.token(), details);
+  // Loopback is as private as TLS. A production host believes this if it trusts a proxy on its own machine.
+  const headers = { ...details.headers, ...(target.isLocal && { 'x-forwarded-proto': 'https' }) };
+  const response = await exchange(url, await target.token(), { ...details, headers });
   if (response.statusCode! < 300) return response;
   throw refusal(response.statusCode!, await text(response), url);
 }
@@ -37,7 +47,7 @@ function exchange(url: URL, token: string, details: Omit<Call, 'path'>): Promise
     request.on('response', resolve);
     request.on('timeout', () => request.destroy(new Error('it does not answer')));
     request.on('error', (error: NodeJS.ErrnoException) => {
-      const reason = error.code === 'ECONNREFUSED' ? 'no server is listening there' : error.message.trim();
+      const reason = REASONS[error.code ?? ''] ?? error.message.trim();
       reject(new RingcastError('unavailable', `Cannot reach ${url.origin}: ${reason}`));
     });
     details.send(request);
@@ -47,6 +57,10 @@ function exchange(url: URL, token: string, details: Omit<Call, 'path'>): Promise
 function refusal(status: number, body: string, url: URL): Error {
   try {
     const failure = JSON.parse(body) as Failure;
+    if (failure.code === 'tls_required') {
+      const cure = `${USE_PUBLIC_URL}, or, on its own machine, add loopback to its TRUSTED_PROXIES`;
+      return new RingcastError(failure.code, `${url.origin} takes only TLS: ${cure}`);
+    }
     if (typeof failure.code === 'string' && failure.message) return RingcastError.from(failure);
   } catch {
     // Not Ringcast's answer, but a proxy's or another program's.

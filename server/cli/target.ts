@@ -2,6 +2,7 @@ import type { Command } from 'commander';
 import { within } from '../../core/access/shape.ts';
 import { parseApiKeys } from '../../auth/api-keys.ts';
 import { mapClaims, parseClaimMap } from '../../auth/claims.ts';
+import { DEFAULT_SCOPES, parseScopeNames } from '../../auth/scopes.ts';
 import { signToken } from '../../auth/sign.ts';
 import { loadEnvironment } from '../settings/index.ts';
 import { findDevelopmentKey, type SigningKey } from './development-file.ts';
@@ -46,7 +47,8 @@ export class Target {
     if (!this.isLocal)
       throw new Error(`${this.url.origin} needs a token: pass --token or set RINGCAST_TOKEN`);
     const key = this.signingKey();
-    if (key) return this.sign(key, { sub: 'ringcast-cli', scope: 'pubsub:service' }, OWN_TOKEN_SECONDS);
+    if (key)
+      return this.sign(key, { sub: 'ringcast-cli', scope: this.scopeOf('service') }, OWN_TOKEN_SECONDS);
     const apiKeys = within('API_KEYS', () => parseApiKeys(this.#environment.API_KEYS ?? ''));
     const apiKey = apiKeys.find(({ grants }) => !grants) ?? apiKeys[0];
     if (apiKey) return apiKey.key;
@@ -60,6 +62,12 @@ export class Target {
     const { IAM_URL, JWT_AUDIENCE } = this.#environment;
     if (secret) return { secret, issuer: IAM_URL || undefined, audience: JWT_AUDIENCE || undefined };
     return this.isLocal ? findDevelopmentKey(Number(this.url.port)) : undefined;
+  }
+
+  scopeOf(role: 'service' | 'admin'): string {
+    const name = `${role.toUpperCase()}_SCOPE`;
+    const given = this.#environment[name]?.trim();
+    return (given ? within(name, () => parseScopeNames(given)) : DEFAULT_SCOPES[`${role}Scope`])[0]!;
   }
 
   /** Writes the claims where JWT_CLAIMS tells the server to look for them. */

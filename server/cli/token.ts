@@ -61,12 +61,17 @@ async function printToken(id: string | undefined, options: TokenOptions): Promis
     throw new Error(
       'No key to sign with: set JWT_SECRET, or start a development server with "ringcast serve"',
     );
-  console.log(await target.sign(key, claimsOf(id ?? options.sub, options), options.expiresIn));
+  const role = options.admin ? 'admin' : options.service ? 'service' : undefined;
+  const scope = role && target.scopeOf(role);
+  console.log(await target.sign(key, claimsOf(id ?? options.sub, scope, options), options.expiresIn));
 }
 
-function claimsOf(id: string | undefined, options: TokenOptions): Record<string, unknown> {
+function claimsOf(
+  id: string | undefined,
+  scope: string | undefined,
+  options: TokenOptions,
+): Record<string, unknown> {
   if (id === '') throw new Error('The id is empty');
-  const scope = options.admin ? 'pubsub:admin' : options.service ? 'pubsub:service' : undefined;
   const isDevelopmentUser = id === undefined && scope === undefined && options.claims?.sub === undefined;
   return {
     sub: id ?? (isDevelopmentUser ? 'dev' : 'ringcast-cli'),

@@ -1,5 +1,6 @@
 import { parseApiKeys } from '../../auth/api-keys.ts';
 import { parseClaimMap } from '../../auth/claims.ts';
+import { DEFAULT_SCOPES, parseScopeNames } from '../../auth/scopes.ts';
 import { duration, httpUrl, optional, secret, setting, text } from './setting.ts';
 
 export const ACCESS_SETTINGS = {
@@ -11,12 +12,29 @@ export const ACCESS_SETTINGS = {
     'Key set of RS256, ES256 and EdDSA tokens.',
   ),
   iamUrl: setting('IAM_URL', optional(text), undefined, 'The issuer that tokens must name.'),
-  jwtAudience: setting('JWT_AUDIENCE', optional(text), undefined, 'The audience that tokens must name.'),
+  jwtAudience: setting(
+    'JWT_AUDIENCE',
+    optional(text),
+    undefined,
+    'The audience that tokens must name; or several, separated by commas.',
+  ),
   jwtClaims: setting(
     'JWT_CLAIMS',
     parseClaimMap,
     undefined,
     'Claims under other names, as in org_id=owner,sessions=app.sessions.',
+  ),
+  serviceScope: setting(
+    'SERVICE_SCOPE',
+    parseScopeNames,
+    DEFAULT_SCOPES.serviceScope[0],
+    "The scope of a service's token; or several, separated by commas.",
+  ),
+  adminScope: setting(
+    'ADMIN_SCOPE',
+    parseScopeNames,
+    DEFAULT_SCOPES.adminScope[0],
+    "The same for an admin's.",
   ),
   apiKeys: secret('API_KEYS', parseApiKeys, 'Service keys, separated by commas.'),
   rulesFile: setting('RULES_FILE', optional(text), undefined, "Access rules in YAML. Default: HIP-56's."),
@@ -38,6 +56,6 @@ export const ACCESS_SETTINGS = {
     'AUTH_EXPIRY_WARNING',
     duration(),
     '60',
-    'How long before its token expires a connection gets auth.expiring.',
+    'How long before its token expires a connection gets auth.expiring. Less for a short-lived token.',
   ),
 };

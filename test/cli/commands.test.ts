@@ -27,6 +27,24 @@ describe('the client commands', { concurrency: 2 }, () => {
     assert.partialDeepStrictEqual(JSON.parse(stdout), { id, type: 'note', data: 'hello there' });
   });
 
+  test('publish works on a production host behind a local proxy, and otherwise says what to pass', async (t) => {
+    const results = [];
+    for (const trustedProxies of ['loopback', '172.28.56.10']) {
+      await using server = await startTestServer(
+        { trustedProxies, serviceScope: 'own' },
+        { NODE_ENV: 'production' },
+      );
+      const { ringcast } = openTerminal(t, {
+        RINGCAST_URL: server.url,
+        JWT_SECRET: SECRET,
+        SERVICE_SCOPE: 'own',
+      });
+      results.push(await ringcast('publish', 'news', 'hello').done);
+    }
+    assert.match(results[0].stdout, /"offset":1/);
+    assert.match(results[1].stderr, /pass --url https:.* --token /);
+  });
+
   test('token writes the claims that the settings in .env call for', async (t) => {
     const { ringcast, folder } = openTerminal(t);
     const settings = `\uFEFFJWT_SECRET=${SECRET}\r\nJWT_AUDIENCE=app\r\nJWT_CLAIMS=org_id=owner\r\n`;

@@ -61,7 +61,10 @@ export class Exchange {
   async identifyAdmin(): Promise<Identity> {
     const identity = await this.identify();
     if (!identity.admin)
-      throw new RingcastError('forbidden', 'This needs a token with the pubsub:admin scope');
+      throw new RingcastError(
+        'forbidden',
+        'This needs a token with the admin scope (by default pubsub:admin)',
+      );
     return identity;
   }
 
