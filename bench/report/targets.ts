@@ -151,7 +151,9 @@ export const CONTESTS = [
 export function peerWins(run: Run): { label: string; winners: string[] }[] {
   return CONTESTS.map(({ workload, metric, label, sign }) => {
     const score = (subject: string) => sign * (figureOf(run, workload, subject, metric)?.median ?? NaN);
-    const winners = subjectsOf(run, workload).filter((subject) => score(subject) > score(RINGCAST));
+    const winners = subjectsOf(run, workload).filter(
+      (subject) => !subject.startsWith(RINGCAST) && score(subject) > score(RINGCAST),
+    );
     return { label, winners: winners.sort((a, b) => score(b) - score(a)) };
   }).filter(({ winners }) => winners.length > 0);
 }

@@ -11,6 +11,16 @@ const SHAPE = { topics: 1000, subscribers: CONNECTIONS };
 const SETTLE_MS = 1000;
 const REST_MS = 10_000;
 
+/** By default each connection joins presence, and its topic's other 14 are told. No peer is asked to do that. */
+const WITHOUT_PRESENCE = {
+  name: 'Ringcast, no presence',
+  environment: { RULES_FILE: 'rules.yaml' },
+  files: {
+    'rules.yaml':
+      "rules: [{ pattern: 'org.<org>.**', require: { org_membership: '<org>' }, presence: false }]",
+  },
+};
+
 /** Memory is read early in the idle time, so that a turn which needs no idle CPU can end there. */
 async function holdConnections(
   subject: Subject,
@@ -65,7 +75,8 @@ export const connections: Workload = {
     await bench.repeat(bench.field.ringcasts({}), (subject) =>
       holdConnections(subject, idleSeconds, 'idle CPU'),
     );
-    // No target rests on a peer's figure here, and each turn is slow.
-    await bench.repeat(bench.field.peers, (subject) => holdConnections(subject, idleSeconds, 'memory'), 1);
+    // Each turn is slow.
+    const others = [...bench.field.ringcasts(WITHOUT_PRESENCE), ...bench.field.peers];
+    await bench.repeat(others, (subject) => holdConnections(subject, idleSeconds, 'memory'), 1);
   },
 };

@@ -10,16 +10,18 @@ const COMPILED = fileURLToPath(new URL('../../node_modules/.cache/compiled', imp
 export class HostProcess extends Clients {
   readonly #port: number;
   readonly #environment: Record<string, string>;
+  readonly #cli: string;
   #launched: Launched | undefined;
 
-  private constructor(port: number, environment: Record<string, string>) {
+  private constructor(port: number, environment: Record<string, string>, cli: string) {
     super(`http://127.0.0.1:${port}`, `ws://127.0.0.1:${port}/ws`);
     this.#port = port;
     this.#environment = environment;
+    this.#cli = cli;
   }
 
-  static async start(environment: Record<string, string>): Promise<HostProcess> {
-    const host = new HostProcess(await freePort(), environment);
+  static async start(environment: Record<string, string>, cli = CLI): Promise<HostProcess> {
+    const host = new HostProcess(await freePort(), environment, cli);
     await host.restart();
     return host;
   }
@@ -36,7 +38,7 @@ export class HostProcess extends Clients {
     const environment = { ...usual, WS_PORT: String(this.#port), ...this.#environment };
     await this.kill();
     this.#launched = await launch({
-      command: [process.execPath, CLI, 'serve'],
+      command: [process.execPath, this.#cli, 'serve'],
       port: this.#port,
       environment,
     });
