@@ -116,6 +116,38 @@ describe('the console', inChromium, () => {
     await page.getByRole('alert').getByText('not a topic').waitFor();
   });
 
+  test("lists a topic's streams with their parts, folds each into one row of the tail, and stops one", async (t) => {
+    const say = (type: string, data: object, stream_id = 'second') =>
+      server.publish('answers.a', { stream_id, ...data }, { type });
+    await say('token', { content: 'Half of it' }, 'first');
+    await say('stream.error', { code: 'overloaded', message: 'Try later' }, 'first');
+    await say('token', { content: 'Let me' });
+    const tail = await openView(t, 'tail?topic=answers.*');
+    await reads(tail.locator('.answer'), 'Let me');
+    await say('token', { content: ' check.' });
+    await say('tool.call', { call_id: 'c', name: 'weather', arguments: { city: 'Oslo' } });
+    await say('tool.result', { call_id: 'c', result: { celsius: 4 } });
+    await say('token', { content: MARKUP });
+    await reads(tail.locator('.answer'), `Let me check. ${MARKUP}`);
+    assert.equal(await tail.locator('summary').count(), 1);
+    await assertMarkupIsText(tail);
+
+    const page = await tail.context().newPage();
+    await page.goto(`${server.url}/console#/topics?topic=answers.a`);
+    const rows = page.getByRole('region', { name: 'Streams' }).locator('.stream');
+    await rows.last().getByText('overloaded: Try later').waitFor();
+    await rows.first().locator('summary').click();
+    await rows.first().locator('.parts').waitFor();
+    assert.deepEqual(await rows.first().locator('.parts li > div').allTextContents(), [
+      'Let me check.',
+      'weather {"city":"Oslo"} → {"celsius":4}',
+      MARKUP,
+    ]);
+    await button(page, 'Stop second').click();
+    for (const tab of [page, tail]) await tab.getByText('Stopped').waitFor();
+    assert.equal((await server.http('GET', '/v1/topics/answers.a/streams/second')).json.status, 'cancelled');
+  });
+
   test('publishes the JSON as typed, by keyboard alone, and explains a refusal', async (t) => {
     const page = await openView(t, 'playground');
     await heading(page, 'Playground');

@@ -1,6 +1,7 @@
-import type { Message, RingcastError } from '@ringcast/client';
+import type { RingcastError } from '@ringcast/client';
 import { useRingcast } from '@ringcast/react';
 import { useEffect, useState } from 'react';
+import { type TailRow, TailRows } from './tail-rows.ts';
 
 export interface TailOptions {
   type: string;
@@ -10,14 +11,14 @@ export interface TailOptions {
 
 interface Tail {
   /** Oldest first. */
-  messages: Message[];
+  rows: TailRow[];
   received: number;
+  overflowed?: boolean;
   ready?: boolean;
   gap?: boolean;
   error?: RingcastError;
 }
 
-export const TAIL_LENGTH = 200;
 const RENDER_INTERVAL_MS = 100;
 
 /** Follows a topic or wildcard without joining it. Renders are paced, since `**` can be a whole server's traffic. */
@@ -26,12 +27,14 @@ export function useTail(
   { type, withPresence, paused }: TailOptions,
 ): Tail & { clear(): void } {
   const client = useRingcast();
-  const [tail, setTail] = useState<Tail>({ messages: [], received: 0 });
+  const [rows] = useState(() => new TailRows());
+  const [tail, setTail] = useState<Tail>({ rows: [], received: 0 });
   useEffect(() => {
     const report = (change: Partial<Tail>) => setTail((before) => ({ ...before, ...change }));
     report({ ready: false, error: undefined });
     if (paused) return;
-    let unseen: Message[] = [];
+    rows.dropOpenStreams();
+    report({ rows: rows.list() });
     let unseenCount = 0;
     const subscription = client.watch(pattern, {
       presence: false,
@@ -39,7 +42,7 @@ export function useTail(
       filter: type ? { types: [type] } : undefined,
       onMessage(message) {
         unseenCount++;
-        if (unseen.push(message) > 2 * TAIL_LENGTH) unseen = unseen.slice(-TAIL_LENGTH);
+        rows.add(message);
       },
       onGap: () => report({ gap: true }),
       onEnd: (error) => error && report({ error, ready: false }),
@@ -50,13 +53,9 @@ export function useTail(
     );
     function render() {
       if (unseenCount === 0) return;
-      const [fresh, count] = [unseen, unseenCount];
-      [unseen, unseenCount] = [[], 0];
-      setTail((before) => ({
-        ...before,
-        messages: [...before.messages, ...fresh].slice(-TAIL_LENGTH),
-        received: before.received + count,
-      }));
+      const [count, shown] = [unseenCount, { rows: rows.list(), overflowed: rows.overflowed }];
+      unseenCount = 0;
+      setTail((before) => ({ ...before, ...shown, received: before.received + count }));
     }
     const timer = setInterval(render, RENDER_INTERVAL_MS);
     return () => {
@@ -67,6 +66,9 @@ export function useTail(
   }, [client, pattern, type, withPresence, paused]);
   return {
     ...tail,
-    clear: () => setTail((before) => ({ ...before, messages: [], received: 0, gap: false })),
+    clear() {
+      rows.clear();
+      setTail((before) => ({ ...before, rows: [], received: 0, overflowed: false, gap: false }));
+    },
   };
 }

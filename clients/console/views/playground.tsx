@@ -5,18 +5,13 @@ import { counted } from '../format.ts';
 import { Icon, type IconName } from '../parts/icon.tsx';
 import { Card, Empty, Heading } from '../parts/layout.tsx';
 import { Notice } from '../parts/notice.tsx';
+import { StatusBadge } from '../parts/stream-status.tsx';
 import { Wire } from '../parts/wire.tsx';
 import { dropConnection } from '../state/socket.ts';
 
 const TOPIC = 'console.playground';
 const LOOK_BACK_MS = 15 * 60_000;
 const INTERVALS_MS = { Slow: 250, Normal: 100, Fast: 15 };
-const STATUS = {
-  streaming: { label: 'Streaming', tone: 'good' },
-  completed: { label: 'Completed', tone: '' },
-  cancelled: { label: 'Stopped', tone: 'warning' },
-  failed: { label: 'Failed', tone: 'bad' },
-};
 
 export function Playground() {
   const client = useRingcast();
@@ -75,12 +70,11 @@ export function Playground() {
 }
 
 function Answer({ stream, ready, readers }: { stream: Stream | undefined; ready: boolean; readers: number }) {
-  const status = stream && STATUS[stream.status];
   const aside = (
     <div className="actions">
       {readers > 0 && <small>{counted(readers, 'tab')} reading</small>}
       <span role="status" aria-label="Answer status">
-        {status && <span className={`badge ${status.tone}`}>{status.label}</span>}
+        {stream && <StatusBadge status={stream.status} />}
       </span>
     </div>
   );

@@ -3,10 +3,12 @@ import { counted } from '../format.ts';
 import { Checkbox, Field, fieldsOf } from '../parts/field.tsx';
 import { Icon } from '../parts/icon.tsx';
 import { Card, Empty, Heading } from '../parts/layout.tsx';
-import { MessageList } from '../parts/message-list.tsx';
+import { MessageRow } from '../parts/message-row.tsx';
 import { Notice } from '../parts/notice.tsx';
+import { StreamRow } from '../parts/stream-row.tsx';
 import { linkTo } from '../state/route.ts';
-import { TAIL_LENGTH, useTail } from '../state/use-tail.ts';
+import { TAIL_LENGTH } from '../state/tail-rows.ts';
+import { useTail } from '../state/use-tail.ts';
 
 const EVERYTHING = '**';
 
@@ -43,12 +45,16 @@ export function Tail({ initialPattern = EVERYTHING }: { initialPattern: string |
 
 function Feed({ pattern, type, withPresence }: { pattern: string; type: string; withPresence: boolean }) {
   const [paused, setPaused] = useState(false);
-  const { messages, received, ready, gap, error, clear } = useTail(pattern, { type, withPresence, paused });
+  const { rows, received, overflowed, ready, gap, error, clear } = useTail(pattern, {
+    type,
+    withPresence,
+    paused,
+  });
   const controls = (
     <div className="actions">
       <small>
         {counted(received, 'message')}
-        {received > TAIL_LENGTH && `, the last ${TAIL_LENGTH} shown`}
+        {overflowed && `, the last ${TAIL_LENGTH} rows shown`}
       </small>
       <button onClick={() => setPaused(!paused)}>
         <Icon name={paused ? 'playground' : 'pause'} /> {paused ? 'Resume' : 'Pause'}
@@ -67,8 +73,18 @@ function Feed({ pattern, type, withPresence }: { pattern: string; type: string; 
       aside={controls}
     >
       {gap && <Notice>Some messages were lost while the console was behind or disconnected.</Notice>}
-      <MessageList messages={messages} withTopic />
-      {messages.length === 0 && (
+      <ol className="messages rows">
+        {rows
+          .toReversed()
+          .map(({ key, ...row }) =>
+            'stream' in row ? (
+              <StreamRow key={key} {...row} topic={row.stream.topic} />
+            ) : (
+              <MessageRow key={key} {...row} withTopic />
+            ),
+          )}
+      </ol>
+      {rows.length === 0 && (
         <Empty title="No messages yet">
           Nothing has been published to <code>{pattern}</code> since the tail began. Try the{' '}
           <a href={linkTo('playground')}>playground</a>.

@@ -1,13 +1,14 @@
 import type { HistoryPage, Presence } from '@ringcast/client';
-import { useState } from 'react';
 import { counted, formatCount } from '../format.ts';
 import { Icon } from '../parts/icon.tsx';
 import { Card, Empty, Heading } from '../parts/layout.tsx';
 import { MemberList } from '../parts/member-list.tsx';
-import { MessageList } from '../parts/message-list.tsx';
+import { MessageRow } from '../parts/message-row.tsx';
 import { Notice } from '../parts/notice.tsx';
+import { Pager, usePages } from '../parts/pager.tsx';
 import { linkTo } from '../state/route.ts';
 import { usePoll } from '../state/use-poll.ts';
+import { TopicStreams } from './topic-streams.tsx';
 
 const INTERVAL_MS = 1000;
 const PAGE_SIZE = 50;
@@ -33,7 +34,10 @@ export function Topic({ topic }: { topic: string }) {
         <a href={linkTo('topics')}>All topics</a>
       </Heading>
       <div className="columns">
-        <History topic={topic} />
+        <div className="stack">
+          <TopicStreams topic={topic} />
+          <History topic={topic} />
+        </div>
         <Members topic={topic} />
       </div>
     </>
@@ -41,11 +45,9 @@ export function Topic({ topic }: { topic: string }) {
 }
 
 function History({ topic }: { topic: string }) {
-  // The message before which each page that was turned to begins.
-  const [trail, setTrail] = useState<string[]>([]);
-  const before = trail.length > 0 ? `&before=${trail.at(-1)}` : '';
+  const pages = usePages();
   const { value, error } = usePoll<HistoryPage>(
-    `${pathOf(topic)}/history?limit=${PAGE_SIZE}${before}`,
+    `${pathOf(topic)}/history?limit=${PAGE_SIZE}${pages.query}`,
     INTERVAL_MS,
   );
   const oldest = value?.has_more ? value.messages[0]?.id : undefined;
@@ -55,20 +57,15 @@ function History({ topic }: { topic: string }) {
       aside={<small>{value && `${counted(value.messages.length, 'message')}, newest first`}</small>}
     >
       {error && <Notice>{error.message}</Notice>}
-      {value && <MessageList messages={value.messages} />}
+      <ol className="messages rows">
+        {value?.messages.toReversed().map((message) => (
+          <MessageRow key={`${message.topic} ${message.id}`} message={message} />
+        ))}
+      </ol>
       {value?.messages.length === 0 && (
         <Empty title="Nothing in history">Messages stay here until they expire.</Empty>
       )}
-      {(oldest || before) && (
-        <footer className="actions">
-          <button disabled={!before} onClick={() => setTrail(trail.slice(0, -1))}>
-            Newer
-          </button>
-          <button disabled={!oldest} onClick={() => setTrail([...new Set([...trail, oldest!])])}>
-            Older
-          </button>
-        </footer>
-      )}
+      <Pager pages={pages} oldest={oldest} />
     </Card>
   );
 }
