@@ -1,4 +1,5 @@
 import { RingcastError, wrapError } from './error.ts';
+import { MAX_RECENT_TOPICS } from './limits.ts';
 import { withDeadline } from './timing.ts';
 
 export interface TokenRequest {
@@ -13,8 +14,6 @@ type Fetched = string | null | undefined;
 /** A token or API key, or a function that fetches one. It returns nothing while nobody is signed in. */
 export type Token = string | ((request: TokenRequest) => Fetched | Promise<Fetched>);
 
-const MAX_RECENT_TOPICS = 20;
-
 /** Whose JWT this is. Only the server can tell whether that is true. */
 export function subjectOf(token: string): unknown {
   try {
@@ -28,7 +27,7 @@ export function subjectOf(token: string): unknown {
 export class Credentials {
   /** Counts sign-outs. What began before one must not go on with a token from after it. */
   session = 0;
-  /** The server has accepted a token of this session, so the token function is set up right. */
+  /** The server has accepted a token, so the address and the token function are set up right. */
   proven = false;
   /** The topics that the latest token was asked for. */
   asked: string[] = [];
@@ -39,7 +38,6 @@ export class Credentials {
   #current?: Promise<string>;
   #arrived?: Promise<string>;
   #recent: string[] = [];
-  #refused = false;
 
   constructor(source: Token, timeoutMs: number) {
     this.#source = source;
@@ -48,21 +46,16 @@ export class Credentials {
   }
 
   /** `topics` are those that the caller will use the token for. */
-  get(topics: string[] = []): Promise<string> {
+  get(topics: string[] = [], refused = false): Promise<string> {
     const wanted = [...new Set([...topics, ...this.#recent])];
     this.#recent = wanted.slice(0, MAX_RECENT_TOPICS);
     if (this.#current) return this.#current;
     this.asked = [...new Set([...this.subscribed(), ...wanted])];
-    const token = (this.#current = this.#fetch());
+    const token = (this.#current = this.#fetch({ topics: [...this.asked], refused }));
     token.then(
+      () => void (this.#current === token && (this.#arrived = token)),
       () => {
-        if (this.#current !== token) return;
-        this.#arrived = token;
-        this.#refused = false;
-      },
-      () => {
-        if (this.#current !== token) return;
-        this.expire();
+        if (this.#current === token) this.expire();
         // The function may have failed over one of these, and would again.
         this.#recent = [];
       },
@@ -79,8 +72,7 @@ export class Credentials {
   /** A token to try after a refusal. Refusals that come together share one fetch. */
   replace(topics: string[] = []): Promise<string> {
     if (this.#current === this.#arrived || topics.some((topic) => !this.asked.includes(topic))) this.expire();
-    this.#refused = true;
-    return this.get(topics);
+    return this.get(topics, true);
   }
 
   /** Forgets all that belongs to the person who was signed in. */
@@ -88,12 +80,10 @@ export class Credentials {
     this.expire();
     this.session++;
     this.#recent = [];
-    this.proven = this.#refused = false;
   }
 
-  async #fetch(): Promise<string> {
+  async #fetch(request: TokenRequest): Promise<string> {
     const source = this.#source;
-    const request = { topics: [...this.asked], refused: this.#refused };
     const ask = async () => (typeof source === 'function' ? source(request) : source);
     const given = await withDeadline(this.#timeoutMs, undefined, ask).catch((cause) => {
       throw wrapError(cause, 'token_unavailable', 'The token function failed');
@@ -101,8 +91,11 @@ export class Credentials {
     const token = typeof given === 'string' && given.trim().replace(/^Bearer +/i, '');
     if (token && !(this.renewable && /^[<{"]/.test(token))) return token;
     // The value stays out of the message, since it may hold a token.
-    const what = token ? 'HTML or JSON' : given ? `a value of type ${typeof given}` : 'nothing';
-    const error = new RingcastError('token_unavailable', `Expected a token as a string, and got ${what}`);
+    const what = token ? 'HTML or JSON' : given ? typeof given : 'nothing';
+    const error = new RingcastError(
+      'token_unavailable',
+      `The token function must return a string: got ${what}`,
+    );
     error.misconfigured = !!given && !this.proven;
     throw error;
   }

@@ -52,6 +52,8 @@ export function wrapError(cause: unknown, code: ErrorCode = 'connection_lost', c
 export const connectionLost = (message: string): RingcastError =>
   new RingcastError('connection_lost', message);
 
+export const wentSilent = (): RingcastError => connectionLost('The server went silent');
+
 export const needsNewToken = ({ code }: RingcastError): boolean =>
   /^(invalid_token|token_expired|token_revoked|unauthenticated)$/.test(code);
 

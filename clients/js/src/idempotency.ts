@@ -1,4 +1,4 @@
 /** `crypto.randomUUID` is missing from pages served over plain HTTP. */
 export function idempotencyKey(): string {
-  return Array.from(crypto.getRandomValues(new Uint32Array(4)), (part) => part.toString(36)).join('-');
+  return crypto.getRandomValues(new Uint32Array(4)).join('-');
 }

@@ -2,6 +2,7 @@ export { PubSub, type PubSubOptions } from './pubsub.ts';
 export { RingcastError, type ErrorCode } from './error.ts';
 export { topicSegment } from './topic.ts';
 export { reduceStream, type Stream, type ToolCall } from './subscription/stream.ts';
+export type { Citation, Part } from './subscription/parts.ts';
 export type { Subscription, SubscribeOptions } from './subscription/subscription.ts';
 export type { ConnectionState } from './connection/connection.ts';
 export type { Token, TokenRequest } from './credentials.ts';

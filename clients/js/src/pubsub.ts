@@ -3,6 +3,7 @@ import type { TransportOptions } from './connection/open-link.ts';
 import { Credentials, type Token } from './credentials.ts';
 import { RingcastError } from './error.ts';
 import { idempotencyKey } from './idempotency.ts';
+import { MAX_PENDING_CALLS } from './limits.ts';
 import type { PipeOptions, PipeResult, PipeSource } from './pipe.ts';
 import type {
   Frame,
@@ -31,8 +32,6 @@ export interface PubSubOptions extends TransportOptions, Partial<Timing> {
 interface Abortable {
   signal?: AbortSignal;
 }
-
-const MAX_PENDING_CALLS = 10_000;
 
 /** A Ringcast client. It connects when first subscribed, and stays connected until `disconnect`. */
 export class PubSub {
@@ -121,10 +120,13 @@ export class PubSub {
       },
     });
     try {
-      await withDeadline(this.#rest.timing.timeoutMs, undefined, () => subscription.ready, {
-        lastError: () => lastError,
-        excusedAt: () => this.#connection.busyAt,
-      });
+      await withDeadline(
+        this.#rest.timing.timeoutMs,
+        undefined,
+        () => subscription.ready,
+        () => lastError,
+        () => this.#connection.busyAt,
+      );
       return subscription;
     } catch (error) {
       subscription.end(error as RingcastError);

@@ -1,5 +1,6 @@
 import { subjectOf, type Credentials } from './credentials.ts';
 import { RingcastError, errorFrom, hasExpired, isTemporary, needsNewToken, wrapError } from './error.ts';
+import { WRONG_ADDRESS_MS } from './limits.ts';
 import type { Frame, Untyped } from './protocol.ts';
 import { backoffMs, pause, withDeadline, type Timing } from './timing.ts';
 import { pathSegment, topicPath } from './topic.ts';
@@ -16,12 +17,7 @@ export interface RequestOptions {
   raw?: boolean;
   /** What the token must cover. By default, the topic in the path. */
   topics?: string[];
-  /** Resolves to the `Response` itself, for a body that streams. */
-  raw?: boolean;
 }
-
-/** An address that has never answered as Ringcast, and has answered as something else this long, is wrong. */
-const WRONG_ADDRESS_MS = 5000;
 
 const topicsOf = (path: string) => /^\/v1\/topics\/([\w.*-]+)/.exec(path)?.slice(1);
 
@@ -38,10 +34,6 @@ export class Rest {
   readonly url: string;
   readonly credentials: Credentials;
   readonly timing: Timing;
-  /** For a timeout to name as its cause. */
-  lastError?: RingcastError;
-  /** Ringcast has answered at this address. */
-  reached = false;
   /** The latest call for each topic. The next one waits for it, which keeps a publisher's order. */
   readonly latest = new Map<string, Promise<unknown>>();
   #fetch: typeof fetch;
@@ -90,6 +82,7 @@ export class Rest {
     const { credentials, timing } = this;
     const { session } = credentials;
     let heardAt = 0;
+    let error: RingcastError | undefined;
     const attempts = async (signal: AbortSignal) => {
       const headers = { 'content-type': 'application/json', ...options.headers };
       const init = { method, headers, body: JSON.stringify(options.body), signal };
@@ -106,24 +99,32 @@ export class Rest {
           if (options.raw) return response;
           let text = '';
           await readText(response, (piece) => ((text += piece), (heardAt = performance.now())));
-          this.lastError = undefined;
           return read(response.status === 204 ? undefined : JSON.parse(text));
         } catch (cause) {
           if (signal.aborted) return;
-          const error = (this.lastError = wrapError(cause));
+          error = wrapError(cause);
           const refused = credentials.renewable && (needsNewToken(error) || error.code === 'forbidden');
           const canRepeat = isTemporary(error) && !error.misconfigured && (options.retry ?? true);
           if (refused && !renewed) renewed = true;
-          else if (refused ? hasExpired(error) : canRepeat) await this.#backOff(attempt, error, signal);
-          else throw error;
+          else if (refused ? hasExpired(error) : canRepeat) {
+            // A page is not told that its origin was refused, unless it asks.
+            if (!credentials.proven && globalThis.document)
+              await this.checkHealth(signal).catch((why) => isTemporary(why) || Promise.reject(why));
+            await pause(backoffMs(timing, attempt, error), signal);
+          } else throw error;
           if (signal.aborted || (token && !refused)) continue;
           if (session !== credentials.session) throw signedOut();
           asking = refused ? credentials.replace(topics) : credentials.get(topics);
         }
       }
     };
-    const waiting = { lastError: () => this.lastError, excusedAt: () => heardAt };
-    return withDeadline(timing.timeoutMs, options.signal, attempts, waiting);
+    return withDeadline(
+      timing.timeoutMs,
+      options.signal,
+      attempts,
+      () => error,
+      () => heardAt,
+    );
   }
 
   /** Does over REST what a `publish` or `cancel` frame does. */
@@ -147,19 +148,11 @@ export class Rest {
       return result;
     });
     // A call that is aborted while it waits must not let the next one overtake those before it.
-    const done = Promise.allSettled([turn, call]).then(() => {
-      if (this.latest.get(topic) === done) this.latest.delete(topic);
-    });
+    const done: Promise<unknown> = Promise.allSettled([turn, call]).then(
+      () => this.latest.get(topic) === done && this.latest.delete(topic),
+    );
     this.latest.set(topic, done);
     return call;
-  }
-
-  async #backOff(attempt: number, error: RingcastError, signal: AbortSignal): Promise<void> {
-    // A page is not told that its origin was refused, unless it asks.
-    if (!this.reached && globalThis.location) {
-      await this.checkHealth(signal).catch((why) => isTemporary(why) || Promise.reject(why));
-    }
-    await pause(backoffMs(this.timing, attempt, error), signal);
   }
 
   /** Only Ringcast's own refusals can be final. Whatever a proxy or a captive portal says may pass. */
@@ -167,20 +160,18 @@ export class Rest {
     const response = await this.#fetch(url, init).catch((cause) => {
       throw wrapError(cause, 'connection_lost', `Cannot reach ${this.url}`);
     });
-    const { ok, status, headers } = response;
-    if (ok && !/html/.test(headers.get('content-type')!)) return ((this.reached = true), response);
+    const { status } = response;
+    if (response.ok && !/html/.test(response.headers.get('content-type')!)) return response;
     const body: Untyped = await response.json().catch(() => {});
-    if (body?.message && /^[a-z_]+$/.test(body.code ?? '')) throw ((this.reached = true), errorFrom(body));
+    if (body?.message && /^[a-z_]+$/.test(body.code ?? '')) throw errorFrom(body);
     const error = new RingcastError(
       status === 413 ? 'message_too_large' : 'unavailable',
-      `HTTP ${status} from ${this.url}, and not from Ringcast: check the url, and any proxy`,
-      1000 * Math.min(60, Number(headers.get('retry-after'))) || undefined,
+      `HTTP ${status} from ${this.url}, not Ringcast: check the url and any proxy`,
     );
-    if (!this.reached && status < 429)
+    if (!this.credentials.proven && status < 429)
       error.misconfigured = Date.now() - (this.#strangeSince ??= Date.now()) > WRONG_ADDRESS_MS;
     throw error;
   }
 }
 
-export const signedOut = (): RingcastError =>
-  new RingcastError('closed', 'The client was disconnected, or another user signed in');
+export const signedOut = (): RingcastError => new RingcastError('closed', 'Disconnected, or signed out');

@@ -31,39 +31,26 @@ export function pause(delayMs: number, signal: AbortSignal): Promise<void> {
   });
 }
 
-/** A timer this late was held up by sleep, or by a frozen page. */
-export const ASLEEP_MS = 5000;
-
-export interface Waiting {
-  /** For the timeout to name as its cause. */
-  lastError?(): Error | undefined;
-  /** The latest `performance.now()` at which there was a good reason for the wait. The time runs from then. */
-  excusedAt?(): number;
-}
-
-/** Runs `work` with a signal that aborts when the time is up or `outer` aborts, and rejects at that moment. */
+/**
+ * Runs `work` with a signal that aborts when the time is up or `outer` aborts, and rejects at that moment. The
+ * time runs from `excusedAt`: the latest `performance.now()` at which there was a good reason for the wait.
+ */
 export function withDeadline<Result>(
   timeoutMs: number,
   outer: AbortSignal | undefined,
   work: (signal: AbortSignal) => Promise<Result>,
-  { lastError, excusedAt }: Waiting = {},
+  lastError?: () => Error | undefined,
+  excusedAt = () => 0,
 ): Promise<Result> {
   if (outer?.aborted) return Promise.reject(outer.reason);
   const stop = new AbortController();
-  let timer: ReturnType<typeof setTimeout>;
-  const wait = (delayMs: number, hasSlept?: boolean) => {
-    const dueAt = Date.now() + delayMs;
-    const expire = () => {
-      const leftMs = excusedAt ? excusedAt() + timeoutMs - performance.now() : 0;
-      const why = lastError?.()?.message;
-      // Only once, since all of a hidden tab's timers are late.
-      if (!hasSlept && Date.now() > dueAt + ASLEEP_MS) wait(timeoutMs, true);
-      else if (leftMs > 1) wait(leftMs, hasSlept);
-      else stop.abort(new RingcastError('timeout', `No answer in ${timeoutMs} ms${why ? ': ' + why : ''}`));
-    };
-    timer = setTimeout(expire, Math.min(delayMs, 2 ** 31 - 1));
+  const expire = () => {
+    const leftMs = excusedAt() + timeoutMs - performance.now();
+    const why = lastError?.()?.message;
+    if (leftMs > 1) timer = setTimeout(expire, leftMs);
+    else stop.abort(new RingcastError('timeout', `No answer in ${timeoutMs} ms${why ? ': ' + why : ''}`));
   };
-  wait(timeoutMs);
+  let timer = setTimeout(expire, timeoutMs);
   const release = onAbort(outer, () => stop.abort(outer!.reason));
   return new Promise<Result>((resolve, reject) => {
     onAbort(stop.signal, () => reject(stop.signal.reason));

@@ -7,33 +7,30 @@ import {
   isTemporary,
   needsNewToken,
   notify,
+  wentSilent,
   wrapError,
   type RingcastError,
 } from '../error.ts';
+import { MAX_TOKEN_REFUSALS, PROBE_MS, RENEW_INTERVAL_MS, STABLE_MS } from '../limits.ts';
 import type { Frame, PresenceUpdate, Untyped } from '../protocol.ts';
 import { signedOut, type Rest } from '../rest.ts';
 import { isOwnUpdate, mergeUpdate } from '../subscription/presence.ts';
 import type { Subscription } from '../subscription/subscription.ts';
 import { backoffMs, onAbort, pause, withDeadline } from '../timing.ts';
 import { isOffline, watchDevice } from './device.ts';
-import { PROBE_MS, type Link, type LinkEvents } from './link.ts';
+import type { Link, LinkEvents } from './link.ts';
 import { openLink, type TransportOptions } from './open-link.ts';
 import { Outbox, type Courier } from './outbox.ts';
 
 export type ConnectionState = 'idle' | 'connecting' | 'connected' | 'reconnecting' | 'closed';
 export type StateListener = (state: ConnectionState, error?: RingcastError) => void;
 
-/** A link that lasted this long resets the backoff. One that is dropped at once does not. */
-const STABLE_MS = 5000;
-const RENEW_INTERVAL_MS = 5000;
-const MAX_TOKEN_REFUSALS = 3;
-
 /** Keeps a link open, and carries the subscriptions and unanswered calls from each link to the next. */
 export class Connection {
   state: ConnectionState = 'idle';
   error?: RingcastError;
   link?: Link;
-  /** When a long replay or a backlog last moved on, or the network came back. Calls wait on from then. */
+  /** When a long replay or a backlog last moved on, or the device woke. Calls wait on from then. */
   busyAt = 0;
   readonly listeners = new Set<StateListener>();
   #subscriptions = new Set<Subscription>();
@@ -51,8 +48,10 @@ export class Connection {
       return true;
     },
     remedy: (topic, error, attempt) => this.#remedy(topic, error, attempt),
-    progress: () => this.#progress(),
-    landed: (frame) => this.#remember(frame),
+    landed: (frame, waited) => {
+      if (waited) this.#progress();
+      this.#remember(frame);
+    },
   });
   #running?: AbortController;
   /** Of the latest attempt to open a link. */
@@ -83,7 +82,11 @@ export class Connection {
     const { signal } = (this.#running = new AbortController());
     this.#tokenRefusals = this.#attempt = 0;
     this.#away = false;
-    watchDevice({ wake: (networkChanged) => this.#wake(networkChanged), leave: () => this.#leave() }, signal);
+    const leave = () => {
+      this.#away = true;
+      this.#events.fail(connectionLost('The page was left'));
+    };
+    watchDevice((networkChanged) => this.#wake(networkChanged), leave, signal);
     void this.#run(signal);
     this.#setState('connecting');
   }
@@ -128,15 +131,13 @@ export class Connection {
       onAbort(deadline, () => signal?.aborted || this.#remember(frame));
       return this.#outbox.add(frame, deadline);
     };
-    return withDeadline(rest.timing.timeoutMs, signal, send, {
-      lastError: () => this.error ?? rest.lastError,
-      excusedAt: () => (isOffline() ? performance.now() : this.busyAt),
-    });
+    const excusedAt = () => (isOffline() ? performance.now() : this.busyAt);
+    return withDeadline(rest.timing.timeoutMs, signal, send, () => this.error, excusedAt);
   }
 
   async renewToken(): Promise<void> {
     this.#rest.credentials.expire();
-    if (this.link) await this.#authorize(undefined, true);
+    if (this.link) await this.#authorize();
   }
 
   #group(topic: string): Subscription[] {
@@ -172,20 +173,17 @@ export class Connection {
     for (const listener of [...this.listeners]) notify(listener, state, error);
   }
 
-  #wake(networkChanged: boolean): void {
-    const events = this.#events;
-    if (networkChanged) this.#progress();
+  #wake(networkChanged?: boolean): void {
+    this.#progress();
     this.#away = false;
     this.#attempt = 0;
     this.#backoff?.abort();
     if (this.link) this.link.probe(networkChanged);
-    else if (networkChanged && Date.now() - this.#attemptedAt > PROBE_MS)
-      events.fail(connectionLost('The network changed'));
-  }
-
-  #leave(): void {
-    this.#away = true;
-    this.#events.fail(connectionLost('The page was left'));
+    else if (Date.now() - this.#attemptedAt > PROBE_MS) {
+      // An attempt from before may hang, in its handshake or in the token function.
+      this.#rest.credentials.expire();
+      this.#events.fail(wentSilent());
+    }
   }
 
   async #run(running: AbortSignal): Promise<void> {
@@ -201,7 +199,7 @@ export class Connection {
       if (error.misconfigured) this.#outbox.rejectAll(error);
       if (!warned && !rest.credentials.proven && !this.listeners.size) {
         warned = true;
-        console.warn(`Ringcast is not connected yet. ${error.message}`);
+        console.warn(error);
       }
       const { signal } = (this.#backoff = new AbortController());
       const subscriptions = [...this.#subscriptions];
@@ -231,12 +229,10 @@ export class Connection {
       let link: Link;
       const events: LinkEvents = (this.#events = {
         signal,
-        progress: () => this.#progress(),
         fail: (error) => {
-          if (!signal.aborted) {
-            this.link = undefined;
-            for (const subscription of this.#subscriptions) subscription.live = false;
-          }
+          if (signal.aborted) return;
+          this.link = undefined;
+          for (const subscription of this.#subscriptions) subscription.live = false;
           release();
           stop.abort();
           resolve(error);
@@ -250,8 +246,7 @@ export class Connection {
       const open = async () => {
         // The token function then hears of every subscription that is made in this turn.
         await 0;
-        if (signal.aborted) return;
-        await this.#authorize();
+        if (!signal.aborted) await this.#authorize();
         if (signal.aborted) return;
         link = await openLink(rest, this.#options, this.#token, events);
         if (link.transport === 'sse') events.receive({ type: 'auth.ok' });
@@ -272,15 +267,15 @@ export class Connection {
 
   #accepted(): void {
     this.#tokenRefusals = 0;
-    this.#rest.reached = this.#rest.credentials.proven = true;
+    this.#rest.credentials.proven = true;
   }
 
   #receive(frame: Frame, target: Subscription | undefined): void {
     const { type, code } = frame;
     const addressees = target ? [target] : this.#subscriptions;
-    if (type === 'auth.error' && (!this.link || code === 'forbidden'))
-      this.#events.fail(this.link ? connectionLost(frame.message) : errorFrom(frame));
+    if (type === 'auth.error' && !this.link) this.#events.fail(errorFrom(frame));
     else if (type === 'auth.expiring' || type === 'auth.error') void this.#renew(this.#events.signal);
+    else if (type === 'history') this.#progress();
     else if (type === 'error' && target) this.#refuse(target, errorFrom(frame));
     else if (type === 'subscribed' && target) this.#confirm(target, frame);
     else if (frame.ref) this.#outbox.settle(frame);
@@ -341,7 +336,7 @@ export class Connection {
   }
 
   /** Puts a token in force on the link, and says whether it is a new one. */
-  async #authorize(asking = this.#rest.credentials.get(), everywhere?: boolean): Promise<boolean> {
+  async #authorize(asking = this.#rest.credentials.get()): Promise<boolean> {
     const { asked } = this.#rest.credentials;
     const events = this.#events;
     const token = await asking;
@@ -351,8 +346,8 @@ export class Connection {
     if ((this.#user ?? user) !== user) {
       // Nothing that one person queued is sent as another.
       this.#dropIntents(signedOut());
-      if (this.link) events.fail(connectionLost('Another user signed in'));
-    } else if (isNew) this.link?.renew(token, everywhere);
+      if (this.link) events.fail(connectionLost('Signed out'));
+    } else if (isNew) this.link?.renew(token);
     this.#asked = asked;
     this.#token = token;
     this.#user = user;
@@ -368,7 +363,7 @@ export class Connection {
       await pause(Math.max(0, this.#renewAt - performance.now()), signal);
       if (signal.aborted || !this.#rest.credentials.expire()) return;
       this.#renewAt = performance.now() + RENEW_INTERVAL_MS;
-    } while (!(await this.#authorize(undefined, true).catch(() => false)));
+    } while (!(await this.#authorize().catch(() => false)));
     this.#renewal = undefined;
   }
 }

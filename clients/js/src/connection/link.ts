@@ -11,20 +11,15 @@ export interface Link {
   sync(topic: string, group: Subscription[]): void;
   /** Has the next `sync` ask for a subscription again, which the server has refused or ended. */
   forget(subscription: Subscription): void;
-  /** Carries on with a token that has just been fetched. `everywhere` applies it to confirmed subscriptions too. */
-  renew(token: string, everywhere?: boolean): void;
+  /** Carries on with a token that has just been fetched. */
+  renew(token: string): void;
   /** Finds out soon whether the link is still alive, and fails it if not. */
-  probe(networkChanged: boolean): void;
+  probe(networkChanged?: boolean): void;
 }
 
 export interface LinkEvents {
   signal: AbortSignal;
   /** `target` is set where the frame is meant for one subscription alone. */
   receive(frame: Frame, target?: Subscription): void;
-  /** A piece of something long has arrived. */
-  progress(): void;
   fail(error: RingcastError): void;
 }
-
-/** How long a link has to show life once the device has woken. */
-export const PROBE_MS = 3000;

@@ -1,4 +1,5 @@
 import { connectionLost } from '../error.ts';
+import { FALLBACK_AFTER_MS } from '../limits.ts';
 import type { Rest } from '../rest.ts';
 import type { Link, LinkEvents } from './link.ts';
 import { openSocket, webSocketLink, type WebSocketClass } from './websocket-link.ts';
@@ -9,9 +10,6 @@ export interface TransportOptions {
   /** For a runtime that has none of its own, such as Node 20. */
   WebSocket?: WebSocketClass;
 }
-
-/** How long a handshake may take where there is SSE to fall back on. */
-const FALLBACK_AFTER_MS = 4000;
 
 export async function openLink(
   rest: Rest,
@@ -31,9 +29,8 @@ export async function openLink(
     // The server is up, but perhaps only just: it takes a second failure to show that WebSocket is blocked.
     socket = await trySocket();
   }
-  if (signal.aborted) throw signal.reason;
-  if (socket) return webSocketLink(socket, token, rest.timing.heartbeatMs, events);
+  if (socket && !signal.aborted) return webSocketLink(socket, token, rest.timing.heartbeatMs, events);
   // Few pages ever need it.
   if (transport !== 'websocket') return (await import('./sse-link.ts')).sseLink(rest, events);
-  throw connectionLost(`Cannot open a WebSocket to ${url}${WebSocket ? '' : ': this runtime has none'}`);
+  throw connectionLost(`Cannot open a WebSocket to ${url}`);
 }

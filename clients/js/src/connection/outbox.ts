@@ -1,11 +1,7 @@
 import { RingcastError, canWaitOut, errorFrom, isTemporary } from '../error.ts';
+import { MAX_ADDED_WHILE_PACED, MAX_RESEND_AGE_MS } from '../limits.ts';
 import type { Frame, Untyped } from '../protocol.ts';
 import { onAbort } from '../timing.ts';
-
-/** Half the time for which a server remembers an idempotency key by default. */
-const MAX_RESEND_AGE_MS = 300_000;
-/** A publisher that adds this many calls while its backlog drains would never catch up one at a time. */
-const MAX_ADDED_WHILE_PACED = 100;
 
 interface Call {
   frame: Frame;
@@ -42,9 +38,8 @@ export interface Courier {
     error: RingcastError,
     attempt: number,
   ): Promise<RingcastError | undefined> | undefined;
-  /** A backlog has moved on. */
-  progress(): void;
-  landed(frame: Frame): void;
+  /** `waited` says that a backlog has moved on. */
+  landed(frame: Frame, waited?: boolean): void;
 }
 
 /** Frames that have no reply yet, in each topic's order. Each is safe to send again. */
@@ -81,7 +76,7 @@ export class Outbox {
     for (let call; (call = unsent[0]) && !lane.blocked && !(lane.paced > 0 && sent.size);) {
       const ref = ++this.#lastRef;
       if (Date.now() - call.firstSentAt! > MAX_RESEND_AGE_MS) {
-        call.reject(new RingcastError('timeout', 'No answer, and too late to send it again safely'));
+        call.reject(new RingcastError('timeout', 'No answer, and too late to send again'));
       } else if (this.#courier.send({ ...call.frame, ref })) {
         call.firstSentAt ??= Date.now();
         this.#awaitingReply.set((call.ref = ref), call);
@@ -107,8 +102,7 @@ export class Outbox {
     if (error && this.#retry(call, error)) return;
     if (error) call.reject(error);
     else {
-      if (call.waited) this.#courier.progress();
-      this.#courier.landed(call.frame);
+      this.#courier.landed(call.frame, call.waited);
       call.resolve(reply);
     }
     this.#remove(call);

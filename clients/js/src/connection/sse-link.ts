@@ -1,9 +1,10 @@
-import { connectionLost, errorFrom, wrapError } from '../error.ts';
+import { connectionLost, errorFrom, wentSilent, wrapError } from '../error.ts';
+import { PROBE_MS } from '../limits.ts';
 import type { Frame } from '../protocol.ts';
 import { readText, type Rest } from '../rest.ts';
 import type { Subscription } from '../subscription/subscription.ts';
 import { onAbort } from '../timing.ts';
-import { PROBE_MS, type Link, type LinkEvents } from './link.ts';
+import type { Link, LinkEvents } from './link.ts';
 
 interface OpenResponse {
   stop: AbortController;
@@ -36,7 +37,7 @@ function readFrames(
 /** An SSE response cannot change its topics, so each subscription has its own. The rest goes over REST. */
 export function sseLink(rest: Rest, events: LinkEvents): Link {
   const { heartbeatMs } = rest.timing;
-  const giveUp = () => events.fail(connectionLost('The server went silent'));
+  const giveUp = () => events.fail(wentSilent());
   const responses = new Map<Subscription, OpenResponse>();
   onAbort(events.signal, () => responses.forEach(({ stop }) => stop.abort()));
 
@@ -53,7 +54,7 @@ export function sseLink(rest: Rest, events: LinkEvents): Link {
     const body = JSON.stringify({ ...request, ...cursor.request() });
     let silence: ReturnType<typeof setTimeout> | undefined;
     const heard = (isPartial?: boolean) => {
-      if (isPartial) events.progress();
+      if (isPartial) events.receive({ type: 'history' });
       response.heardAt = Date.now();
       clearTimeout(silence);
       silence = setTimeout(giveUp, 2 * heartbeatMs);
@@ -110,12 +111,12 @@ export function sseLink(rest: Rest, events: LinkEvents): Link {
   }
 
   /** A response keeps the token that it was opened with. */
-  function renew(_: string, everywhere?: boolean): void {
-    if (everywhere) for (const [subscription, { joins }] of [...responses]) open(subscription, joins);
+  function renew(): void {
+    for (const [subscription, { joins }] of [...responses]) open(subscription, joins);
   }
 
   /** Nothing can be asked over a response, but a live one has had a keepalive. */
-  function probe(networkChanged: boolean): void {
+  function probe(networkChanged?: boolean): void {
     for (const { heardAt } of responses.values()) {
       if (networkChanged || Date.now() - heardAt > heartbeatMs + PROBE_MS) giveUp();
     }

@@ -1,8 +1,9 @@
-import { RingcastError, connectionLost, errorFrom } from '../error.ts';
+import { RingcastError, connectionLost, errorFrom, wentSilent } from '../error.ts';
+import { PROBE_MS } from '../limits.ts';
 import type { Frame, Untyped } from '../protocol.ts';
 import type { Subscription } from '../subscription/subscription.ts';
 import { onAbort } from '../timing.ts';
-import { PROBE_MS, type Link, type LinkEvents } from './link.ts';
+import type { Link, LinkEvents } from './link.ts';
 
 /** The browser's `WebSocket`, Node's, or the one from the `ws` package. */
 export type WebSocketClass = new (url: string) => Untyped;
@@ -47,14 +48,14 @@ export function webSocketLink(socket: Socket, token: string, heartbeatMs: number
   const requested = new WeakSet<Subscription>();
   const sentOptions = new Map<string, string>();
   /** The start of the replay that the next `subscribed` ends. */
-  let pages: unknown[][] = [];
+  const pages: unknown[][] = [];
   let lastRef = 0;
   let heard = true;
   let probing: ReturnType<typeof setTimeout> | undefined;
   let refusal: RingcastError | undefined;
 
   function giveUp(): void {
-    events.fail(connectionLost('The server went silent'));
+    events.fail(wentSilent());
     socket.terminate?.();
   }
 
@@ -81,11 +82,8 @@ export function webSocketLink(socket: Socket, token: string, heartbeatMs: number
     } catch {
       return events.fail(connectionLost('The server sent a frame that is not JSON'));
     }
-    if (frame.type === 'history') return (pages.push(frame.history), events.progress());
-    if (frame.type === 'subscribed') {
-      frame.history = [...pages, frame.history].flat();
-      pages = [];
-    }
+    if (frame.history) pages.push(frame.history);
+    if (frame.type === 'subscribed') frame.history = pages.splice(0).flat();
     if (frame.code && frame.ref === undefined) refusal = errorFrom(frame);
     const target = awaitingReply.get(frame.ref);
     awaitingReply.delete(frame.ref);
