@@ -1,4 +1,4 @@
-import { PubSub, type PubSubOptions } from '@ringcast/client';
+import { PubSub, type PubSubOptions, type TokenRequest } from '@ringcast/client';
 import {
   createContext,
   createElement,
@@ -22,8 +22,8 @@ function OwnedClient({ children, ...options }: PubSubOptions & { children?: Reac
   const fixedToken = typeof token === 'function' ? undefined : token;
   // Making a client opens nothing, so one that React renders and throws away leaks nothing.
   const client = useMemo(() => {
-    const fetchToken = () =>
-      typeof latestToken.current === 'function' ? latestToken.current() : latestToken.current;
+    const fetchToken = (request: TokenRequest) =>
+      typeof latestToken.current === 'function' ? latestToken.current(request) : latestToken.current;
     return new PubSub({ ...options, token: typeof token === 'function' ? fetchToken : token });
   }, [url, fixedToken, transport]);
   useEffect(() => {

@@ -10,7 +10,7 @@ export interface StreamsResult extends WatchStatus {
 
 export interface StreamResult extends Omit<Stream, 'id' | 'topic' | 'status'> {
   id?: string;
-  /** `idle` until there is a stream. */
+  /** `idle` until there is a stream. `failed` also while the topic cannot be read, and `error` says why. */
   status: StreamStatus | 'idle';
   ready: boolean;
   /** Cancels the stream for everyone. */
@@ -52,6 +52,8 @@ export function useStream(
   const stop = useCallback(async () => {
     const shown = latest.current;
     if (shown?.status === 'streaming') await client.cancel(shown.topic, shown.id);
-  }, [client]);
+    // The server holds a stop for a stream that has not opened yet.
+    else if (!shown && topic && id !== undefined) await client.cancel(topic, id);
+  }, [client, topic, id]);
   return { ...IDLE, ...stream, ...(error && { status: 'failed', error }), ready, stop };
 }

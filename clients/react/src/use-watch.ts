@@ -1,5 +1,5 @@
 import type { RingcastError, SubscribeOptions } from '@ringcast/client';
-import { useEffect, useMemo, useState } from 'react';
+import { useEffect, useMemo, useReducer, useState } from 'react';
 import { useRingcast } from './provider.ts';
 
 export interface WatchOptions extends Pick<SubscribeOptions, 'filter' | 'presence' | 'throttleMs'> {
@@ -12,6 +12,7 @@ export interface WatchStatus {
   ready: boolean;
   /** Some messages were lost for good. */
   gap: boolean;
+  /** Why the subscription has ended, or why it is not ready yet while the client keeps trying. */
   error?: RingcastError;
 }
 
@@ -29,7 +30,11 @@ export function useWatch<Value>(
   makeHandlers: (update: Update<Value>) => Handlers,
 ): [Value, WatchStatus] {
   const client = useRingcast();
-  const identity = useMemo(() => ({}), [client, topic, JSON.stringify(filter), presence, throttleMs]);
+  const [restarts, restart] = useReducer((count: number) => count + 1, 0);
+  const identity = useMemo(
+    () => ({}),
+    [client, restarts, topic, JSON.stringify(filter), presence, throttleMs],
+  );
   const blank = { identity, value: initial, status: { ready: false, gap: false } as WatchStatus };
   const [state, setState] = useState(blank);
 
@@ -44,21 +49,32 @@ export function useWatch<Value>(
       const value = change(current.value);
       if (value !== current.value) commit({ value });
     });
+    const onRetry = (error?: RingcastError) => current.status.ready || report({ error });
+    let hasClosed = false;
+    const stopListening = client.onState((state, error) => {
+      hasClosed ||= state === 'closed';
+      // After a sign-out, nothing of that person's stays on the page.
+      if (state === 'closed' && !error) commit(blank);
+      if (hasClosed && client.state !== 'closed') restart();
+    });
     const subscription = client.watch(topic, {
       since,
       filter,
       presence,
       throttleMs,
       ...handlers,
+      onRetry,
       onGap: (lost) => (report({ gap: true }), handlers.onGap?.(lost)),
       onEnd: (error) => (report({ ready: false, error }), handlers.onEnd?.(error)),
     });
+    if (client.error) onRetry(client.error);
     subscription.ready.then(
-      () => report({ ready: true }),
+      () => report({ ready: true, error: undefined }),
       () => {},
     );
     return () => {
       active = false;
+      stopListening();
       subscription.unsubscribe();
     };
   }, [identity]);
