@@ -54,6 +54,17 @@ export class DeltaWriter {
     return scratch.take();
   }
 
+  /** A token whose text is the inside of a valid JSON string. */
+  escaped(bytes: Buffer, start: number, end: number): Buffer {
+    this.#write('token', bytes, start, end);
+    return scratch.take();
+  }
+
+  numberAfter(type: string, index: number): void {
+    if (type === 'token') this.#tokens = index + 1;
+    else if (type === 'reasoning') this.#reasonings = index + 1;
+  }
+
   /** A bundle of tokens from the `first` on, as many as it takes. `bounds` has a start and an end for each. */
   bundle(bytes: Buffer, bounds: readonly number[], first: number): { data: Buffer; ends: number[] } {
     const ends: number[] = [];

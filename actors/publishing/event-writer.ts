@@ -22,13 +22,13 @@ export class EventWriter {
   }
 
   /** `metadata` is valid JSON on one line. */
-  start(metadata: Buffer | undefined): Buffer {
-    return Buffer.from(`${this.#opening}${metadata ? `,"metadata":${metadata}` : ''}}`);
+  start(metadata: Buffer | undefined, regenerate = false): Buffer {
+    const fields = `${metadata ? `,"metadata":${metadata}` : ''}${regenerate ? ',"regenerate":true' : ''}`;
+    return Buffer.from(`${this.#opening}${fields}}`);
   }
 
-  /** See `DeltaWriter.bundle`. */
-  bundle(bytes: Buffer, bounds: readonly number[], first: number): { data: Buffer; ends: number[] } {
-    return this.#deltas.bundle(bytes, bounds, first);
+  get deltas(): DeltaWriter {
+    return this.#deltas;
   }
 
   /** Throws if the event is nested too deep. */

@@ -4,7 +4,7 @@ import type { Limits } from '../../core/limits/limits.ts';
 import type { Stamp } from '../../core/message-id.ts';
 import { type Draft, draftOf, jsonBytes, senderOf, type StreamTag } from '../../core/message.ts';
 import { statusAfter, type StreamEvent } from '../../core/streams/events.ts';
-import { PIPE_PREFIX } from '../../core/streams/producer-key.ts';
+import { PIPE_PREFIX, type Resumable, resumableSuffix } from '../../core/streams/producer-key.ts';
 import { checkStreamId } from '../../core/streams/stream-data.ts';
 import { checkTopic } from '../../core/topic.ts';
 import type { Mailbox } from '../mailbox.ts';
@@ -23,6 +23,9 @@ export interface StreamOptions {
   /** Valid JSON on one line, for `stream.start`. */
   readonly metadata?: Buffer | undefined;
   readonly cancelUnwatchedMs?: number | undefined;
+  /** Opens the stream even if it was stopped. */
+  readonly regenerate?: boolean | undefined;
+  readonly resumable?: Resumable | undefined;
 }
 
 const MAX_TOUCH_INTERVAL_MS = 5000;
@@ -51,6 +54,7 @@ export class StreamProducer implements ProducerListener {
   readonly #tag: StreamTag;
   readonly #writer: EventWriter;
   readonly #refusalsTo: number;
+  readonly #isResumable: boolean;
   #resolve!: (outcome: StreamOutcome) => void;
   #heardAt = 0;
   #ending = false;
@@ -60,11 +64,16 @@ export class StreamProducer implements ProducerListener {
     checkTopic(options.topic, deps.limits.maxTopicLength);
     if (options.streamId !== undefined) checkStreamId(options.streamId);
     const producer = new StreamProducer(deps, options);
-    const draft = producer.#draft('stream.start', producer.#writer.start(options.metadata));
+    const draft = producer.#draft(
+      'stream.start',
+      producer.#writer.start(options.metadata, options.regenerate),
+    );
     try {
       await producer.room();
       await promised<Stamp>((reply) => producer.#send(draft, deps.mailbox.expect(producer.#home, reply)));
     } catch (error) {
+      // An opening that was not answered may have landed all the same.
+      if ((error as RingcastError).code === 'unavailable') producer.leave();
       producer.#release();
       throw error;
     }
@@ -74,18 +83,23 @@ export class StreamProducer implements ProducerListener {
 
   private constructor(
     deps: StreamProducerDeps,
-    { topic, streamId, identity, cancelUnwatchedMs = 0 }: StreamOptions,
+    { topic, streamId, identity, cancelUnwatchedMs = 0, resumable }: StreamOptions,
   ) {
     this.streamId = streamId ?? `st_${deps.newId()}`;
     this.outcome = new Promise((resolve) => (this.#resolve = resolve));
     this.identity = identity;
     this.#deps = deps;
+    this.#isResumable = resumable !== undefined;
     this.#topic = topic;
     this.#home = deps.mailbox.homeOf(topic);
     this.#sender = senderOf(identity);
     this.#tag = {
       id: this.streamId,
-      producer: deps.producers.add(PIPE_PREFIX, deps.newId(), this),
+      producer: deps.producers.add(
+        PIPE_PREFIX,
+        deps.newId() + (resumable ? resumableSuffix(resumable) : ''),
+        this,
+      ),
       cancelUnwatchedMs,
     };
     this.#writer = new EventWriter(this.streamId, deps.limits.maxJsonDepth);
@@ -116,11 +130,32 @@ export class StreamProducer implements ProducerListener {
   /** Tokens that lie in `bytes` as the insides of valid JSON strings. `bounds` has a start and an end for each. */
   writeTokens(bytes: Buffer, bounds: readonly number[]): void {
     for (let count = 0; count * 2 < bounds.length && !this.#ending;) {
-      const { data, ends } = this.#writer.bundle(bytes, bounds, count);
+      const { data, ends } = this.#writer.deltas.bundle(bytes, bounds, count);
       count += ends.length;
       this.#send(this.#draft('token', data, ends), this.#refusalsTo);
     }
     this.#deps.sourceRead();
+  }
+
+  /** One token, whose text is the inside of a valid JSON string. It has gathered already, so it waits for no bundle. */
+  writeEscaped(bytes: Buffer, start: number, end: number): void {
+    if (this.#ending) return;
+    const draft = this.#draft('token', this.#writer.deltas.escaped(bytes, start, end));
+    this.#deps.mailbox.tell({ kind: 'publish', topic: this.#topic, draft, replyTo: this.#refusalsTo });
+  }
+
+  /** Takes note of an event that the log has already, from an earlier connection. `index` is what it has there. */
+  skip(event: StreamEvent, index: unknown): void {
+    this.#writer.dataOf(event);
+    if (typeof index === 'number') this.#writer.deltas.numberAfter(event.type, index);
+  }
+
+  /** Stops writing and leaves the stream open, for its attempt to come back. */
+  leave(message = 'The producer has left'): void {
+    const { id, producer } = this.#tag;
+    this.#deps.mailbox.tell({ kind: 'producerLeft', topic: this.#topic, producer });
+    const stream = { topic: this.#topic, stream_id: id };
+    this.streamOver({ ...stream, status: 'failed', code: 'unavailable', message, isInterruption: true });
   }
 
   /** Says that the source is alive, though it may have sent nothing for readers. Cheap to call often. */
@@ -143,11 +178,12 @@ export class StreamProducer implements ProducerListener {
       this.#refused(new RingcastError('unavailable', 'A shard of the server was replaced in mid-stream'));
   }
 
-  /** Once a message is lost the text has a hole, so the attempt can only fail. */
+  /** Once a message is lost the text has a hole, so the attempt can only fail or be sent again. */
   #refused({ code, message }: RingcastError): void {
     const stream = { topic: this.#topic, stream_id: this.streamId };
     if (code === 'stream_superseded') return this.streamOver({ ...stream, status: 'superseded' });
     if (code === 'stream_cancelled') return this.streamOver({ ...stream, status: 'cancelled' });
+    if (code === 'unavailable' && this.#isResumable) return this.leave(message);
     this.streamOver({ ...stream, status: 'failed', code, message });
     this.#send(
       this.#draft('stream.error', jsonBytes({ stream_id: this.streamId, code, message })),

@@ -10,6 +10,7 @@ import { Policy } from '../../auth/policy.ts';
 import type { Context, TransportSettings } from '../../transports/context.ts';
 import { HttpServer } from '../../transports/http/http-server.ts';
 import { createGuard } from '../../transports/http/guard.ts';
+import { PipeLinks } from '../../transports/pipe-link/pipe-link.ts';
 import { createUpgrader } from '../../transports/ws/upgrade.ts';
 import { createLog } from '../log.ts';
 import type { Settings } from '../settings/index.ts';
@@ -63,6 +64,7 @@ export async function startShardServer(
   };
   const admin = await startAdmin(context, policy, setup);
   const dialects = await startDialects(context, config);
+  const pipeLinks = new PipeLinks(context);
   const http = new HttpServer(context, {
     routes: allRoutes([...admin.routes, ...dialects.routes]),
     guard: createGuard({
@@ -71,7 +73,7 @@ export async function startShardServer(
       corsOrigins: settings.corsOrigins,
     }),
     certificate,
-    upgrade: createUpgrader(context, dialects.recognizers),
+    upgrade: createUpgrader(context, dialects.recognizers, (socket, head) => pipeLinks.accept(socket, head)),
   });
   const limiter = createSocketLimiter(context, config, http);
 
@@ -95,6 +97,7 @@ export async function startShardServer(
     async enter(stage) {
       shedder.isDraining = true;
       http.endKeepAlive();
+      pipeLinks.handOver(stopping());
       if (stage === 'drain') return drain(shard, config.drain);
       if (stage === 'close')
         return dialects.close().then(() => closeSockets(shard, http, limiter, config.drain));

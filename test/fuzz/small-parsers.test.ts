@@ -54,7 +54,7 @@ test('a frame that passes for a known shape says what JSON.parse says', () => {
         accepted++;
       };
       const shard = { mailbox: { bundles: { findByBytes() {} } }, limits: { maxJsonDepth: 64 } };
-      shape.publish({ publisher: { publish }, shard } as never, frame, 0, frame.length);
+      shape.publish(shard as never, { publish } as never, frame, 0, frame.length);
     }
     assert.ok(accepted > 100);
   });

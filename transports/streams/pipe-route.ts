@@ -1,42 +1,33 @@
 import type { IncomingMessage } from 'node:http';
 import { finished } from 'node:stream';
 import type { StreamOutcome } from '../../actors/messages.ts';
-import { Publisher } from '../../actors/publishing/publisher.ts';
-import { requireAccess } from '../../actors/readable-topics.ts';
-import { StreamProducer } from '../../actors/publishing/stream-producer.ts';
 import { RingcastError } from '../../core/errors.ts';
-import { checkedJson } from '../../core/json/field-reader.ts';
-import { OPEN_OBJECT } from '../../core/json/scanner.ts';
 import { fenceFailure } from '../../core/streams/fence.ts';
 import { checkTopic } from '../../core/topic.ts';
-import { FORMAT_NAMES, StreamDecoder, type FormatName } from '../../formats/decoder.ts';
+import type { StreamDecoder } from '../../formats/decoder.ts';
 import type { Exchange } from '../http/exchange.ts';
 import type { Route } from '../http/route.ts';
 import { ChunkShortcut } from '../http/wire/chunk-shortcut.ts';
 import { queryValidator, serializer } from '../schema/compile.ts';
 import { BOOLEAN, object, STRING } from '../schema/shapes.ts';
-import { earlierEvents } from './continuation.ts';
 import { decompressorFor } from './decompress.ts';
+import {
+  decoderFor,
+  openPipe,
+  PIPE_OPTIONS,
+  type PipeOptions,
+  SOURCE_OPTIONS,
+  type SourceOptions,
+  withAnswer,
+} from './open-pipe.ts';
 import { pump } from './pump.ts';
 
 /** How long a body may go on after its stream has ended, and again after it has been answered. */
 const LINGER_MS = 500;
 const QUERY = {
-  id: { ...STRING, description: 'Generated when absent. A known id starts a new attempt.' },
-  format: { ...STRING, description: `One of ${FORMAT_NAMES.join(', ')}. Detected when absent.` },
-  status: { type: 'integer', minimum: 100, maximum: 599, description: "The provider's HTTP status" },
-  content_type: { ...STRING, description: "The provider's Content-Type" },
-  metadata: { ...STRING, description: 'A JSON object for stream.start' },
-  continue: {
-    ...BOOLEAN,
-    description: 'Add to the message that has this id. By default, only if it awaits an approval.',
-  },
-  cancel_unwatched: {
-    type: 'number',
-    minimum: 0,
-    maximum: 86_400,
-    description: 'Cancel after this many seconds with no subscriber',
-  },
+  ...PIPE_OPTIONS,
+  ...SOURCE_OPTIONS,
+  messages: { ...BOOLEAN, description: "Answer with the stream's messages too, merged" },
 };
 const OUTCOME = object({
   stream_id: STRING,
@@ -45,15 +36,8 @@ const OUTCOME = object({
   code: STRING,
   message: STRING,
 });
-const checkQuery = queryValidator<{
-  id?: string;
-  format?: string;
-  status?: number;
-  content_type?: string;
-  metadata?: string;
-  continue?: boolean;
-  cancel_unwatched?: number;
-}>(object(QUERY));
+type Query = PipeOptions & SourceOptions & { messages?: boolean };
+const checkQuery = queryValidator<Query>(object(QUERY));
 const writeOutcome = serializer(OUTCOME);
 
 export const pipeRoute: Route = {
@@ -69,12 +53,14 @@ export const pipeRoute: Route = {
   async handle(exchange) {
     const { request } = exchange;
     try {
-      const outcome = await relayBody(exchange);
+      const { outcome, query } = await relayBody(exchange);
       if (outcome.status === 'superseded')
         throw RingcastError.from(fenceFailure('superseded', outcome.stream_id));
+      const json = writeOutcome(outcome);
+      const answer = query.messages ? withAnswer(exchange.context.shard, outcome, json) : json;
       // A format's ending comes just before the body's. Waiting for that keeps the connection fit for reuse.
       if (outcome.status === 'completed') await discardRest(request);
-      exchange.reply(200, writeOutcome(outcome));
+      exchange.reply(200, await answer);
     } finally {
       // Clients such as httpx read the answer only once a write has failed, so the socket has to close.
       // Not at once: that resets the connection, and other clients would lose the answer.
@@ -83,38 +69,21 @@ export const pipeRoute: Route = {
   },
 };
 
-async function relayBody(exchange: Exchange): Promise<StreamOutcome> {
+async function relayBody(exchange: Exchange): Promise<{ outcome: StreamOutcome; query: Query }> {
   const { shard } = exchange.context;
   const identity = await exchange.identify();
   const topic = exchange.param('topic');
   checkTopic(topic, shard.limits.maxTopicLength);
   const query = checkQuery(Object.fromEntries([...exchange.query].filter(([, value]) => value !== '')));
-  const metadata =
-    query.metadata === undefined ? undefined : metadataOf(query.metadata, shard.limits.maxJsonDepth);
-  const decoder = new StreamDecoder({
-    format: formatOf(query.format),
-    status: query.status ?? (query.content_type === undefined ? undefined : 200),
-    contentType: query.content_type ?? exchange.header('content-type'),
-  });
+  const decoder = decoderFor(query, exchange.header('content-type'));
   const decompress = decompressorFor(exchange.header('content-encoding'));
-  await requireAccess(shard, identity, 'publish', topic);
-  new Publisher(shard, identity).spend('publish');
-
-  const cancelUnwatchedMs = Math.ceil((query.cancel_unwatched ?? 0) * 1000);
-  const earlier = await earlierEvents(shard, topic, query.id, query.continue);
-  const producer = await StreamProducer.open(shard, {
-    topic,
-    streamId: query.id,
-    identity,
-    metadata,
-    cancelUnwatchedMs,
-  });
+  const { producer, earlier } = await openPipe(shard, identity, topic, query);
   for (const event of earlier) producer.write(event);
   const body = decompress(exchange.request);
   try {
     const outcome = pump(body, decoder, producer);
     if (body === exchange.request) joinChunksOnFastPath(exchange.request, decoder);
-    return await outcome;
+    return { outcome: await outcome, query };
   } finally {
     if (body !== exchange.request) body.destroy();
   }
@@ -127,25 +96,6 @@ function joinChunksOnFastPath(request: IncomingMessage, decoder: StreamDecoder):
     request.off('data', check);
     setImmediate(ChunkShortcut.take, request);
   });
-}
-
-function formatOf(name: string | undefined): FormatName | undefined {
-  const format = FORMAT_NAMES.find((known) => known === name);
-  if (format === name) return format;
-  throw new RingcastError('invalid_request', `"format" must be one of ${FORMAT_NAMES.join(', ')}`);
-}
-
-function metadataOf(json: string, maxDepth: number): Buffer {
-  const bytes = Buffer.from(json.trim());
-  try {
-    if (bytes[0] === OPEN_OBJECT) return checkedJson(bytes, maxDepth - 1);
-  } catch (error) {
-    throw new RingcastError(
-      'invalid_request',
-      `"metadata" must be a JSON object: ${(error as Error).message}`,
-    );
-  }
-  throw new RingcastError('invalid_request', '"metadata" must be a JSON object');
 }
 
 /** Resolves when the body has ended, or has had its time to. */

@@ -7,7 +7,7 @@ import type { StreamDecoder } from '../../formats/decoder.ts';
 import { BodyError } from '../../formats/limits.ts';
 import { FastPath } from '../../formats/fast-path.ts';
 
-const DISCONNECTED = {
+export const DISCONNECTED = {
   code: 'producer_disconnected',
   message: 'The producer disconnected before the stream ended',
 };

@@ -1,5 +1,5 @@
 import type { Duplex } from 'node:stream';
-import { RingcastError } from '../../core/errors.ts';
+import { type ErrorCode, RingcastError } from '../../core/errors.ts';
 import { closings } from '../pacer.ts';
 import { type FrameListener, FrameReader, PROTOCOL_ERROR, TOO_BIG } from './frame-reader.ts';
 import { frameOf, OPCODE } from './frame-writer.ts';
@@ -8,6 +8,25 @@ import { frameOf, OPCODE } from './frame-writer.ts';
 const CLOSE_GRACE_MS = 2000;
 const BACKED_UP_CLOSE_GRACE_MS = 30_000;
 const NORMAL_CLOSURE = 1000;
+const CLOSE_CODES: Partial<Record<ErrorCode, number>> = {
+  invalid_token: 4001,
+  token_expired: 4001,
+  token_revoked: 4001,
+  unauthenticated: 4001,
+  auth_timeout: 4001,
+  disconnected: 4003,
+  slow_consumer: 4008,
+  timeout: 4008,
+  connection_limit: 4029,
+  unavailable: 1012,
+  internal: 1011,
+};
+
+export const PING = Buffer.from(frameOf(OPCODE.ping, ''));
+
+export function closeCodeOf({ code }: RingcastError): number {
+  return CLOSE_CODES[code] ?? 1008;
+}
 
 export interface LinkListener {
   readonly maxMessageBytes: number;

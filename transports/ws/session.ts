@@ -4,31 +4,17 @@ import type { ConnectionLimits } from '../../actors/connection/connections.ts';
 import type { Framing } from '../../actors/connection/framing.ts';
 import { Outbox } from '../../actors/connection/outbox.ts';
 import type { Notice, Outlet } from '../../actors/connection/outlet.ts';
-import { type ErrorCode, RingcastError } from '../../core/errors.ts';
+import { RingcastError } from '../../core/errors.ts';
 import type { Message } from '../../core/message.ts';
 import { type Context, refusalOf } from '../context.ts';
 import { maxRequestBytes } from '../http/body.ts';
 import { openings } from '../pacer.ts';
 import { frameOf, OPCODE } from './frame-writer.ts';
-import { Link, type LinkListener } from './link.ts';
+import { closeCodeOf, Link, type LinkListener, PING } from './link.ts';
 
-const PING = Buffer.from(frameOf(OPCODE.ping, ''));
 /** The part of the heartbeat timeout after which a silent client is pinged. */
 const PING_AFTER = 5 / 6;
 const MAX_UNAUTHENTICATED_FRAME_BYTES = 64 * 1024;
-const CLOSE_CODES: Partial<Record<ErrorCode, number>> = {
-  invalid_token: 4001,
-  token_expired: 4001,
-  token_revoked: 4001,
-  unauthenticated: 4001,
-  auth_timeout: 4001,
-  disconnected: 4003,
-  slow_consumer: 4008,
-  timeout: 4008,
-  connection_limit: 4029,
-  unavailable: 1012,
-  internal: 1011,
-};
 
 /** The frames that one kind of client speaks. */
 export interface Protocol {
@@ -228,8 +214,8 @@ export class Session implements Outlet, LinkListener {
     this.#cancelDeadline = undefined;
   }
 
-  #hangUp({ code }: RingcastError): void {
+  #hangUp(error: RingcastError): void {
     this.closed();
-    this.#link.close(CLOSE_CODES[code] ?? 1008, code);
+    this.#link.close(closeCodeOf(error), error.code);
   }
 }

@@ -9,6 +9,7 @@ import { NativeProtocol } from './native-protocol.ts';
 import { type Recognizer, Session, type SessionOptions } from './session.ts';
 
 const PATH = '/ws';
+const PIPE_PATH = '/v1/pipe';
 
 /** What a request gets that reaches the WebSocket path with no upgrade, as through a proxy that drops it. */
 export const missedUpgradeRoute: Route = {
@@ -26,6 +27,7 @@ export const missedUpgradeRoute: Route = {
 export function createUpgrader(
   context: Context,
   recognizers: readonly Recognizer[],
+  acceptPipeLink: (socket: Duplex, head: Buffer) => void,
 ): (request: IncomingMessage, socket: Duplex, head: Buffer) => void {
   const options: SessionOptions = {
     context,
@@ -34,10 +36,11 @@ export function createUpgrader(
   };
   return (request, socket, head) => {
     const { path, query } = splitTarget(request.url);
-    if (path !== PATH && path !== `${PATH}/`)
+    if (path !== PATH && path !== `${PATH}/` && path !== PIPE_PATH)
       throw new RingcastError('not_found', `WebSocket is served at ${PATH}, not ${quote(path)}`);
     // Refused in the handshake, where a proxy can still try another host.
     context.shard.admission?.connecting();
+    if (path === PIPE_PATH) return shakeHands(request, socket, head, () => acceptPipeLink(socket, head));
     // A browser behind a password-protected proxy sends that password, and its token in the auth frame.
     const header = request.headers.authorization?.replace(/^Basic .*/i, '');
     const token = header || query.get('token') || undefined;

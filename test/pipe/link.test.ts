@@ -1,0 +1,300 @@
+import assert from 'node:assert/strict';
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { createServer } from 'node:http';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { after, before, describe, test } from 'node:test';
+import { WebSocket } from 'ws';
+import { PubSub } from '../../clients/js/src/index.ts';
+import { Body } from '../../clients/js/src/pipe/body.ts';
+import { Hosts, reader, textOf } from '../bridge/hosts.ts';
+import { holds, stateOf } from '../streams/support/pipe.ts';
+import { forSeeds } from '../support/random.ts';
+import { needsRedis, TestRedis } from '../support/redis.ts';
+import { serviceToken, startTestServer, type TestServer, token } from '../support/server.ts';
+import { SocketClient } from '../support/socket-client.ts';
+import { chunk, ENDING, tokens, words } from './support/provider.ts';
+
+let count = 0;
+const newTopic = () => `answers.a${++count}`;
+
+/** The wire as docs/pipe-link.md has it, with no SDK. */
+async function rawLink(t, host: TestServer) {
+  const link = await SocketClient.open(`${host.url.replace('http', 'ws')}/v1/pipe`);
+  t.after(() => link.close());
+  const record = (ref: number, body: string | Buffer) => {
+    const header = Buffer.alloc(8);
+    header.writeUInt32BE(ref);
+    header.writeUInt32BE(Buffer.byteLength(body), 4);
+    return Buffer.concat([header, Buffer.from(body)]);
+  };
+  return Object.assign(link, {
+    open: (ref: number, topic: string, fields = {}) =>
+      link.send({ type: 'open', ref, token: serviceToken, topic, id: 's', attempt: 'b', ...fields }),
+    bytes: (...records: [number, string | Buffer][]) =>
+      link.socket.send(Buffer.concat([Buffer.from([0]), ...records.map((each) => record(...each))])),
+    last: (ref: number) => link.frames.take((frame) => frame.ref === ref && /ended|refused/.test(frame.type)),
+  });
+}
+
+for (const withRedis of [false, true]) {
+  describe(
+    withRedis ? 'on two hosts' : 'on one host',
+    { ...(withRedis && needsRedis), concurrency: true },
+    () => {
+      let redis: TestRedis | undefined;
+      let hosts: Hosts;
+      let one: TestServer, other: TestServer;
+      before(async () => {
+        redis = withRedis ? await TestRedis.start() : undefined;
+        hosts = new Hosts(redis?.url);
+        one = await hosts.start();
+        other = withRedis ? await hosts.start() : one;
+      });
+      after(async () => {
+        await hosts[Symbol.asyncDispose]();
+        await redis?.stop();
+      });
+
+      test('what gathered is one delta for each stream, and the ending carries the answer', async (t) => {
+        const [a, b] = [newTopic(), newTopic()];
+        const [watcher, link] = await Promise.all([reader(other, [a, b]), rawLink(t, one)]);
+        link.open(1, a, { metadata: { turn: 1 } });
+        link.open(2, b, { format: 'text' });
+        link.bytes([1, tokens(['A', 'B', 'C'])], [2, 'x'], [1, tokens(['"D"'])], [2, 'y']);
+        for (const ref of [1, 2])
+          await link.frames.take((frame) => frame.type === 'streaming' && frame.ref === ref);
+        link.bytes([1, chunk({ reasoning_content: 'H' }) + chunk({ reasoning_content: 'm' }) + ENDING]);
+        link.send({ type: 'end', ref: 1 });
+        const { status, messages } = await link.last(1);
+        await watcher.message('message.complete');
+        const deltas = (topic) =>
+          watcher.messages.filter((each) => each.topic === topic && 'index' in each.data);
+        assert.deepEqual(
+          deltas(a).map(({ data }) => data.content),
+          ['ABC"D"', 'Hm'],
+        );
+        assert.deepEqual(
+          deltas(b).map(({ data }) => data.content),
+          ['xy'],
+        );
+        assert.deepEqual(
+          [status, textOf(messages), messages[0].data.metadata],
+          ['completed', 'ABC"D"', { turn: 1 }],
+        );
+      });
+
+      test('a body that is sent again gives the same stream, wherever it was cut and however often', (t) =>
+        forSeeds(4, async (random) => {
+          const call = (fields) => chunk({ tool_calls: [{ index: 0, ...fields }] });
+          const body = Buffer.from(
+            chunk({ reasoning_content: 'Let me ' }) +
+              chunk({ reasoning_content: 'see' }) +
+              tokens(words(30)) +
+              call({ id: 'c', function: { name: 'add', arguments: '{"n' } }) +
+              call({ function: { arguments: '":1}' } }) +
+              tokens(words(30, 30)) +
+              ENDING,
+          );
+          const [topic, direct] = [newTopic(), newTopic()];
+          await one.http('POST', `/v1/topics/${direct}/streams?id=s`, { body });
+          const watcher = await reader(other, topic);
+          const cuts = Array.from({ length: 4 }, () => random.below(body.length - 50));
+          for (const [index, cut] of [...cuts, body.length].entries()) {
+            const link = await rawLink(t, random.pick([one, other]));
+            link.open(1, topic, { returning: index > 0 });
+            await link.next('opened');
+            for (const piece of random.cut(body.subarray(0, cut), 2000)) link.bytes([1, piece]);
+            link.send(cut === body.length ? { type: 'end', ref: 1 } : { type: 'ping' });
+            // Some are left open, as a link is that has died unnoticed.
+            if (cut < body.length) await link.next('pong').then(() => random.below(2) && link.close());
+          }
+          await watcher.message('message.complete');
+          const essence = ({ epoch, offset, ...state }) => state;
+          assert.deepEqual(essence(await stateOf(other, topic)), essence(await stateOf(one, direct)));
+          const indexes = watcher.messages
+            .filter((each) => each.message_type === 'token')
+            .map(({ data }) => data.index);
+          assert.deepEqual(indexes, [...indexes.keys()]);
+          assert.equal(textOf(watcher.messages), words(30).join('') + words(30, 30).join(''));
+        }));
+
+      test('a body that differs from the log replaces it', async (t) => {
+        const topic = newTopic();
+        const [watcher, first, second] = await Promise.all([
+          reader(one, topic),
+          rawLink(t, one),
+          rawLink(t, other),
+        ]);
+        first.open(1, topic, { format: 'text' });
+        first.bytes([1, 'Hello']);
+        await holds(one, topic, 'Hello');
+        second.open(1, topic, { format: 'text', returning: true });
+        await second.next('opened');
+        second.bytes([1, 'Hel']);
+        await second.next('streaming');
+        second.bytes([1, 'p!']);
+        second.send({ type: 'end', ref: 1 });
+        assert.equal(textOf((await second.last(1)).messages), 'Help!');
+        await watcher.message('stream.reset');
+        assert.equal((await first.last(1)).code, 'stream_superseded');
+      });
+
+      test('after a log is lost, the later of two attempts wins, in whichever order they come back', async (t) => {
+        for (const order of [
+          ['a', 'b'],
+          ['b', 'a'],
+        ]) {
+          const [topic, link] = [newTopic(), await rawLink(t, one)];
+          const refOf = { a: 1, b: 2 };
+          link.open(refOf[order[0]], topic, { attempt: order[0], returning: true });
+          await link.next('opened');
+          link.open(refOf[order[1]], topic, { attempt: order[1], returning: true });
+          assert.equal((await link.last(refOf.a)).code, 'stream_superseded');
+          link.bytes([refOf.b, 'Later']);
+          link.send({ type: 'end', ref: refOf.b });
+          assert.equal((await link.last(refOf.b)).status, 'completed');
+        }
+      });
+
+      test('a backend that missed the ending learns it, and writes nothing twice', async (t) => {
+        const [topic, link] = [newTopic(), await rawLink(t, one)];
+        for (const ref of [1, 2]) {
+          link.open(ref, topic, { returning: ref > 1 });
+          link.bytes([ref, 'Once']);
+          link.send({ type: 'end', ref });
+          const { status, messages } = await link.last(ref);
+          assert.deepEqual(
+            [status, messages.map(({ type }) => type)],
+            ['completed', ['stream.start', 'token', 'message.complete']],
+          );
+        }
+      });
+    },
+  );
+}
+
+describe('a link', { concurrency: true }, () => {
+  let server: TestServer;
+  before(async () => (server = await startTestServer({ authTimeout: 1 })));
+  after(() => server.close());
+
+  test('refuses a bad stream by its ref, and carries the others', async (t) => {
+    const [topic, link] = [newTopic(), await rawLink(t, server)];
+    link.open(1, topic);
+    const faults = [
+      [{ token: 'nonsense' }, 'invalid_token'],
+      [{ token: await token({ sub: 'stranger' }) }, 'forbidden'],
+      [{ topic: 'a b' }, 'invalid_topic'],
+      [{ id: 'a b' }, 'invalid_stream'],
+      [{ attempt: 'a#b' }, 'invalid_message'],
+      [{ format: 'morse' }, 'invalid_request'],
+      [{ metadata: [] }, 'invalid_request'],
+    ] as const;
+    for (const [index, [fields, code]] of faults.entries()) {
+      link.open(index + 2, newTopic(), fields);
+      link.bytes([index + 2, 'passed over']);
+      assert.equal((await link.last(index + 2)).code, code);
+    }
+    link.open(20, newTopic());
+    link.bytes([20, 'x'.repeat(65_537)], [1, 'Fine']);
+    assert.match((await link.last(20)).message, /more than its credit/);
+    link.send({ type: 'end', ref: 1 });
+    assert.equal(textOf((await link.last(1)).messages), 'Fine');
+  });
+
+  test('closes, with the cause, on what it cannot read and when it has no stream', async (t) => {
+    const inputs = [
+      ['{"type":', /JSON/],
+      ['{"type":"end"}', /"ref"/],
+      ['{"type":"shout","ref":1}', /no frame of type "shout"/],
+      [Buffer.from([0, 0, 0, 0, 1, 0, 0, 0, 9, 1]), /past the end/],
+      [Buffer.alloc(300_000), /262144 bytes/],
+      ['{"type":"ping"}', /no stream for 1 s/],
+    ] as const;
+    for (const [input, cause] of inputs) {
+      const link = await rawLink(t, server);
+      link.socket.send(input);
+      assert.match((await link.next('error')).message, cause);
+      await link.closed;
+    }
+  });
+
+  test("carries all of a client's answers, sends the first token at once, and gathers the rest", async () => {
+    let sockets = 0;
+    class Counted extends WebSocket {
+      constructor(url: string) {
+        super(url);
+        sockets++;
+      }
+    }
+    const client = new PubSub({ url: server.url, token: serviceToken, WebSocket: Counted });
+    const deltasWith = async (gatherMs: number) => {
+      const topic = newTopic();
+      const watcher = await reader(server, topic);
+      async function* model() {
+        for (const text of ['a', 'b', 'c', 'd', 'e']) {
+          yield text;
+          // The second finds the link's first word of the stream there, and is the last to go at once.
+          if (gatherMs === 0 || text < 'c') await watcher.message('token');
+          await stateOf(server, topic);
+        }
+      }
+      await client.pipe(topic, model(), { gatherMs });
+      await watcher.message('message.complete');
+      return watcher.messages.filter((each) => each.message_type === 'token').map(({ data }) => data.content);
+    };
+    assert.deepEqual(await Promise.all([deltasWith(0), deltasWith(60_000)]), [
+      ['a', 'b', 'c', 'd', 'e'],
+      ['a', 'b', 'cde'],
+    ]);
+    assert.equal(sockets, 1);
+  });
+});
+
+test('a stream whose access is still being asked about holds up no other', async (t) => {
+  const asked = Promise.withResolvers<any>();
+  const authority = createServer((_request, response) => asked.resolve(response)).listen(0, '127.0.0.1');
+  t.after(() => (authority.closeAllConnections(), authority.close()));
+  await new Promise((resolve) => authority.once('listening', resolve));
+  const folder = mkdtempSync(join(tmpdir(), 'ringcast-link-'));
+  t.after(() => rmSync(folder, { recursive: true }));
+  const rulesFile = join(folder, 'rules.json');
+  writeFileSync(
+    rulesFile,
+    JSON.stringify([{ pattern: 'chat.session.<id>', require: { session_owner: '<id>' }, publish: true }]),
+  );
+  await using server = await startTestServer({
+    rulesFile,
+    authzUrl: `http://127.0.0.1:${(authority.address() as any).port}`,
+    authzTimeout: 30,
+  });
+  const link = await rawLink(t, server);
+  link.open(1, 'chat.session.unknown', { token: await token({ sub: 'ada' }) });
+  link.bytes([1, 'x'.repeat(65_536)]);
+  const response = await asked.promise;
+  link.open(2, newTopic());
+  for (let sent = 0; sent < 4; sent++) {
+    link.bytes([2, 'y'.repeat(65_536)]);
+    assert.deepEqual(await link.next('credit'), { type: 'credit', ref: 2, bytes: 65_536 });
+  }
+  response.end('{"allowed":false}');
+  assert.equal((await link.last(1)).code, 'forbidden');
+});
+
+test('a backend holds under 256 KB for an OpenAI answer of 4,000 tokens, and can read it all again', () => {
+  const body = new Body();
+  const chunks = Array.from({ length: 4000 }, () =>
+    chunk({ content: ` ${Math.random().toString(36).slice(2, 7)}` }),
+  );
+  let mostBytes = 0;
+  for (const each of chunks) {
+    body.add(each);
+    mostBytes = Math.max(mostBytes, body.heldBytes);
+    body.pack(body.length);
+  }
+  const pieces: Uint8Array[] = [];
+  for (let at = 0; at < body.length; at += pieces.at(-1)!.length) pieces.push(body.read(at));
+  assert.equal(Buffer.concat(pieces).toString(), chunks.join(''));
+  assert.ok(body.length > 1_200_000 && mostBytes < 256_000, `${mostBytes} bytes for ${body.length}`);
+});
