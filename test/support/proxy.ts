@@ -8,6 +8,8 @@ export class TcpProxy {
   targetPort: number;
   /** Cuts each new link once this many bytes have gone to its client. */
   cutAfterBytes: () => number = () => Infinity;
+  /** Cuts a link whose client sends such bytes. */
+  refuses: (bytes: Buffer) => boolean = () => false;
   #stalled = false;
   readonly #sockets = new Set<Socket>();
   readonly #server = createServer({ noDelay: true }, (client) => this.#link(client));
@@ -33,6 +35,11 @@ export class TcpProxy {
     for (const socket of this.#sockets) socket.pause();
   }
 
+  /** The present links pass nothing on any more, and new ones work. */
+  freeze(): void {
+    for (const socket of this.#sockets) socket.pause();
+  }
+
   resume(): void {
     this.#stalled = false;
     for (const socket of this.#sockets) socket.resume();
@@ -46,7 +53,7 @@ export class TcpProxy {
   #link(client: Socket): void {
     const server = connect({ port: this.targetPort, host: '127.0.0.1', noDelay: true });
     let left = this.cutAfterBytes();
-    client.on('data', (chunk) => server.write(chunk));
+    client.on('data', (chunk: Buffer) => (this.refuses(chunk) ? client.destroy() : server.write(chunk)));
     server.on('data', (chunk: Buffer) => {
       client.write(chunk.subarray(0, left));
       if ((left -= chunk.length) <= 0) server.destroy();

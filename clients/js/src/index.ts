@@ -6,7 +6,7 @@ export type { Citation, Part } from './subscription/parts.ts';
 export type { Subscription, SubscribeOptions } from './subscription/subscription.ts';
 export type { ConnectionState } from './connection/connection.ts';
 export type { Token, TokenRequest } from './credentials.ts';
-export type { PipeOptions, PipeResult, PipeSource } from './pipe.ts';
+export type { PipeOptions, PipeResult, PipeSource } from './pipe/options.ts';
 export type { RequestOptions } from './rest.ts';
 export type * from './protocol.ts';
 export type { Checkpoint } from './subscription/cursor.ts';

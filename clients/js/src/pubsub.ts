@@ -4,7 +4,8 @@ import { Credentials, type Token } from './credentials.ts';
 import { RingcastError } from './error.ts';
 import { idempotencyKey } from './idempotency.ts';
 import { MAX_PENDING_CALLS } from './limits.ts';
-import type { PipeOptions, PipeResult, PipeSource } from './pipe.ts';
+import { pipe } from './pipe/index.ts';
+import type { PipeOptions, PipeResult, PipeSource } from './pipe/options.ts';
 import type {
   Frame,
   HistoryPage,
@@ -33,6 +34,9 @@ interface Abortable {
   signal?: AbortSignal;
 }
 
+/** A backend that pipes comes back to a restarted host within this time, and writes its answer again. */
+const REBUILD_WAIT_MS = 3000;
+
 /** A Ringcast client. It connects when first subscribed, and stays connected until `disconnect`. */
 export class PubSub {
   #rest: Rest;
@@ -40,11 +44,13 @@ export class PubSub {
   #pendingCalls = 0;
   #owner: SubscriptionOwner = {
     remove: (subscription) => this.#connection.remove(subscription),
-    isLost: ({ topic, id }) =>
-      this.request('GET', `${topicPath(topic)}/streams/${pathSegment(id)}`).then(
+    isLost: async ({ topic, id }) => {
+      await new Promise((resolve) => setTimeout(resolve, REBUILD_WAIT_MS));
+      return this.request('GET', `${topicPath(topic)}/streams/${pathSegment(id)}`).then(
         () => false,
         ({ code }) => code === 'not_found',
-      ),
+      );
+    },
   };
 
   constructor(options: PubSubOptions) {
@@ -199,8 +205,8 @@ export class PubSub {
   }
 
   /** For backends: relays a provider's answer, and aborts the provider's call on a cancel. */
-  async pipe(topic: string, source: PipeSource, options: PipeOptions = {}): Promise<PipeResult> {
-    return (await import('./pipe.ts')).pipe(this.#rest, topic, source, options);
+  pipe(topic: string, source: PipeSource, options: PipeOptions = {}): Promise<PipeResult> {
+    return pipe(this.#rest, this.#connection.options, topic, source, options);
   }
 
   async history<Data = Untyped>(

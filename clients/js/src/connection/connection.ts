@@ -69,11 +69,11 @@ export class Connection {
   #renewal?: AbortSignal;
   #tokenRefusals = 0;
   #rest: Rest;
-  #options: TransportOptions;
+  readonly options: TransportOptions;
 
   constructor(rest: Rest, options: TransportOptions) {
     this.#rest = rest;
-    this.#options = options;
+    this.options = options;
     rest.credentials.subscribed = () => [...this.#subscriptions].map(({ topic }) => topic);
   }
 
@@ -248,7 +248,7 @@ export class Connection {
         await 0;
         if (!signal.aborted) await this.#authorize();
         if (signal.aborted) return;
-        link = await openLink(rest, this.#options, this.#token, events);
+        link = await openLink(rest, this.options, this.#token, events);
         if (link.transport === 'sse') events.receive({ type: 'auth.ok' });
       };
       withDeadline(rest.timing.timeoutMs, signal, open).catch((error) => events.fail(wrapError(error)));

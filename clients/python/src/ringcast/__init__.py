@@ -5,6 +5,7 @@ from .client import PubSubClient
 from .connection import ConnectionState
 from .credentials import TokenRequest
 from .errors import AuthError, ForbiddenError, LimitError, RingcastError, UnavailableError
+from .pipe.relay import PipeResult
 from .protocol import Checkpoint, Filter, Marker, Member, Message, OutgoingMessage, Receipt, StreamOutcome
 from .run import Run
 from .signing import session_ids, sign_token
@@ -30,6 +31,7 @@ __all__ = [
     "Message",
     "OutgoingMessage",
     "Part",
+    "PipeResult",
     "PubSubClient",
     "Receipt",
     "RingcastError",

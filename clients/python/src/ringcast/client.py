@@ -1,5 +1,6 @@
 import asyncio
 import inspect
+import json
 import re
 import ssl
 from collections.abc import AsyncIterator, Mapping, Sequence
@@ -10,7 +11,9 @@ from .connection import Connection, ConnectionState, StateListener
 from .credentials import Credentials, Token, TokenSource
 from .errors import RingcastError, error_for
 from .loops import Loops, LoopState
-from .pipe.relay import relay
+from .pipe.attempt import Attempt
+from .pipe.link import PipeLink
+from .pipe.relay import PipeResult, relay
 from .protocol import (
     HistoryPage,
     Marker,
@@ -87,7 +90,7 @@ class PubSubClient:
         def make_state() -> LoopState:
             rest = Rest("http" + address[1], Credentials(source, timing), timing, tls)
             connection = Connection(rest, on_state)
-            return LoopState(rest, connection, ConnectionOwner(connection, rest))
+            return LoopState(rest, connection, ConnectionOwner(connection, rest), PipeLink(rest))
 
         self._loops = Loops(make_state)
 
@@ -214,16 +217,22 @@ class PubSubClient:
         format: Format | None = None,
         metadata: Mapping[str, Any] | None = None,
         cancel_unwatched_s: int | None = None,
-    ) -> StreamOutcome:
+        regenerate: bool | None = None,
+        continue_: bool | None = None,
+        gather_s: float = 0.04,
+    ) -> PipeResult:
         """
-        Relays a provider's answer, and closes the provider's call on a cancel.
+        Relays a provider's answer, across breaks of the link, and closes the provider's call on a cancel.
 
-        `source` is a stream or stream helper of the `openai` or `anthropic` client, sync or async, or any
-        iterable of bytes, text or events.
+        `source` is a response or a stream of a provider's client, sync or async; any iterable of bytes,
+        text or events; an awaitable of one of these; or a function that returns one.
         """
-        encoded = None if metadata is None else to_json(dict(metadata))
-        query = {"id": id, "format": format, "metadata": encoded, "cancel_unwatched": cancel_unwatched_s}
-        return await relay(self._rest, topic, source, query)
+        # The copy fails now on what JSON cannot hold, and keeps a later opening from seeing changes.
+        copy = None if metadata is None else json.loads(to_json(dict(metadata)))
+        fields = present(id=id, format=format, metadata=copy, cancel_unwatched=cancel_unwatched_s)
+        fields |= present(**{"regenerate": regenerate, "continue": continue_})
+        here = self._loops.here()
+        return await relay(here.rest, here.pipes, Attempt(topic, fields, gather_s), source)
 
     async def history(
         self, topic: str, *, since: float | None = None, before: str | None = None, limit: int | None = None

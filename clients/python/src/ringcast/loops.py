@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from .connection import Connection
+from .pipe.link import PipeLink
 from .rest import Rest
 from .subscription.owner import ConnectionOwner
 
@@ -15,6 +16,7 @@ class LoopState:
     rest: Rest
     connection: Connection
     owner: ConnectionOwner
+    pipes: PipeLink
     pending_calls: int = 0
 
 

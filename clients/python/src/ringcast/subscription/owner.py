@@ -8,6 +8,9 @@ from ..topic import stream_path
 from .stream import Stream
 from .subscription import Subscription
 
+# A backend that pipes comes back to a restarted host within this time, and writes its answer again.
+_REBUILD_WAIT_S = 3
+
 
 class ConnectionOwner:
     """Does for subscriptions the things that need the network."""
@@ -27,6 +30,7 @@ class ConnectionOwner:
 
     def when_lost(self, stream: Stream, then: Callable[[Stream], None]) -> None:
         async def look_up() -> None:
+            await asyncio.sleep(_REBUILD_WAIT_S)
             try:
                 await self._rest.request("GET", stream_path(stream.topic, stream.id))
             except RingcastError as error:

@@ -1,0 +1,118 @@
+import type { Untyped } from '../protocol.ts';
+import { Body } from './body.ts';
+import type { PipeOptions, PipeSource } from './options.ts';
+import { failedSource, openSource, type Source } from './source.ts';
+
+/** The provider waits while so much has yet to go to a server that is there to take it. */
+const MAX_UNSENT_BYTES = 256 * 1024;
+let lastStartedAt = 0;
+
+/** Ids sort by when their attempts began, and those of one process never tie. */
+function attemptId(): string {
+  lastStartedAt = Math.max(Date.now(), lastStartedAt + 1 / 1024);
+  const digits = (value: number, count: number) => Math.floor(value).toString(36).padStart(count, '0');
+  const random = [...crypto.getRandomValues(new Uint32Array(2))].map((word) => digits(word, 7));
+  return digits(lastStartedAt, 9) + digits((lastStartedAt % 1) * 1024, 2) + random.join('');
+}
+
+/** One call of a model. It reads the provider into a body, whichever connection carries that, or none. */
+export class Attempt {
+  readonly id = attemptId();
+  readonly topic: string;
+  readonly options: PipeOptions;
+  /** The options by their names on the wire. */
+  readonly fields: Record<string, Untyped>;
+  readonly body = new Body();
+  /** Absent until the provider has answered. */
+  response?: { status?: number; content_type?: string; format?: string };
+  /** Set when the body is whole, or has broken off. */
+  ending?: 'end' | 'abort';
+  /** Why it broke off. */
+  failure?: { cause: unknown };
+  /** How much the present connection has taken, if there is one. */
+  sentBytes?: number;
+  /** Told of each change in the above. */
+  onChange = (): void => {};
+  #stop = new AbortController();
+  #source?: Source;
+  #wake?: () => void;
+
+  /** Throws at once for a source that cannot be piped. */
+  constructor(topic: string, source: PipeSource, options: PipeOptions) {
+    const { id = `st_${this.id}`, format, metadata, regenerate, cancelUnwatchedSeconds } = options;
+    this.topic = topic;
+    this.options = options;
+    this.fields = {
+      id,
+      format,
+      regenerate,
+      continue: options.continue,
+      cancel_unwatched: cancelUnwatchedSeconds,
+    };
+    // The copy fails now on what JSON cannot hold, and keeps a later opening from seeing changes.
+    if (metadata !== undefined) this.fields.metadata = JSON.parse(JSON.stringify(metadata));
+    const answer: Untyped = typeof source === 'function' ? ask(source, this.#stop.signal) : source;
+    if (!answer?.then) void this.#read(openSource(answer, format));
+    else {
+      Promise.resolve(answer)
+        .then((given) => openSource(given, format), failedSource)
+        .then(
+          (opened) => this.#read(opened),
+          (cause) => this.breakOff(cause),
+        );
+    }
+  }
+
+  /** The connection has taken the body up to here. Without a number, there is none. */
+  setSent(sentBytes: number | undefined, keep = true): void {
+    this.sentBytes = sentBytes;
+    this.body.pack(sentBytes ?? this.body.length, keep);
+    this.#wake?.();
+  }
+
+  breakOff(cause: unknown): void {
+    if (this.ending) return;
+    this.failure = { cause };
+    this.ending = 'abort';
+    this.onChange();
+  }
+
+  /** Hangs up on the provider, unless it has been read to its end. */
+  close(): void {
+    if (this.ending !== 'end') this.#stop.abort();
+    this.ending ??= 'abort';
+    this.#source?.close();
+    this.#wake?.();
+  }
+
+  async #read(source: Source): Promise<void> {
+    if (this.ending) return source.close();
+    const { body } = this;
+    this.#source = source;
+    this.response = { status: source.status, content_type: source.contentType, format: source.format };
+    this.onChange();
+    try {
+      for (let piece; (piece = await source.read()) !== undefined && !this.ending;) {
+        body.add(piece);
+        if (this.sentBytes === undefined) body.pack(body.length);
+        this.onChange();
+        while (body.length - (this.sentBytes ?? Infinity) > MAX_UNSENT_BYTES && !this.ending) {
+          await new Promise<void>((resolve) => (this.#wake = resolve));
+          this.#wake = undefined;
+        }
+      }
+      this.ending ??= 'end';
+      this.onChange();
+    } catch (cause) {
+      this.breakOff(cause);
+    }
+  }
+}
+
+function ask(provider: Untyped, signal: AbortSignal): unknown {
+  try {
+    return provider(signal);
+  } catch (cause) {
+    return Promise.reject(cause);
+  }
+}
