@@ -13,8 +13,9 @@ describe('three hosts under faults', { ...needsRedis, concurrency: true }, () =>
       let outcome: Outcome;
       before(async () => (outcome = await runChaos(shape, seed, 1)));
 
-      it('lose nothing unannounced, repeat nothing, and agree on order', () => {
+      it('lose nothing unannounced, repeat nothing, agree on order, and complete every piped answer', () => {
         assert.deepEqual(outcome.problems, [], `SEED=${seed}: ${outcome.problems.slice(0, 5).join('\n')}`);
+        assert.ok(outcome.counts.piped >= 4);
         assert.ok(
           outcome.counts.acknowledged > 100 && outcome.counts.delivered > outcome.counts.acknowledged * 3,
         );

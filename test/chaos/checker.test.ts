@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { describe, it } from 'node:test';
-import { check, type Gap, type Sighting } from './checker.ts';
+import { check, checkAnswers, type Gap, type Sighting } from './checker.ts';
 
 const message = (key: string, offset: number, epoch = 'A', timestamp = offset * 10): Sighting => ({
   topic: 't',
@@ -24,6 +24,22 @@ function kinds(events: (Sighting | Gap)[], retried: string[] = []): string[] {
 }
 
 describe('the chaos checker', () => {
+  it('requires that a piped answer completes, with no hole, and with no reset before any harm', () => {
+    const problems = (
+      texts: string[],
+      { outcome = 'completed', status = 'completed', harmedAt = 9 } = {},
+    ) => {
+      const shown = texts.map((text, at) => ({ text, at, status }));
+      return [...checkAnswers([{ id: 'p', text: 'abc', outcome, shown, hadGap: false }], harmedAt)].join();
+    };
+    assert.equal(problems(['a', 'abc']), '');
+    assert.equal(problems(['a', '', 'abc'], { harmedAt: 0 }), '');
+    assert.match(problems(['a', '', 'abc']), /reset/);
+    assert.match(problems(['ac', 'abc']), /hole/);
+    assert.match(problems(['a'], { status: 'streaming' }), /was left/);
+    assert.match(problems(['abc'], { outcome: 'unavailable' }), /did not complete/);
+  });
+
   it('accepts the whole order, and a loss that was announced', () => {
     assert.deepEqual(kinds(all), []);
     assert.deepEqual(kinds([one, { gap: 't', at: 35 }, four]), []);

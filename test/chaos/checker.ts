@@ -22,6 +22,17 @@ export interface Testimony {
   readers: Map<string, (Sighting | Gap)[]>;
 }
 
+/** An answer that was piped through an SDK, and each state of it that a reader was shown. */
+export interface PipedAnswer {
+  id: string;
+  text: string;
+  /** The pipe's status, or why it failed. */
+  outcome: string;
+  shown: { status: string; text: string; at: number }[];
+  /** The reader was told of a gap before it had the ending. */
+  hadGap: boolean;
+}
+
 export interface Violation {
   kind: 'loss' | 'repeat' | 'order';
   detail: string;
@@ -57,6 +68,21 @@ export function check({ acknowledged, retried, readers }: Testimony): Violation[
     }
   }
   return violations;
+}
+
+/** Every answer completes. Its text only grows, unless Redis has lost something and it is rebuilt. */
+export function* checkAnswers(answers: PipedAnswer[], harmedAt: number): Generator<string> {
+  for (const { id, text, outcome, shown, hadGap } of answers) {
+    const last = shown.at(-1);
+    if (outcome !== 'completed') yield `${id} did not complete: ${outcome}`;
+    if (last?.status === 'completed' ? last.text !== text : !hadGap)
+      yield `${id} was left as ${JSON.stringify(last)}`;
+    if (!hadGap && shown.some((state) => !text.startsWith(state.text))) yield `${id} had a hole or a repeat`;
+    if (
+      shown.some((state, index) => state.at < harmedAt && state.text.length < shown[index - 1]?.text.length)
+    )
+      yield `${id} was reset before Redis had lost anything`;
+  }
 }
 
 /** A gap excuses only what was published between the message before it and its own arrival. */

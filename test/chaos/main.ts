@@ -30,7 +30,9 @@ for (const shape of redis) {
   );
   for (const problem of problems.slice(0, 20)) console.log(`  ${problem}`);
   console.log(
-    problems.length === 0 ? '  No unannounced loss, no repeat, one order.' : `  ${problems.length} problems.`,
+    problems.length === 0
+      ? '  No unannounced loss, no repeat, one order, and every piped answer whole.'
+      : `  ${problems.length} problems.`,
   );
   if (problems.length > 0) process.exitCode = 1;
 }

@@ -2,8 +2,9 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { HostProcess } from '../bridge/host-process.ts';
 import { untilStatus } from '../bridge/hosts.ts';
 import { Random } from '../support/random.ts';
-import { check, type Testimony } from './checker.ts';
+import { check, checkAnswers, type Testimony } from './checker.ts';
 import { Crowd } from './crowd.ts';
+import { Pipers } from './pipers.ts';
 import { type Fault, STAGES } from './stages.ts';
 
 const SETTINGS = { REDIS_TIMEOUT: '1', REDIS_LEASE: '2', HISTORY_MAX_MESSAGES: '100000' };
@@ -31,8 +32,9 @@ export async function runChaos(shape: keyof typeof STAGES, seed: number, rounds:
   const allReady = () => Promise.all(hosts.map((host) => untilStatus(host, 200)));
   const schedule = scheduleOf([kill, ...stage.faults], rounds, random);
   const crowd = stack.adopt(new Crowd(hosts, new Random(seed + 1)), (each) => each.stop());
+  const pipers = stack.adopt(new Pipers(hosts, new Random(seed + 2)), (each) => each.stop());
   await allReady();
-  await crowd.start();
+  await Promise.all([crowd.start(), pipers.start()]);
 
   let harmedAt = Infinity;
   for (const fault of schedule) {
@@ -43,7 +45,7 @@ export async function runChaos(shape: keyof typeof STAGES, seed: number, rounds:
     await allReady();
   }
   await sleep(500);
-  await crowd.finish();
+  await Promise.all([crowd.finish(), pipers.finish()]);
   noteCrashes();
 
   const { testimony } = crowd;
@@ -54,11 +56,13 @@ export async function runChaos(shape: keyof typeof STAGES, seed: number, rounds:
     problems.push('A gap was reported before Redis had lost anything');
   problems.push(...check(testimony).map(({ kind, detail }) => `${kind}: ${detail}`));
   problems.push(...crowd.wrongTexts.map((text) => `wrong text: ${text}`));
+  problems.push(...checkAnswers(pipers.answers, harmedAt));
   const counts = {
     acknowledged: testimony.acknowledged.length,
     delivered: events.length - gaps.length,
     gaps: gaps.length,
     ...crowd.counts,
+    piped: pipers.answers.length,
   };
   return { testimony, schedule: schedule.map(({ name }) => name), problems, counts };
 }
