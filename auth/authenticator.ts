@@ -2,7 +2,7 @@ import {
   decodeProtectedHeader,
   errors,
   type JWTPayload,
-  jwtVerify,
+  type ProtectedHeaderParameters,
   type JWTVerifyOptions,
   type JWTVerifyResult,
 } from 'jose';
@@ -15,6 +15,7 @@ import { createKeyLookup, type ApiKey } from './api-keys.ts';
 import { readIdentity, type ClaimMap } from './claims.ts';
 import { KeySet } from './key-set.ts';
 import { DEFAULT_SCOPES, type Scopes } from './scopes.ts';
+import { SharedSecret } from './shared-secret.ts';
 import { checkAccessToken } from './token-type.ts';
 
 const PUBLIC_KEY_ALGORITHM = /^(?:[REP]S(?:256|384|512)|EdDSA|Ed25519)$/;
@@ -40,7 +41,7 @@ export interface AuthenticatorOptions {
 
 /** Turns a JWT or an API key into an identity. */
 export class Authenticator {
-  readonly #secret: Uint8Array | undefined;
+  readonly #secret: SharedSecret | undefined;
   readonly #keySet: KeySet | undefined;
   readonly #findKey: (candidate: string) => Identity | undefined;
   readonly #claimMap: ClaimMap;
@@ -64,7 +65,7 @@ export class Authenticator {
     scopes,
     log,
   }: AuthenticatorOptions) {
-    this.#secret = jwtSecret ? Buffer.from(jwtSecret) : undefined;
+    this.#secret = jwtSecret ? new SharedSecret(jwtSecret) : undefined;
     this.#keySet = jwksUrl ? new KeySet(jwksUrl, log, () => this.#verified.clear()) : undefined;
     this.#findKey = createKeyLookup(apiKeys);
     this.#claimMap = claimMap;
@@ -115,9 +116,10 @@ export class Authenticator {
 
   /** Each kind of key is tried only with its own algorithms, so a public key never serves as a secret. */
   #verify(token: string): Promise<JWTVerifyResult> {
-    const algorithm = algorithmOf(token);
+    const header = headerOf(token);
+    const algorithm = String(header.alg);
     const options = { ...this.#expected, algorithms: [algorithm] };
-    if (this.#secret && algorithm === 'HS256') return jwtVerify(token, this.#secret, options);
+    if (this.#secret && algorithm === 'HS256') return this.#secret.verify(token, header, options);
     if (this.#keySet && PUBLIC_KEY_ALGORITHM.test(algorithm)) return this.#keySet.verify(token, options);
     throw new Error(`this server has no key for the algorithm ${quote(algorithm)}`);
   }
@@ -129,9 +131,9 @@ function checkAudience({ aud, client_id: clientId }: JWTPayload, audiences: read
     throw new Error('its audience ("aud", or else "client_id") is not this server');
 }
 
-function algorithmOf(token: string): string {
+function headerOf(token: string): ProtectedHeaderParameters {
   try {
-    return String(decodeProtectedHeader(token).alg);
+    return decodeProtectedHeader(token);
   } catch {
     throw new Error('it is neither a JWT nor a known API key');
   }

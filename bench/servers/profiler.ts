@@ -14,11 +14,18 @@ async function start(): Promise<string[]> {
   return [];
 }
 
+/** V8 writes the source of a regular expression into the JSON as it is. */
+function escapeNames(profile: string): string {
+  return profile.replace(/(?<="functionName":)"(RegExp: .*?)"(?=,"\w+":)/g, (_, name) =>
+    JSON.stringify(name),
+  );
+}
+
 function save(pathPrefix: string): Promise<string[]> {
   return Promise.all(
     recordings.map(async (recording, shard) => {
       const path = `${pathPrefix}-shard${shard}.cpuprofile`;
-      writeFileSync(path, await recording.stop());
+      writeFileSync(path, escapeNames(await recording.stop()));
       return path;
     }),
   );

@@ -20,6 +20,8 @@ export interface Use {
   piped?: boolean;
   /** Wildcard patterns that each subscriber holds besides its topics. They match nothing. */
   patternsEach?: number;
+  /** False keeps WebSocket subscribers from joining their topics' presence. */
+  presence?: boolean;
 }
 
 export async function authenticate(url: URL, token: string, listener: LinkListener): Promise<WebSocketLink> {
@@ -41,7 +43,7 @@ function subscriberFor({ url, userToken }: Deployment, use: Use): Dialect['subsc
       return EventStreamLink.open(address, { Authorization: `Bearer ${token}` }, listener, 'subscribed');
     }
     const link = await authenticate(url, token, listener);
-    await link.ask(JSON.stringify({ type: 'subscribe', topics }), '"subscribed"');
+    await link.ask(JSON.stringify({ type: 'subscribe', topics, presence: use.presence }), '"subscribed"');
     return link;
   };
 }

@@ -11,8 +11,6 @@ export interface Variant extends Use {
   name?: string;
   /** Settings on top of the benchmark's own. */
   environment?: Record<string, string>;
-  /** Written to the server's working folder. */
-  files?: Record<string, string>;
   profiled?: boolean;
 }
 
@@ -45,7 +43,6 @@ export function ringcast(variant: Variant = {}): Subject {
         command: [process.execPath, ...(variant.profiled ? PROFILER_FLAGS : []), CLI, 'serve'],
         environment: { ...SETTINGS, HTTP_PORT: '0', WS_PORT: String(port), ...variant.environment },
         port,
-        files: variant.files,
         ipc: variant.profiled,
       });
       const url = new URL(`http://127.0.0.1:${port}`);

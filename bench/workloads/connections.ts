@@ -12,14 +12,7 @@ const SETTLE_MS = 1000;
 const REST_MS = 10_000;
 
 /** By default each connection joins presence, and its topic's other 14 are told. No peer is asked to do that. */
-const WITHOUT_PRESENCE = {
-  name: 'Ringcast, no presence',
-  environment: { RULES_FILE: 'rules.yaml' },
-  files: {
-    'rules.yaml':
-      "rules: [{ pattern: 'org.<org>.**', require: { org_membership: '<org>' }, presence: false }]",
-  },
-};
+const WITHOUT_PRESENCE = { name: 'Ringcast, no presence', presence: false };
 
 /** Memory is read early in the idle time, so that a turn which needs no idle CPU can end there. */
 async function holdConnections(

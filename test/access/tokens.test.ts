@@ -13,6 +13,24 @@ const create = (options = {}) =>
 const identify = async (claims, options = {}) => create(options).authenticate(await sign(claims));
 const refused = (promise, message) => assert.rejects(promise, { code: 'invalid_token', message });
 
+test('an HS256 token is refused once any part is changed, or if its header asks for more', async () => {
+  const [header, payload, signature] = (await sign({ sub: 'ada' })).split('.');
+  const [, otherPayload] = (await sign({ sub: 'eve' })).split('.');
+  const otherHeader = Buffer.from('{"alg":"HS256","kid":"k"}').toString('base64url');
+  const critical = await new SignJWT({ sub: 'ada', exp: 4e9 })
+    .setProtectedHeader({ alg: 'HS256', crit: ['x'], x: 1 })
+    .sign(Buffer.from(SECRET), { crit: { x: true } });
+  for (const parts of [
+    [header, otherPayload, signature],
+    [otherHeader, payload, signature],
+    [header, payload, signature.slice(0, -4)],
+    [header, payload, ''],
+    [header, payload, payload, signature],
+    [critical],
+  ])
+    await refused(create().authenticate(parts.join('.')), /The token was refused/);
+});
+
 test('a token gives its identity, with or without "Bearer"', async () => {
   const token = await sign({
     sub: 'ada',
