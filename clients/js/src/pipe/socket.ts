@@ -161,7 +161,7 @@ export class PipeSocket {
     this.#flushAt = time;
     clearTimeout(this.#flushTimer);
     if (time === 0) queueMicrotask(this.#flush);
-    else this.#flushTimer = setTimeout(this.#flush, time - performance.now());
+    else this.#flushTimer = setTimeout(this.#flush, Math.max(1, time - performance.now()));
   }
 
   #flush = (): void => {
