@@ -19,6 +19,12 @@ export class ByteReader {
     return internText(this.buffer, this.index, (this.index += length));
   }
 
+  /** A view, not a copy. */
+  block(): Buffer {
+    const length = this.varint();
+    return this.buffer.subarray(this.index, (this.index += length));
+  }
+
   ends(): number[] | undefined {
     const count = this.varint();
     if (count === 0) return undefined;

@@ -118,6 +118,12 @@ export class ByteWriter {
     this.buffer.writeUInt16LE(this.end - start, start - 2);
   }
 
+  /** Bytes after their length. Needs eight more. */
+  block(source: Buffer, start = 0, end = source.length): void {
+    this.varint(end - start);
+    this.range(source, start, end);
+  }
+
   /** A bundle's ends, or their absence. Needs up to four bytes for each, and four more. */
   ends(ends: readonly number[] | undefined): void {
     this.varint(ends?.length ?? 0);

@@ -1,7 +1,7 @@
 import type { Stamp } from '../message-id.ts';
 import { countOf, type Draft, NO_TTL } from '../message.ts';
 import { StreamLog } from '../streams/stream-log.ts';
-import { MessageLog } from './message-log.ts';
+import { MessageLog, type Records } from './message-log.ts';
 import { inOrder, type Piece, type Span } from './piece.ts';
 
 export interface Retention {
@@ -47,6 +47,11 @@ export class History {
     return this.#plain.sizeBytes + this.#streamBytes;
   }
 
+  /** For saving them. */
+  get plainMessages(): Pick<MessageLog, 'records' | 'firstRecordOffset'> {
+    return this.#plain;
+  }
+
   stream(id: string): StreamLog | undefined {
     return this.#streams?.get(id);
   }
@@ -64,6 +69,25 @@ export class History {
     if (draft.stream === undefined) this.#plain.append(draft, stamp, expiresAt);
     else this.#appendToStream(draft.stream.id, draft, stamp, expiresAt);
     this.#keepNewest(historyMaxMessages);
+  }
+
+  /** Fills an empty history with what was saved, within today's limits. Returns what the runs of messages hold. */
+  load(runs: readonly Buffer[], streams: readonly StreamLog[]): Records[] {
+    const { historyMaxAgeMs, historyMaxMessages } = this.#retention;
+    const { loaded, timestamp } = this.#plain.load(runs, historyMaxAgeMs, this.droppedOffset);
+    this.offset = Math.max(this.offset, loaded.at(-1)?.lastOffset ?? 0);
+    this.timestamp = Math.max(this.timestamp, timestamp);
+    for (const stream of streams.toSorted((one, other) => one.lastOffset - other.lastOffset)) {
+      (this.#streams ??= new Map<string, StreamLog>()).set(stream.id, stream);
+      this.#streamBytes += stream.sizeBytes;
+      this.offset = Math.max(this.offset, stream.lastOffset);
+      this.timestamp = Math.max(this.timestamp, stream.lastTimestamp);
+      if (stream.status === 'streaming') continue;
+      stream.expiresAt = Math.min(stream.expiresAt, stream.lastTimestamp + historyMaxAgeMs);
+      (this.#ended ??= []).push(stream);
+    }
+    this.#keepNewest(historyMaxMessages);
+    return loaded;
   }
 
   /** Records that messages up to this one exist, some of which will never be appended. */

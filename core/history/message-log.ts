@@ -26,6 +26,15 @@ const fields = new ByteWriter(4096);
 const NO_BYTES = Buffer.alloc(0);
 const NO_WORDS = new Float64Array(0);
 
+/** Whole records, as they lie in the log. */
+export interface Records {
+  readonly bytes: Buffer;
+  readonly firstOffset: number;
+  readonly lastOffset: number;
+  /** When the first of them expires that has not yet. */
+  readonly expiresAt: number;
+}
+
 /** A queue of a topic's plain messages. Indexes count 8-byte words. */
 export class MessageLog {
   count = 0;
@@ -42,6 +51,11 @@ export class MessageLog {
 
   get oldestOffset(): number {
     return this.count > 0 ? this.#words[this.#head + OFFSET]! + this.#dropped : Infinity;
+  }
+
+  /** Where the first record begins. Some of a bundle may be gone already. */
+  get firstRecordOffset(): number {
+    return this.oldestOffset - this.#dropped;
   }
 
   get oldestTimestamp(): number {
@@ -72,6 +86,8 @@ export class MessageLog {
     words[at + OFFSET] = stamp.offset;
     words[at + TIMESTAMP] = stamp.timestamp;
     words[at + EXPIRES_AT] = expiresAt;
+    // The padding is saved with the record, and must not hold what this memory held before.
+    words[at + size - 1] = 0;
     const start = (at + HEADER_WORDS) * 8;
     this.#bytes.set(data, start + fields.buffer.copy(this.#bytes, start, 0, fields.end));
     this.#tail = at + size;
@@ -133,6 +149,59 @@ export class MessageLog {
     }
   }
 
+  /**
+   * The records that begin within these offsets, in runs of about `maxBytes`. The views hold until the log
+   * changes. One that has expired behind a longer-lived one keeps its place, but is wiped.
+   */
+  *records(afterOffset: number, upToOffset: number, maxBytes: number, now: number): Generator<Records> {
+    const words = this.#words;
+    const isInSpan = (at: number): boolean => at < this.#tail && words[at + OFFSET]! <= upToOffset;
+    let at = this.#head;
+    while (at < this.#tail && words[at + OFFSET]! <= afterOffset) at += recordWords(words[at + LENGTH]!);
+    while (isInSpan(at)) {
+      const start = at;
+      let lastOffset: number;
+      let expiresAt = Infinity;
+      do {
+        const end = at + recordWords(words[at + LENGTH]!);
+        if (words[at + EXPIRES_AT]! <= now) words.fill(0, at + EXPIRES_AT, end);
+        else expiresAt = Math.min(expiresAt, words[at + EXPIRES_AT]!);
+        lastOffset = words[at + OFFSET]! + words[at + COUNT]! - 1;
+        at = end;
+      } while (isInSpan(at) && (at - start) * 8 < maxBytes);
+      const bytes = this.#bytes.subarray(start * 8, at * 8);
+      yield { bytes, firstOffset: words[start + OFFSET]!, lastOffset, expiresAt };
+    }
+  }
+
+  /** Fills an empty log with runs that `records` gave, in order. Returns them, and the time of the last message. */
+  load(
+    runs: readonly Buffer[],
+    maxAgeMs: number,
+    droppedOffset: number,
+  ): { loaded: Records[]; timestamp: number } {
+    this.#resize(runs.reduce((total, { length }) => total + length / 8, 0));
+    const words = this.#words;
+    let timestamp = 0;
+    const loaded = runs.map((bytes) => {
+      const start = this.#tail;
+      let [lastOffset, expiresAt] = [0, Infinity];
+      this.#tail += bytes.copy(this.#bytes, start * 8) / 8;
+      for (let at = start; at < this.#tail; at += recordWords(words[at + LENGTH]!)) {
+        timestamp = words[at + TIMESTAMP]!;
+        words[at + EXPIRES_AT] = Math.min(words[at + EXPIRES_AT]!, timestamp + maxAgeMs);
+        expiresAt = Math.min(expiresAt, words[at + EXPIRES_AT]! || Infinity);
+        lastOffset = words[at + OFFSET]! + words[at + COUNT]! - 1;
+        this.count += words[at + COUNT]!;
+      }
+      return { bytes, firstOffset: words[start + OFFSET]!, lastOffset, expiresAt };
+    });
+    // A bundle is saved whole, although its first messages may have been dropped.
+    const dropped = droppedOffset + 1 - this.oldestOffset;
+    if (dropped > 0 && dropped < words[COUNT]!) this.dropOldest(dropped);
+    return { loaded, timestamp };
+  }
+
   /** Keeps half as much spare as is in use, so that sliding the records down stays rare. */
   #makeRoom(size: number): void {
     const used = this.#tail - this.#head;
@@ -154,6 +223,11 @@ export class MessageLog {
     this.#tail -= this.#head;
     this.#head = 0;
   }
+}
+
+/** Orders runs of records by their offsets. */
+export function byFirstOffset(one: Buffer, other: Buffer): number {
+  return one.readDoubleLE(OFFSET * 8) - other.readDoubleLE(OFFSET * 8);
 }
 
 function recordWords(lengthBytes: number): number {

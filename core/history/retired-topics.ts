@@ -21,6 +21,16 @@ export class RetiredTopics {
   #slots: Uint32Array | undefined;
   #latestSketched = -1;
 
+  /** The time of the latest message of any topic that is no longer known by name. */
+  get latestSketched(): number {
+    return this.#latestSketched;
+  }
+
+  /** Those that are known by name, the earliest to go first. */
+  named(): [topic: string, timestamp: number][] {
+    return [...this.#named].reverse();
+  }
+
   add(topic: string, timestamp: number): void {
     this.#named.set(topic, timestamp);
   }

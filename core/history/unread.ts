@@ -1,5 +1,5 @@
 import { contentOf } from '../envelope.ts';
-import { messageId, parseMessageId } from '../message-id.ts';
+import { parseMessageId } from '../message-id.ts';
 import type { Message } from '../message.ts';
 import type { History } from './history.ts';
 import { replay } from './replay.ts';
@@ -20,12 +20,13 @@ export function countUnread(
 ): Unread {
   const marker = markerId === undefined ? undefined : parseMessageId(markerId);
   const isInEpoch = marker?.epoch === history.epoch;
+  // A log that was carried into a new epoch has kept its times and offsets, though not its ids.
+  const follows = ({ offset, timestamp }: Message): boolean =>
+    marker === undefined || offset > marker.offset || (!isInEpoch && timestamp > marker.timestamp);
   const start = { kind: 'watermark', timestamp: (marker?.timestamp ?? 0) - 1 } as const;
   const unread = replay(history, { start, merge: 'fully', maxBytes: Infinity }, now).messages.filter(
     (message) =>
-      (isInEpoch ? message.offset > marker.offset : messageId(message) > (markerId ?? '')) &&
-      (types?.includes(message.type) ?? true) &&
-      senderIdOf(message) !== readerId,
+      follows(message) && (types?.includes(message.type) ?? true) && senderIdOf(message) !== readerId,
   );
   // There is no telling how much followed a marker in a log that has since been lost.
   const gap = isInEpoch

@@ -60,6 +60,11 @@ export class Channel {
     return this.#before.length + this.#between.length + this.#after.length;
   }
 
+  /** The `data` of a delta with no text, from which `of` makes the same channel. */
+  get sample(): Buffer {
+    return this.dataFor(Buffer.alloc(0), this.#hasIndex ? 0 : -1);
+  }
+
   /**
    * Whether the delta from `bounds.start` to `bounds.end` is on this channel; if so, the rest of `bounds`
    * is filled in. It is valid JSON already, so what fits byte for byte needs no parsing.

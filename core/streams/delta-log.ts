@@ -3,6 +3,7 @@ import { ByteWriter } from '../bytes/byte-writer.ts';
 import type { Content } from '../envelope.ts';
 import type { Span } from '../history/piece.ts';
 import { Channel, type DeltaBounds } from './channel.ts';
+import { loadContent, saveContent } from './saved-content.ts';
 
 /** Deltas in a row on one channel. */
 export interface Run {
@@ -14,6 +15,13 @@ export interface Run {
   index: number;
   readonly textStart: number;
   textEnd: number;
+}
+
+/** How much of a log has been saved. */
+export interface SavedDeltas {
+  channels: number;
+  textBytes: number;
+  markBytes: number;
 }
 
 /** How far back a channel is looked for before it is listed again. */
@@ -139,6 +147,45 @@ export class DeltaLog {
   trim(): void {
     this.#text.trim();
     this.#marks.trim();
+  }
+
+  /** Writes what follows `saved`, and moves that on. docs/storage.md has the layout. */
+  save(out: ByteWriter, saved: SavedDeltas): void {
+    const [text, marks, channels] = [this.#text, this.#marks, this.#channels];
+    out.reserve(8);
+    out.varint(channels.length - saved.channels);
+    while (saved.channels < channels.length) {
+      const { type, sender, ttl, sample } = channels[saved.channels++]!;
+      saveContent(out, { type, sender, ttl, data: sample });
+    }
+    out.reserve(48 + text.end - saved.textBytes + marks.end - saved.markBytes);
+    out.block(text.buffer, saved.textBytes, (saved.textBytes = text.end));
+    out.block(marks.buffer, saved.markBytes, (saved.markBytes = marks.end));
+    out.varint(this.#channel + 1);
+    out.varint(this.#offset);
+    out.varint(this.#timestamp);
+    out.varint(this.#index + 1);
+  }
+
+  /** Appends what one `save` wrote. */
+  load(input: ByteReader, topic: string): SavedDeltas {
+    for (let left = input.varint(); left > 0; left--) {
+      const content = loadContent(input, topic);
+      [bounds.start, bounds.end] = [0, content.data.length];
+      const channel = Channel.of(content, bounds)!;
+      this.#channelBytes += channel.sizeBytes;
+      this.#channels.push(channel);
+    }
+    for (const part of [this.#text, this.#marks]) {
+      const bytes = input.block();
+      part.reserve(bytes.length);
+      part.bytes(bytes);
+    }
+    this.#channel = input.varint() - 1;
+    this.#offset = input.varint();
+    this.#timestamp = input.varint();
+    this.#index = input.varint() - 1;
+    return { channels: this.#channels.length, textBytes: this.#text.end, markBytes: this.#marks.end };
   }
 
   #channelFor(content: Content): number {

@@ -1,16 +1,23 @@
-import { ownCopy } from '../bytes/byte-writer.ts';
+import type { ByteReader } from '../bytes/byte-reader.ts';
+import { type ByteWriter, ownCopy } from '../bytes/byte-writer.ts';
 import { type Content, encodeMessage } from '../envelope.ts';
 import type { Piece, Span } from '../history/piece.ts';
 import { ANY_DEPTH, FieldReader } from '../json/field-reader.ts';
 import type { Stamp } from '../message-id.ts';
 import type { Draft } from '../message.ts';
-import { DeltaLog, type Run } from './delta-log.ts';
+import { DeltaLog, type Run, type SavedDeltas } from './delta-log.ts';
 import { isDeltaType, isOpeningType, statusAfter, type StreamStatus } from './events.ts';
+import { loadContent, saveContent } from './saved-content.ts';
 
 /** A message that is not merged. */
 interface Whole extends Content, Stamp {
   /** Where in `data` the stream's text was cut out, or -1. */
   readonly textAt: number;
+}
+
+/** How much of a log has been saved. It holds until the log's `generation` changes. */
+export interface SavedLog extends SavedDeltas {
+  wholes: number;
 }
 
 export const WHOLE_STREAM: Span = {
@@ -32,6 +39,8 @@ export class StreamLog {
   lastTimestamp = 0;
   /** Set by its history once the stream has ended. */
   expiresAt = Infinity;
+  /** How often its messages have been withdrawn. Between two such times it only grows. */
+  generation = 0;
   readonly #topic: string;
   readonly #epoch: string;
   #deltas = new DeltaLog();
@@ -96,6 +105,39 @@ export class StreamLog {
     while (next < wholes.length) yield this.#wholePiece(wholes[next++]!);
   }
 
+  /** Writes what follows `saved`, and moves that on. docs/storage.md has the layout. */
+  save(out: ByteWriter, saved: SavedLog): void {
+    this.#deltas.save(out, saved);
+    out.reserve(24);
+    out.varint(this.lastOffset);
+    out.varint(this.lastTimestamp);
+    out.varint(this.#wholes.length - saved.wholes);
+    while (saved.wholes < this.#wholes.length) {
+      const whole = this.#wholes[saved.wholes++]!;
+      saveContent(out, whole);
+      out.reserve(24);
+      out.varint(whole.offset);
+      out.varint(whole.timestamp);
+      out.varint(whole.textAt + 1);
+    }
+  }
+
+  /** Appends what one `save` wrote. */
+  load(input: ByteReader): SavedLog {
+    const deltas = this.#deltas.load(input, this.#topic);
+    this.lastOffset = input.varint();
+    this.lastTimestamp = input.varint();
+    for (let left = input.varint(); left > 0; left--) {
+      const { topic, type, sender, ttl, data } = loadContent(input, this.#topic);
+      const [epoch, offset, timestamp] = [this.#epoch, input.varint(), input.varint()];
+      const textAt = input.varint() - 1;
+      this.#keep({ topic, type, sender, ttl, data: ownCopy(data), textAt, epoch, offset, timestamp });
+      this.status = statusAfter(type);
+    }
+    if (this.status !== 'streaming') this.#deltas.trim();
+    return { ...deltas, wholes: this.#wholes.length };
+  }
+
   #keep(whole: Whole): void {
     this.#wholes.push(whole);
     this.#wholeBytes += whole.data.length + MESSAGE_OVERHEAD_BYTES;
@@ -104,6 +146,7 @@ export class StreamLog {
   /** Only the first opener outlives a retry: whoever has seen more needs just the latest reset. */
   #withdraw(): void {
     const first = this.#wholes[0];
+    this.generation++;
     this.#deltas = new DeltaLog();
     this.#wholes = [];
     this.#wholeBytes = 0;
