@@ -13,6 +13,10 @@ RUN npm ci --include=dev --no-audit --no-fund && npm run build
 
 FROM node:26-slim
 ENV NODE_ENV=production
+# For DATA_DIR=/data. A new volume takes this mode, so it suits whichever user the container runs as.
+WORKDIR /data
+RUN chmod 1777 .
+VOLUME /data
 WORKDIR /app
 COPY package.json LICENSE ./
 COPY --from=dependencies /app/node_modules node_modules

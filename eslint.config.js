@@ -3,7 +3,7 @@ import { defineConfig, globalIgnores } from 'eslint/config';
 import globals from 'globals';
 import tseslint from 'typescript-eslint';
 
-const SERVER = ['core', 'formats', 'auth', 'actors', 'redis', 'transports', 'operator', 'server'];
+const SERVER = ['core', 'formats', 'auth', 'actors', 'redis', 'storage', 'transports', 'operator', 'server'];
 const FOLDERS = [...SERVER, 'clients', 'bench', 'examples', 'scripts', 'test'];
 
 /** Lets the files under `folder` import from no top-level folder but those in `below`, nor what `others` match. */
@@ -60,6 +60,7 @@ export default defineConfig(
   layer('actors', ['core'], [noClientPackage, noShard, noConnectionSide], 'topic/**/*'),
   layer('actors', ['core'], [noClientPackage, noShard, noTopicSide], '{connection,publishing}/**/*'),
   layer('redis', ['core', 'actors'], [noClientPackage]),
+  layer('storage', ['core', 'actors'], [noClientPackage]),
   layer('transports', ['core', 'formats', 'auth', 'actors', 'redis'], [noClientPackage]),
   layer('operator', ['core', 'auth', 'actors', 'transports'], [noClientPackage]),
   layer('server', SERVER, [noClientPackage]),

@@ -8,6 +8,7 @@ import { LIMIT_SETTINGS } from '../server/settings/limits.ts';
 import { NETWORK_SETTINGS } from '../server/settings/network.ts';
 import { PRODUCTION_SETTINGS } from '../server/settings/production.ts';
 import { REDIS_SETTINGS } from '../server/settings/redis.ts';
+import { STORAGE_SETTINGS } from '../server/settings/storage.ts';
 import type { Setting } from '../server/settings/setting.ts';
 
 export const PAGE_PATH = fileURLToPath(new URL('../docs/configuration.md', import.meta.url));
@@ -36,6 +37,7 @@ const SECTIONS: [heading: string, note: string, settings: Record<string, Setting
     'A rate is also the burst that it allows. Without Redis, each shard remembers its latest 50,000 idempotency keys.',
     LIMIT_SETTINGS,
   ],
+  ['Storage', 'See [storage](storage.md).', STORAGE_SETTINGS],
   ['Redis', 'See [several hosts](redis.md).', REDIS_SETTINGS],
   ['Production', 'See [deploying](deploy.md) and [operations](operations.md).', PRODUCTION_SETTINGS],
   ['Administration', 'See [administration](admin.md) and [monitoring](monitoring.md).', ADMIN_SETTINGS],

@@ -1,4 +1,5 @@
 import type { RingcastError } from '../../core/errors.ts';
+import type { History } from '../../core/history/history.ts';
 import type { Stamp } from '../../core/message-id.ts';
 import type { Draft, Position } from '../../core/message.ts';
 import type { Member } from '../../core/presence.ts';
@@ -21,6 +22,8 @@ export interface Bridge {
   readonly forgetsHistory?: boolean;
   /** Sends what has been appended, now rather than after the shard has written to its sockets. */
   flush?(): void;
+  /** Brings back the topics that an earlier run saved. It is called once, before the shard serves. */
+  restore?(announce: BridgeHost['announce']): Promise<void>;
   link(topic: string, listener: TopicListener): TopicLink;
   /**
    * Lists this shard's topics that match and have no link here. With `since`, also says what has been
@@ -97,6 +100,8 @@ export interface TopicLink {
 }
 
 export interface TopicListener {
+  /** Present from the first `restart`. */
+  readonly history: History | undefined;
   /**
    * The log starts over. This precedes the first entry. Each of `priorEpochs` is an earlier epoch that has the
    * same messages as this one, up to its offset.
@@ -107,6 +112,8 @@ export interface TopicListener {
   entry(draft: Draft, stamp: Stamp): void;
   /** An entry from before the listener's time: history, and no news to any reader or producer. */
   restore(draft: Draft, stamp: Stamp): void;
+  /** `history` has been filled from a saved log. `openings` stand for the first message of each open stream. */
+  loaded(priorEpochs: readonly Position[], openings: readonly Draft[]): void;
   /** Only these open streams can go on. The `orphaned` among them have lost their producer's host. */
   openStreams(whole: readonly string[], orphaned: readonly string[]): void;
   isStreaming(streamId: string): boolean;

@@ -161,6 +161,15 @@ export class TopicActor implements TopicListener, StreamsTopic {
     if (draft.stream !== undefined) this.#streams().restore(draft, draft.stream, stamp);
   }
 
+  loaded(priorEpochs: readonly Position[], openings: readonly Draft[]): void {
+    const { epoch, offset, timestamp } = this.history!;
+    this.priorEpochs = priorEpochs.length > 0 ? priorEpochs : undefined;
+    // Its readers are on their way back.
+    this.#linger();
+    this.account();
+    for (const draft of openings) this.#streams().restore(draft, draft.stream!, { epoch, offset, timestamp });
+  }
+
   openStreams(whole: readonly string[], orphaned: readonly string[]): void {
     this.streams?.reconcile(whole, orphaned);
   }
@@ -274,10 +283,14 @@ export class TopicActor implements TopicListener, StreamsTopic {
     if (!isEmpty) this.follow();
     if (named === before) return;
     this.link.setReaders(named);
-    this.#lingerUntil = this.#deps.runtime.now() + Math.min(LINGER_MS, this.#deps.limits.historyMaxAgeMs);
+    this.#linger();
     // An actor that has readers is their cost, not history's.
     this.#overheadBytes = named > 0 ? 0 : ACTOR_BYTES;
     this.account();
+  }
+
+  #linger(): void {
+    this.#lingerUntil = this.#deps.runtime.now() + Math.min(LINGER_MS, this.#deps.limits.historyMaxAgeMs);
   }
 
   #removeMember(clientId: string): void {

@@ -14,10 +14,10 @@ export interface Variant extends Use {
   profiled?: boolean;
 }
 
-const CLI = fileURLToPath(new URL('../../server/cli/main.ts', import.meta.url));
+export const CLI = fileURLToPath(new URL('../../server/cli/main.ts', import.meta.url));
 export const PROFILER_FLAGS = ['--import', new URL('profiler.ts', import.meta.url).href];
 
-const SETTINGS = {
+export const SETTINGS = {
   HOST: '127.0.0.1',
   WORKERS: '1',
   JWT_SECRET: SECRET,

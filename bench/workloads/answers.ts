@@ -95,6 +95,18 @@ export const answers: Workload = {
     measureCapacity(bench, bench.field.ringcasts({}), [...bench.field.peers, ...bench.field.relays]),
 };
 
+/** A relative folder is a new one for each server, in the system's temporary folder. */
+export const answersDisk: Workload = {
+  name: 'answers-disk',
+  title: 'Answers with DATA_DIR, whose thread shares the core',
+  remote: false,
+  columns: CAPACITY,
+  measure(bench) {
+    const stored = { name: 'Ringcast, with DATA_DIR', environment: { DATA_DIR: 'data' } };
+    return measureCapacity(bench, bench.field.ringcasts({}, stored), []);
+  },
+};
+
 export const answersHosts: Workload = {
   name: 'answers-hosts',
   title: 'Answers on two hosts and Redis, which share the core',

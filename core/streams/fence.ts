@@ -57,6 +57,12 @@ export function admit(fence: Fence | undefined, draft: Draft, { id, producer }: 
   return enter(fence, resumes ? RESUME_TYPE : 'stream.reset', sender, producer);
 }
 
+/** The fence of a stream whose log lacks some of its attempt. That attempt can come back only as a new one. */
+export function withoutAttempt(fence: Fence): Fence {
+  const shutOut = fence.shutOut.filter((key) => !sharesAttempt(key, fence.producer));
+  return { ...fence, producer: '', shutOut };
+}
+
 function enter(fence: Fence, type: string, sender: string, producer: string): Admission {
   fence.status = statusAfter(type);
   fence.isGivenUp = fence.status === 'cancelled' && producer !== '' && isUser(sender);

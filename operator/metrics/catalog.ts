@@ -34,6 +34,8 @@ export const METRICS = {
     labels: { code: Object.keys(ERROR_STATUS) },
   },
   shard_restarts_total: { type: 'counter', help: 'Shards that were replaced.' },
+  storage_written_bytes_total: { type: 'counter', help: 'Bytes of rows written to DATA_DIR.' },
+  storage_failures_total: { type: 'counter', help: 'Writes to DATA_DIR that failed.' },
   rules_reloads_total: {
     type: 'counter',
     help: 'Readings of the rules file after the start.',

@@ -142,6 +142,7 @@ export class ShardPool implements Shards {
       rates: this.#rates,
       metrics: this.#metrics,
       certificate: this.#certificate,
+      storage: this.#options.storage?.attach(own.index),
     };
     const thread: ShardThread = new ShardThread(this.#pool, plan, delayMs, {
       keep: (bulletin) => this.#bulletins.keep(bulletin),

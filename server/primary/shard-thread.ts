@@ -80,7 +80,8 @@ export class ShardThread {
     const timer = setTimeout(() => this.kill('The shard did not start in time'), START_TIMEOUT_MS).unref();
     void this.ready.then(() => clearTimeout(timer));
     try {
-      await pool.run({ plan: this.plan, port }, { transferList: [port] as never, signal });
+      const transferList = [port, this.plan.storage ?? []].flat() as never;
+      await pool.run({ plan: this.plan, port }, { transferList, signal });
     } catch (error) {
       throw signal.aborted ? new Error(signal.reason as string) : error;
     } finally {

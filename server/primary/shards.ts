@@ -1,5 +1,6 @@
 import type { Socket } from 'node:net';
 import type { Logger } from 'pino';
+import type { StorageThread } from '../../storage/storage-thread.ts';
 import type { Certificate } from '../../transports/http/wire/tls.ts';
 import type { HostConfig } from '../host-config.ts';
 import type { Stage } from '../shard/control.ts';
@@ -8,6 +9,7 @@ export interface ShardsOptions {
   readonly config: HostConfig;
   readonly log: Logger;
   readonly certificate: Certificate | undefined;
+  readonly storage?: Pick<StorageThread, 'attach'>;
   /** For a fault that leaves the host with no way to serve. */
   onFailure(error: unknown): void;
 }

@@ -3,27 +3,30 @@ import { Board } from '../../actors/ring/board.ts';
 import { RateTable } from '../../core/limits/rate-table.ts';
 import { MetricTable } from '../../operator/metrics/metric-table.ts';
 import type { Shards, ShardsOptions } from './shards.ts';
+import { withStorage } from './with-storage.ts';
 
 export async function startShards(options: ShardsOptions): Promise<Shards> {
-  if (options.config.capacity.workers === 0) return startInPrimary(options);
-  if (canTransferSockets()) {
+  const { workers } = options.config.capacity;
+  if (workers > 0 && canTransferSockets()) {
     const { ShardPool } = await import('./shard-pool.ts');
-    return ShardPool.start(options);
+    return withStorage(options, workers, ShardPool.start);
   }
-  options.log.warn(
-    `Node ${process.versions.node} cannot pass sockets to threads, so one core is used. Node 24.24 or 26.10 can.`,
-  );
-  return startInPrimary(options);
+  if (workers > 0) {
+    options.log.warn(
+      `Node ${process.versions.node} cannot pass sockets to threads, so one core is used. Node 24.24 or 26.10 can.`,
+    );
+  }
+  return withStorage(options, 1, startInPrimary);
 }
 
-async function startInPrimary({ config, certificate, onFailure }: ShardsOptions): Promise<Shards> {
+async function startInPrimary({ config, certificate, storage, onFailure }: ShardsOptions): Promise<Shards> {
   const { startShardServer } = await import('../shard/shard-server.ts');
   const board = Board.allocate(1).memory;
   const rates = new SharedArrayBuffer(RateTable.SIZE_BYTES);
   const metrics = MetricTable.allocate(1);
   // This shard is never replaced, so there is nobody to keep a bulletin for.
   const setup = { config, certificate, index: 0, restarts: 0, board, rates, metrics, rings: [], keep() {} };
-  const server = await startShardServer(setup, onFailure);
+  const server = await startShardServer({ ...setup, storage: storage?.attach(0) }, onFailure);
   return {
     workers: 0,
     accept: (socket) => server.control({ kind: 'socket', socket }),

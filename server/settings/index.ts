@@ -7,6 +7,7 @@ import { NETWORK_SETTINGS } from './network.ts';
 import { PRODUCTION_SETTINGS } from './production.ts';
 import { REDIS_SETTINGS } from './redis.ts';
 import { type Parsed, type Setting, SettingError } from './setting.ts';
+import { STORAGE_SETTINGS } from './storage.ts';
 
 export { type Environment, loadEnvironment } from './environment.ts';
 export { SettingError };
@@ -15,6 +16,7 @@ export const SETTINGS = {
   ...NETWORK_SETTINGS,
   ...ACCESS_SETTINGS,
   ...LIMIT_SETTINGS,
+  ...STORAGE_SETTINGS,
   ...REDIS_SETTINGS,
   ...PRODUCTION_SETTINGS,
   ...ADMIN_SETTINGS,

@@ -1,3 +1,4 @@
+import { join } from 'node:path';
 import type { Identity } from '../../core/access/identity.ts';
 import { disconnect } from '../../operator/admin/disconnect.ts';
 import { orderOf } from '../../operator/admin/orders.ts';
@@ -59,7 +60,8 @@ async function startRevoker(
   { config, index, restarts, keep }: ShardSetup,
   row: MetricRow,
 ): Promise<Revoker> {
-  const { revocationTtl, revocationsFile, redisUrl } = config.settings;
+  const { revocationTtl, dataDir, redisUrl } = config.settings;
+  const { revocationsFile = dataDir && join(dataDir, 'revocations.jsonl') } = config.settings;
   const revoker = new Revoker(context, {
     ttlMs: revocationTtl,
     file: revocationsFile === undefined ? undefined : new RevocationFile(revocationsFile),

@@ -1,4 +1,5 @@
 import type { Socket } from 'node:net';
+import type { MessagePort } from 'node:worker_threads';
 import type { Bulletin } from '../../actors/bridge/bridge.ts';
 import type { RingPair } from '../../actors/ring/mesh.ts';
 import type { Certificate } from '../../transports/http/wire/tls.ts';
@@ -16,6 +17,8 @@ export interface ShardPlan {
   readonly metrics: SharedArrayBuffer;
   readonly rings: readonly (RingPair | undefined)[];
   readonly certificate: Certificate | undefined;
+  /** To the storage thread, with `DATA_DIR`. It is transferred. */
+  readonly storage: MessagePort | undefined;
 }
 
 export interface ShardSetup extends ShardPlan {

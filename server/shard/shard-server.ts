@@ -77,6 +77,7 @@ export async function startShardServer(
   });
   const limiter = createSocketLimiter(context, config, http);
 
+  await shard.bridge.restore?.((topic) => shard.topics.actor(topic).follow());
   shard.start();
   shard.listen();
   return {

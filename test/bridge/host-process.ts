@@ -1,3 +1,4 @@
+import { once } from 'node:events';
 import { fileURLToPath } from 'node:url';
 import { launch, type Launched } from '../../bench/servers/launch.ts';
 import { freePort } from '../support/redis.ts';
@@ -46,6 +47,14 @@ export class HostProcess extends Clients {
 
   get hasCrashed(): boolean {
     return this.#launched !== undefined && this.#launched.child.exitCode !== null;
+  }
+
+  /** Resolves when it has drained and exited. */
+  async stop(): Promise<void> {
+    const { child } = this.#launched!;
+    child.kill('SIGTERM');
+    await once(child, 'exit');
+    await this.kill();
   }
 
   async kill(): Promise<void> {

@@ -26,14 +26,15 @@ test(
       ([name]) => !/^npm_(?!config_(registry|cache)$)|^NODE_TEST/.test(name),
     );
     const environment = { ...Object.fromEntries(inherited), PATH, npm_config_prefer_offline: 'true' };
-    const { workdir: cwd, env, describes } = await buildInFolder(CHECKOUT, folder, environment);
+    const { root, workdir: cwd, env, describes } = await buildInFolder(CHECKOUT, folder, environment);
     assert.deepEqual(readdirSync(cwd).sort(), ['LICENSE', 'dist', 'node_modules', 'package.json']);
     assert.ok(!existsSync(join(cwd, 'node_modules/typescript')));
 
     const [uid, gid] = describes.USER.split(':').map(Number);
     assert.ok(uid > 0);
     const command = [...JSON.parse(describes.ENTRYPOINT), ...JSON.parse(describes.CMD)];
-    const settings = { ...env, PATH, TRUSTED_PROXIES: 'loopback', NODE_COMPILE_CACHE: undefined };
+    const DATA_DIR = join(root, describes.VOLUME);
+    const settings = { ...env, PATH, DATA_DIR, TRUSTED_PROXIES: 'loopback', NODE_COMPILE_CACHE: undefined };
     const host = await Host.start(t, settings, {
       command,
       cwd,
@@ -58,5 +59,6 @@ test(
     host.child.kill('SIGTERM');
     assert.equal(await host.exited, 0);
     assert.equal(checkHealth(), 1);
+    assert.ok(existsSync(join(DATA_DIR, 'stopped-cleanly')));
   },
 );

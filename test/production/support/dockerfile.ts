@@ -12,7 +12,7 @@ export interface Stage {
   describes: Record<string, string>;
 }
 
-const DESCRIPTIVE = ['USER', 'EXPOSE', 'HEALTHCHECK', 'ENTRYPOINT', 'CMD'];
+const DESCRIPTIVE = ['USER', 'EXPOSE', 'VOLUME', 'HEALTHCHECK', 'ENTRYPOINT', 'CMD'];
 
 /** Follows a Dockerfile without Docker, and returns its last stage. This machine stands in for the base image. */
 export async function buildInFolder(context: string, folder: string, environment: object): Promise<Stage> {

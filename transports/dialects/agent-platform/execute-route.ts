@@ -102,7 +102,12 @@ async function resume(
   execution.hasOutput = true;
   for (const call of (JSON.parse(summary) as { tool_calls: { call_id: string; name: string }[] }).tool_calls)
     execution.toolNames.set(call.call_id, call.name);
-  const request = { topics: [topic], presence: false, throttleMs: 0, ...new Cursor([topic]).restore(position) };
+  const request = {
+    topics: [topic],
+    presence: false,
+    throttleMs: 0,
+    ...new Cursor([topic]).restore(position),
+  };
   await EventStream.serve(exchange, identity, request, new ExecutionView(execution));
 }
 

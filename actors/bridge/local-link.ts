@@ -1,0 +1,186 @@
+import { ownCopy } from '../../core/bytes/byte-writer.ts';
+import { RingcastError } from '../../core/errors.ts';
+import type { History } from '../../core/history/history.ts';
+import { newEpoch, type Stamp } from '../../core/message-id.ts';
+import { countOf, type Draft, draftOf, jsonBytes, type StreamTag } from '../../core/message.ts';
+import { statusAfter } from '../../core/streams/events.ts';
+import { admit, EARLY_STOP_MS, type Fence, isEarlyStop, withoutAttempt } from '../../core/streams/fence.ts';
+import type { Reply } from '../reply.ts';
+import type { TopicLink, TopicListener } from './bridge.ts';
+import type { LoadedLog, LogSource, TopicJournal } from './journal.ts';
+import type { LocalState } from './local-state.ts';
+
+const STOP_OVERHEAD_BYTES = 600;
+
+/** One topic of a host that stands alone, which is ordered in memory and at once. */
+export class LocalLink implements TopicLink, LogSource {
+  readonly #state: LocalState;
+  readonly #topic: string;
+  readonly #listener: TopicListener;
+  #epoch = '';
+  #offset = 0;
+  #timestamp = 0;
+  #occupied = false;
+  #openStreams: Map<string, Fence> | undefined;
+  #journal: TopicJournal | undefined;
+
+  constructor(state: LocalState, topic: string, listener: TopicListener) {
+    this.#state = state;
+    this.#topic = topic;
+    this.#listener = listener;
+  }
+
+  get isCurrent(): boolean {
+    return true;
+  }
+
+  get willBeAnnounced(): boolean {
+    return true;
+  }
+
+  get history(): History {
+    return this.#listener.history!;
+  }
+
+  mayHaveLost(since: number): boolean {
+    return this.#state.mayHaveLost(this.#topic, since);
+  }
+
+  append(draft: Draft, done: Reply<Stamp>): void {
+    const { runtime } = this.#state;
+    if (this.#epoch === '') this.#restart();
+    const now = runtime.now();
+    const key = draft.idempotencyKey && `${this.#topic} ${draft.sender} ${draft.idempotencyKey}`;
+    const first = key && this.#state.receipt(key, now);
+    if (first) return done(first);
+
+    const { stream } = draft;
+    const fence = stream && this.fenceOf(stream.id);
+    if (stream && !fence && isEarlyStop(draft.type, stream)) return done(this.#holdStop(draft, stream, now));
+    const admitted = stream ? this.#admit(fence, draft, stream) : draft;
+    if (admitted instanceof RingcastError) return done(admitted);
+    // Never backwards, so that `since` and the order of ids hold when the clock is set back.
+    const timestamp = Math.max(this.#timestamp, now);
+    const stamp = draft.transient
+      ? { epoch: newEpoch(runtime.random), offset: 0, timestamp }
+      : { epoch: this.#epoch, offset: this.#offset + 1, timestamp: (this.#timestamp = timestamp) };
+    if (!draft.transient) this.#offset += countOf(draft);
+    if (key) this.#state.keepReceipt(draft.sender, key, stamp);
+    if (!draft.transient) this.#journal?.entered(admitted);
+    this.#listener.entry(admitted, stamp);
+    if (stream && !fence && statusAfter(draft.type) === 'streaming') this.#releaseStop(stream, now);
+    done(stamp);
+  }
+
+  sync(done: () => void): void {
+    if (this.#epoch === '') this.#restart();
+    done();
+  }
+
+  setReaders(count: number): void {
+    if (this.#occupied !== count > 0) this.#listener.occupancy((this.#occupied = count > 0));
+  }
+
+  marker(reader: string, messageId: string | undefined, done: Reply<string | undefined>): void {
+    done(this.#state.marker(reader, `${this.#topic} ${reader}`, messageId));
+  }
+
+  erase(done: (error?: RingcastError) => void): void {
+    const { journal } = this.#state;
+    this.close();
+    this.#restart();
+    this.#listener.openStreams([], []);
+    if (journal) journal.purge(done);
+    else done();
+  }
+
+  close(): void {
+    this.#journal?.clear();
+    if (this.#offset > 0) this.#state.retired.add(this.#topic, this.#timestamp);
+  }
+
+  begin(epoch: string): void {
+    this.#epoch = epoch;
+    this.#offset = 0;
+    this.#openStreams = undefined;
+    this.#listener.restart(epoch);
+  }
+
+  fenceOf(streamId: string): Fence | undefined {
+    return this.#openStreams?.get(streamId) ?? this.#state.endedStreams.get(this.#endedKey(streamId));
+  }
+
+  unfollow(): void {}
+  shareMember(): void {}
+  memberSeen(): void {}
+  withdrawMember(): void {}
+  signal(): void {}
+
+  #restart(): void {
+    const { journal, loaded } = this.#state.journal?.follow(this.#topic, this) ?? {};
+    this.#journal = journal;
+    if (loaded) return this.#takeUp(loaded);
+    this.begin(newEpoch(this.#state.runtime.random));
+    const retiredAt = this.#state.retired.lastMessageAt(this.#topic);
+    if (retiredAt !== undefined) this.#listener.skip(0, retiredAt, false);
+  }
+
+  /** Goes on from a saved log. After a crash an open stream may lack its end, so it can only fail or be sent anew. */
+  #takeUp({ priorEpochs, isWhole, streams }: LoadedLog): void {
+    this.#offset = this.history.offset;
+    this.#timestamp = this.history.timestamp;
+    const openings: Draft[] = [];
+    for (const { id, fence, cancelUnwatchedMs } of streams) {
+      const isOpen = fence.status === 'streaming';
+      this.#keepFence(id, isOpen && !isWhole ? withoutAttempt(fence) : fence);
+      const stream = { id, producer: fence.producer, cancelUnwatchedMs };
+      if (isOpen) openings.push(draftOf(this.#topic, 'stream.start', jsonBytes({}), fence.owner, { stream }));
+    }
+    this.#listener.loaded(priorEpochs, openings);
+    const open = openings.map(({ stream }) => stream!);
+    // A REST producer had no connection to lose.
+    const orphaned = open.filter(({ producer }) => !producer.startsWith('rest:'));
+    this.#listener.openStreams(
+      isWhole ? open.map(({ id }) => id) : [],
+      orphaned.map(({ id }) => id),
+    );
+  }
+
+  #admit(fence: Fence | undefined, draft: Draft, stream: StreamTag): Draft | RingcastError {
+    const wasOpen = fence?.status === 'streaming';
+    const admission = admit(fence, draft, stream);
+    if ('code' in admission) return RingcastError.from(admission);
+    if (!wasOpen || admission.fence.status !== 'streaming') this.#keepFence(stream.id, admission.fence);
+    return admission.type === draft.type ? draft : { ...draft, type: admission.type };
+  }
+
+  #keepFence(id: string, fence: Fence): void {
+    if (fence.status === 'streaming')
+      return void (this.#openStreams ??= new Map<string, Fence>()).set(id, fence);
+    this.#openStreams?.delete(id);
+    this.#state.endedStreams.set(fence.owner, this.#endedKey(id), fence);
+  }
+
+  #holdStop(draft: Draft, { id }: StreamTag, now: number): Stamp {
+    const stop = { ...draft, data: ownCopy(draft.data), idempotencyKey: undefined };
+    const held = { stop, until: now + EARLY_STOP_MS };
+    this.#state.earlyStops.set(
+      draft.sender,
+      `${this.#topic} ${id}`,
+      held,
+      STOP_OVERHEAD_BYTES + stop.data.length,
+    );
+    return { epoch: newEpoch(this.#state.runtime.random), offset: 0, timestamp: now };
+  }
+
+  #releaseStop({ id }: StreamTag, now: number): void {
+    const key = `${this.#topic} ${id}`;
+    const held = this.#state.earlyStops.get(key);
+    this.#state.earlyStops.delete(key);
+    if (held && held.until > now) this.append(held.stop, () => {});
+  }
+
+  #endedKey(streamId: string): string {
+    return `${this.#topic} ${this.#epoch} ${streamId}`;
+  }
+}

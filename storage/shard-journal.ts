@@ -1,0 +1,209 @@
+import { once } from 'node:events';
+import type { MessagePort } from 'node:worker_threads';
+import type { Logger } from 'pino';
+import type { Fact, Journal, LoadedLog, LogSource, TopicJournal } from '../actors/bridge/journal.ts';
+import type { Runtime } from '../actors/runtime.ts';
+import { RingcastError } from '../core/errors.ts';
+import { newEpoch } from '../core/message-id.ts';
+import { Changes } from './changes.ts';
+import type { Batch, Progress, Saved } from './protocol.ts';
+import { KIND, readRows } from './rows.ts';
+import { SavedFacts } from './saved-facts.ts';
+import { type LoadedRow, SavedTopic, type TopicLedger } from './saved-topic.ts';
+
+/** Half of the second that a crash may cost. The other half is the disk's. */
+const BATCH_INTERVAL_MS = 500;
+const TIDY_INTERVAL_MS = 4000;
+/** A bound on the topics visited at a time, so that a million of them never stall the shard. */
+const TIDIED_AT_A_TIME = 20_000;
+/** How long an administrator, a start or a stop waits for the disk. */
+const PATIENCE_MS = 8000;
+
+export interface JournalDeps {
+  readonly runtime: Runtime;
+  readonly log: Logger;
+  readonly writtenBytes: { add(amount: number): void };
+  readonly failures: { add(): void };
+}
+
+type Done = (failure?: string) => void;
+
+/**
+ * A shard's side of the storage. One batch is under way at a time, and what changes meanwhile is only marked. A
+ * slow or full disk so costs no memory but that batch, and the next has whatever history holds by then.
+ */
+export class ShardJournal implements Journal {
+  readonly unknownUntil: number;
+  readonly #port: MessagePort;
+  readonly #deps: JournalDeps;
+  readonly #ledger: TopicLedger;
+  readonly #facts: SavedFacts;
+  readonly #isWhole: boolean;
+  /** What was read, until it has been handed over. */
+  readonly #unclaimedFacts: Fact[] = [];
+  readonly #unclaimed = new Map<string, LoadedRow[]>();
+  #round: Iterator<SavedTopic, undefined> | undefined;
+  #tidiedAt = 0;
+  #cancelTimer: (() => void) | undefined;
+  #underWay: { readonly sizeBytes: number; readonly waiting: Set<Done> } | undefined;
+  /** Those who wait for the next batch. */
+  #waiting = new Set<Done>();
+  #purges = false;
+  #closingWith: number | undefined;
+  /** What the log last said was wrong. */
+  #trouble: string | undefined;
+
+  static async open(port: MessagePort, deps: JournalDeps): Promise<ShardJournal> {
+    const [saved] = (await once(port, 'message')) as [Saved];
+    return new ShardJournal(port, deps, saved);
+  }
+
+  private constructor(
+    port: MessagePort,
+    deps: JournalDeps,
+    { chunks, isWhole, unknownUntil, nextId }: Saved,
+  ) {
+    this.#port = port.on('message', (progress: Progress) => this.#hear(progress));
+    this.#deps = deps;
+    this.#isWhole = isWhole;
+    this.unknownUntil = unknownUntil;
+    this.#ledger = { changes: new Changes(nextId), all: new Set(), changed: new Set() };
+    this.#facts = new SavedFacts(this.#ledger.changes);
+    for (const chunk of chunks.splice(0)) {
+      for (const row of readRows(chunk)) {
+        if (row.kind === KIND.fact) this.#unclaimedFacts.push(this.#facts.load(row.id, row.body));
+        else if (!this.#unclaimed.get(row.topic)?.push(row)) this.#unclaimed.set(row.topic, [row]);
+      }
+    }
+  }
+
+  takeFacts(): Fact[] {
+    return this.#unclaimedFacts.splice(0);
+  }
+
+  async restore(announce: (topic: string) => void): Promise<void> {
+    for (const topic of this.#unclaimed.keys()) announce(topic);
+    this.#tidiedAt = this.#deps.runtime.now();
+    // New epochs are saved before anybody hears of them, so that another crash finds them.
+    await new Promise((resolve) => this.#flush(resolve));
+    this.#tick();
+  }
+
+  follow(topic: string, source: LogSource): { journal: TopicJournal; loaded?: LoadedLog } {
+    const journal = new SavedTopic(this.#ledger, source);
+    const rows = this.#unclaimed.get(topic);
+    if (rows === undefined) return { journal };
+    this.#unclaimed.delete(topic);
+    return {
+      journal,
+      loaded: journal.load(rows, this.#isWhole ? undefined : newEpoch(this.#deps.runtime.random)),
+    };
+  }
+
+  remember(fact: Fact): void {
+    this.#facts.remember(fact);
+  }
+
+  forget(kind: Fact['kind'], key: string): void {
+    this.#facts.forget({ kind, key });
+  }
+
+  purge(done: (error?: RingcastError) => void): void {
+    this.#purges = true;
+    this.#flush((failure) => {
+      if (failure === undefined) return done();
+      done(
+        new RingcastError(
+          'unavailable',
+          `Done in memory, but DATA_DIR cannot be written (${failure}); send it again`,
+        ),
+      );
+    });
+  }
+
+  async close(unknownUntil: number): Promise<void> {
+    this.#cancelTimer?.();
+    this.#closingWith = unknownUntil;
+    await new Promise((resolve) => this.#flush(resolve));
+    this.#port.close();
+  }
+
+  #tick(): void {
+    this.#cancelTimer = this.#deps.runtime.after(BATCH_INTERVAL_MS, () => this.#tick());
+    this.#send();
+  }
+
+  /** Calls back once: when all that has changed so far is written, or that has failed or is late. */
+  #flush(done: Done): void {
+    const settle: Done = (failure) => {
+      this.#waiting.delete(settle);
+      this.#underWay?.waiting.delete(settle);
+      cancel();
+      done(failure);
+    };
+    const cancel = this.#deps.runtime.after(PATIENCE_MS, () => settle('the disk is too slow'));
+    this.#waiting.add(settle);
+    this.#send();
+  }
+
+  #send(): void {
+    if (this.#underWay) return;
+    const { changes } = this.#ledger;
+    this.#gather();
+    if (changes.isEmpty && this.#waiting.size === 0) return;
+    const batch: Batch = { ...changes.take(), purges: this.#purges, unknownUntil: this.#closingWith };
+    this.#underWay = { sizeBytes: batch.added.length, waiting: this.#waiting };
+    [this.#waiting, this.#purges] = [new Set(), false];
+    this.#port.postMessage(batch, [batch.added.buffer as ArrayBuffer]);
+  }
+
+  /** Saves each topic at most once, since a row cannot be removed in the batch that adds it. */
+  #gather(): void {
+    const { all, changed } = this.#ledger;
+    const now = this.#deps.runtime.now();
+    if (this.#closingWith !== undefined) {
+      for (const topic of all) topic.save(now, 'last');
+      changed.clear();
+    } else if (Math.abs(now - this.#tidiedAt) >= TIDY_INTERVAL_MS) {
+      this.#tidy(now);
+    }
+    for (const topic of changed) topic.save(now, 'new');
+    changed.clear();
+    this.#facts.save();
+  }
+
+  /** History drops what has expired without a word to its journal, so every topic is looked at in turn. */
+  #tidy(now: number): void {
+    const { all, changed } = this.#ledger;
+    if (this.#round === undefined) this.#facts.expire(now);
+    this.#round ??= all.values();
+    for (let left = TIDIED_AT_A_TIME; left > 0; left--) {
+      const topic = this.#round.next().value;
+      if (topic === undefined) {
+        [this.#round, this.#tidiedAt] = [undefined, now];
+        return;
+      }
+      topic.save(now, 'tidy');
+      changed.delete(topic);
+    }
+  }
+
+  #hear(progress: Progress): void {
+    const { log, failures, writtenBytes } = this.#deps;
+    const batch = this.#underWay;
+    if (progress.kind === 'written') {
+      if (this.#trouble !== undefined) log.info('DATA_DIR can be written again');
+      this.#trouble = undefined;
+      writtenBytes.add(batch!.sizeBytes);
+      for (const done of [...batch!.waiting]) done();
+      this.#underWay = undefined;
+      if (this.#waiting.size > 0) this.#send();
+      return;
+    }
+    const { cause } = progress;
+    failures.add();
+    if (cause !== this.#trouble) log.error({ cause }, 'DATA_DIR cannot be written; serving from memory');
+    this.#trouble = cause;
+    for (const done of [...(batch?.waiting ?? []), ...this.#waiting]) done(cause);
+  }
+}
