@@ -65,6 +65,11 @@ export class Channel {
     return this.dataFor(Buffer.alloc(0), this.#hasIndex ? 0 : -1);
   }
 
+  /** The same for channels that carry the same deltas. */
+  get key(): string {
+    return JSON.stringify([this.type, this.sender, this.ttl, this.sample.toString('latin1')]);
+  }
+
   /**
    * Whether the delta from `bounds.start` to `bounds.end` is on this channel; if so, the rest of `bounds`
    * is filled in. It is valid JSON already, so what fits byte for byte needs no parsing.

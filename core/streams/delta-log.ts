@@ -24,7 +24,7 @@ export interface SavedDeltas {
   markBytes: number;
 }
 
-/** How far back a channel is looked for before it is listed again. */
+/** So many channels are tried on the delta's bytes. Older ones are found by key. */
 const RECENT_CHANNELS = 8;
 const CHANNEL_OVERHEAD_BYTES = 400;
 const MAX_STEP = { fully: Infinity, neighbours: 1, never: 0 };
@@ -44,6 +44,8 @@ export class DeltaLog {
   readonly #text = new ByteWriter(64);
   readonly #marks = new ByteWriter(64);
   readonly #channels: Channel[] = [];
+  /** Absent in the usual stream, which has few channels. */
+  #older: Map<string, number> | undefined;
   #channelBytes = 0;
   #channel = -1;
   #offset = 0;
@@ -172,9 +174,7 @@ export class DeltaLog {
     for (let left = input.varint(); left > 0; left--) {
       const content = loadContent(input, topic);
       [bounds.start, bounds.end] = [0, content.data.length];
-      const channel = Channel.of(content, bounds)!;
-      this.#channelBytes += channel.sizeBytes;
-      this.#channels.push(channel);
+      this.#list(Channel.of(content, bounds)!);
     }
     for (const part of [this.#text, this.#marks]) {
       const bytes = input.block();
@@ -195,6 +195,13 @@ export class DeltaLog {
     }
     const channel = Channel.of(content, bounds);
     if (channel === undefined) return -1;
+    return this.#older?.get(channel.key) ?? this.#list(channel);
+  }
+
+  #list(channel: Channel): number {
+    const channels = this.#channels;
+    const oldest = channels.length - RECENT_CHANNELS;
+    if (oldest >= 0) (this.#older ??= new Map()).set(channels[oldest]!.key, oldest);
     this.#channelBytes += channel.sizeBytes;
     return channels.push(channel) - 1;
   }

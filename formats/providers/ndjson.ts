@@ -51,8 +51,7 @@ export function readLine(output: Output, event: Fields, json: string): void {
       return output.partInput(required(type, data, 'part_id'), required(type, data, 'content'));
     case 'part.add':
     case 'part.update':
-      if (typeof fieldsOf(data.part).type !== 'string') throw lacks(type, 'part.type');
-      return output.add({ type, part: data.part as Part });
+      return readPart(output, type, fieldsOf(data.part));
     case 'step.start':
     case 'step.reset':
     case 'stream.reset':
@@ -70,6 +69,15 @@ export function readLine(output: Output, event: Fields, json: string): void {
     case 'stream.cancelled':
       return output.add({ type, reason: textOf(data.reason) || 'cancelled' });
   }
+}
+
+/** A text that comes whole is sent as a delta all the same, so that it is in `content`. */
+function readPart(output: Output, type: 'part.add' | 'part.update', part: Fields): void {
+  if (typeof part.type !== 'string') throw lacks(type, 'part.type');
+  const { text, ...fields } = part;
+  const isProse = part.type === 'text' || part.type === 'reasoning';
+  output.add({ type, part: (isProse ? fields : part) as unknown as Part });
+  if (isProse) output.delta(part.type === 'text' ? 'token' : 'reasoning', text, textOf(part.id) || undefined);
 }
 
 function required(type: string, data: Fields, field: string): string {

@@ -135,6 +135,29 @@ describe('spaces', { concurrency: true }, () => {
     );
   });
 
+  it('shows no other part, and posts no call that was withdrawn or awaits approval', async (t) => {
+    const { server, space, call } = await running(t);
+    const send = (id: string) =>
+      call.emit('tool.call', { call_id: id, name: 'send_message', arguments: { text: id } });
+    for (const type of ['source', 'file', 'data', 'metadata', 'opaque'])
+      call.emit('part.add', { part: { type, url: 'SECRET', data: 'SECRET' } });
+    call.emit('part.add', { part: { type: 'tool', id: 'p', name: 'send_message', provider_executed: true } });
+    call.emit('part.input', { part_id: 'p', content: '{"text":"SECRET"}' });
+    send('kept').emit('step.start', {});
+    send('withdrawn').emit('step.reset', {});
+    send('waiting').emit('part.update', {
+      part: { type: 'tool', id: 'waiting', approval: { id: 'SECRET' } },
+    });
+    call.end();
+    await space.next('agent.inactive');
+    assert.deepEqual(
+      space.of('smartSpace.message').map(({ content }) => content),
+      ['kept'],
+    );
+    const history = await server.http('GET', '/v1/topics/**/history?limit=500', { token: ada });
+    assert.doesNotMatch([history.text, space.texts].join(), /SECRET/);
+  });
+
   it("shows nothing of recorded models' answers but their visible tools", recorded, async (t) => {
     const expected = JSON.parse(readFileSync(`${recorded.path}/expected.json`, 'utf8'));
     const { server, backend } = await startPair(t);

@@ -28,6 +28,8 @@ export interface EventView {
   readonly framing?: Framing | undefined;
   readonly headers?: OutgoingHttpHeaders;
   readonly limits?: ConnectionLimits;
+  /** For a client that takes the response's end for the answer's. Only chunk framing tells it of a cut. */
+  readonly isChunked?: boolean;
   /** Called first. The response begins with the first write, so until then a view may still answer otherwise. */
   subscribed(subscribed: Subscribed, stream: EventStream): void;
   message(message: Message, stream: EventStream): void;
@@ -80,7 +82,11 @@ export class EventStream implements Outlet {
     this.#keepaliveAt = context.shard.runtime.now() + context.settings.sseKeepaliveMs;
     // An HTTP/1 response that ends with its connection needs no chunk framing, so a batch that all
     // readers share goes to the socket as it is.
-    const direct = request.httpVersionMajor === 1 && request.method !== 'HEAD' && response.socket !== null;
+    const direct =
+      !view.isChunked &&
+      request.httpVersionMajor === 1 &&
+      request.method !== 'HEAD' &&
+      response.socket !== null;
     if (direct) response.useChunkedEncodingByDefault = response.shouldKeepAlive = false;
     this.outbox = new Outbox(context.shard.connections, direct ? response.socket! : response);
   }

@@ -1,5 +1,5 @@
 import type { Route } from '../http/route.ts';
-import { aiSdkRoute } from './ai-sdk-route.ts';
 import { pipeRoute } from './pipe-route.ts';
+import { uiRoutes } from './ui/routes.ts';
 
-export const streamRoutes: Route[] = [pipeRoute, aiSdkRoute];
+export const streamRoutes: Route[] = [pipeRoute, ...uiRoutes];

@@ -31,6 +31,47 @@ export const scenarios = {
     assert.deepEqual([id, name, input, given, result], ['c', 'add', '{"n":1}', { n: 1 }, 2]);
   },
 
+  async 'an answer is a list of parts, whose texts are shown apart'({ open, topic, produce }) {
+    const reader = await (await open()).subscribe(topic);
+    const answer = produce('a');
+    const messages = [
+      ['reasoning', { content: 'First', part_id: 'r1' }],
+      ['reasoning', { content: 'Second', part_id: 'r2' }],
+      ['part.update', { part: { type: 'reasoning', id: 'r1', signature: 's' } }],
+      ['token', { content: 'The ', part_id: 'en' }],
+      ['token', { content: 'Le ', part_id: 'fr' }],
+      ['token', { content: 'cat. ', part_id: 'en' }],
+      ['part.add', { part: { type: 'tool', id: 'p', name: 'search', provider_executed: true } }],
+      ['part.input', { part_id: 'p', content: '{}' }],
+      ['part.update', { part: { type: 'data', name: 'w', id: '1', data: 1 } }],
+      ['token', { content: 'Found.' }],
+      ['part.update', { part: { type: 'data', name: 'w', id: '1', data: 2 } }],
+      ['step.start', {}],
+      ['token', { content: 'Wrong 😀' }],
+      ['tool.call', { call_id: 'c', name: 'f', arguments: {} }],
+      ['step.reset', {}],
+      ['token', { content: 'Right.' }],
+      ['message.complete', { content: 'The Le cat. Found.Right.' }],
+    ] as const;
+    for (const [type, data] of messages) await answer.send(type, data);
+    await reader.until(() => latest(reader)?.status === 'completed');
+    const { text, reasoning, tool_calls, parts } = latest(reader);
+    assert.deepEqual(
+      [text, reasoning, tool_calls],
+      ['The cat. Le \n\nFound.\n\nRight.', 'First\n\nSecond', []],
+    );
+    assert.deepEqual(parts, [
+      { type: 'reasoning', step: 0, id: 'r1', text: 'First', signature: 's' },
+      { type: 'reasoning', step: 0, id: 'r2', text: 'Second' },
+      { type: 'text', step: 0, id: 'en', text: 'The cat. ' },
+      { type: 'text', step: 0, id: 'fr', text: 'Le ' },
+      { type: 'tool', step: 0, id: 'p', name: 'search', provider_executed: true, input: '{}' },
+      { type: 'data', step: 0, id: '1', name: 'w', data: 2 },
+      { type: 'text', step: 0, text: 'Found.' },
+      { type: 'text', step: 1, text: 'Right.' },
+    ]);
+  },
+
   async 'interleaved answers keep their exact text through cuts and late subscriptions'({
     open,
     topic,

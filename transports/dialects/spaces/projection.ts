@@ -96,6 +96,19 @@ export class Projection implements RunObserver {
     if (message.type === 'stream.reset')
       void this.#inTurn(() => this.#withdraw('The call was withdrawn for a new attempt'));
     else if (message.type.startsWith('tool.')) void this.#inTurn(() => this.#tool(message));
+    else if (/^(step\.|part\.update$)/.test(message.type)) void this.#inTurn(() => this.#follow(message));
+  }
+
+  /** Nothing of these messages is copied, but they say whether a call stands. */
+  #follow(message: Message): void {
+    const { part } = fieldsOf(message);
+    if (message.type === 'step.start') for (const call of this.#calls.values()) call.isOfEarlierStep = true;
+    if (message.type === 'step.reset')
+      for (const [callId, call] of [...this.#calls])
+        if (!call.isOfEarlierStep) this.#abandon(callId, 'The call was withdrawn with its step');
+    if (!isRecord(part) || part.type !== 'tool' || !isRecord(part.approval)) return;
+    const call = this.#calls.get(part.id as string);
+    if (call) call.lacksApproval = part.approval.approved !== true;
   }
 
   #adopt({ visibleTools = [], agentSpaces = [], ownMessages = false }: Terms): void {
@@ -166,7 +179,8 @@ export class Projection implements RunObserver {
   /** A backend that relays a model's answer as it is reports no results, so a whole call counts as done. */
   async #settleCalls({ status }: StreamOutcome): Promise<void> {
     for (const [callId, call] of [...this.#calls])
-      if (status === 'completed' && call.isCalled) await this.#complete(callId, undefined);
+      if (status === 'completed' && call.isCalled && !call.lacksApproval)
+        await this.#complete(callId, undefined);
   }
 
   async #finish(outcome: StreamOutcome): Promise<void> {

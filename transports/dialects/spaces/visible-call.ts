@@ -15,6 +15,8 @@ export class VisibleCall {
   text = '';
   /** Its arguments are whole. */
   isCalled = false;
+  lacksApproval = false;
+  isOfEarlierStep = false;
   readonly #partial = new PartialString('text');
   #hasInput = false;
 

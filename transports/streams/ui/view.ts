@@ -1,0 +1,95 @@
+import type { OutgoingHttpHeaders } from 'node:http';
+import type { Notice } from '../../../actors/connection/outlet.ts';
+import type { Subscribed } from '../../../actors/connection/subscriptions.ts';
+import { envelopeOf } from '../../../core/envelope.ts';
+import type { Failure } from '../../../core/errors.ts';
+import type { Message } from '../../../core/message.ts';
+import { isOpeningType } from '../../../core/streams/events.ts';
+import { fieldsOf, type Fields } from '../../../formats/fields.ts';
+import type { EventStream, EventView } from '../../sse/event-stream.ts';
+import type { UiEncoder } from './encoder.ts';
+
+/** `history` is the `data` of the stream's messages so far. */
+export type OpenEncoder = (streamId: string, history: readonly Fields[]) => UiEncoder;
+
+/** Follows one stream from its start to its ending. The client has no cursor, so nothing here resumes. */
+export class UiView implements EventView {
+  readonly headers: OutgoingHttpHeaders;
+  readonly isChunked = true;
+  readonly #openEncoder: OpenEncoder;
+  #streamId: string | undefined;
+  #encoder: UiEncoder | undefined;
+
+  constructor(streamId: string | undefined, headers: OutgoingHttpHeaders, openEncoder: OpenEncoder) {
+    this.#streamId = streamId;
+    this.headers = headers;
+    this.#openEncoder = openEncoder;
+  }
+
+  subscribed({ history, gaps }: Subscribed, stream: EventStream): void {
+    const streamId = (this.#streamId ??= newestStream(history));
+    const messages = history.filter((message) => streamId !== undefined && message.streamId === streamId);
+    if (streamId === undefined || messages[0] === undefined) {
+      stream.exchange.reply(204);
+      return stream.end();
+    }
+    const encoder = (this.#encoder = this.#openEncoder(streamId, messages.map(dataOf)));
+    if (gaps.length > 0 && !isOpeningType(messages[0].type))
+      return this.error({ code: 'unavailable', message: "The stream's start cannot be replayed" }, stream);
+    const texts = withoutWithdrawn(messages, encoder).map((message) =>
+      encoder.encode(message.type, dataOf(message)),
+    );
+    this.#write(texts.join(''), stream);
+  }
+
+  message(message: Message, stream: EventStream): void {
+    if (message.streamId === this.#streamId && this.#encoder?.ended === false)
+      this.#write(this.#encoder.encode(message.type, dataOf(message)), stream);
+  }
+
+  notify(notice: Notice, stream: EventStream): void {
+    if (notice.kind === 'unsubscribed') this.error(notice.failure, stream);
+    if (notice.kind === 'gap')
+      this.error({ code: 'unavailable', message: 'A part of the stream was lost' }, stream);
+  }
+
+  error({ code, message }: Pick<Failure, 'code' | 'message'>, stream: EventStream): void {
+    if (this.#encoder?.ended === false) this.#write(this.#encoder.interrupt(code, message), stream);
+  }
+
+  #write(text: string, stream: EventStream): void {
+    if (text !== '') stream.write(text);
+    if (this.#encoder!.ended) stream.end();
+  }
+}
+
+function dataOf(message: Message): Fields {
+  return fieldsOf(envelopeOf(message).data);
+}
+
+/** The stream whose current attempt began last. */
+function newestStream(history: readonly Message[]): string | undefined {
+  const seen = new Set<string>();
+  let newest: string | undefined;
+  for (const { streamId, type } of history) {
+    if (streamId === undefined) continue;
+    if (isOpeningType(type) || !seen.has(streamId)) newest = streamId;
+    seen.add(streamId);
+  }
+  return newest;
+}
+
+/** A client that could not take a withdrawn step back is never shown it. Results may be of earlier steps' calls. */
+function withoutWithdrawn(messages: readonly Message[], encoder: UiEncoder): Message[] {
+  const kept: Message[] = [];
+  let stepStart = 0;
+  for (const message of messages) {
+    const { type } = message;
+    if (type === 'step.reset' && !encoder.relays(dataOf(message))) {
+      for (const other of kept.splice(stepStart))
+        if (other.type === 'tool.result' && !encoder.relays(dataOf(other))) kept.push(other);
+    } else kept.push(message);
+    if (type === 'step.start' || type === 'step.reset' || isOpeningType(type)) stepStart = kept.length;
+  }
+  return kept;
+}
