@@ -1,10 +1,11 @@
-import { countOf, type Entry, type Position } from '../../core/message.ts';
+import { countOf, type Draft, type Entry, type Position } from '../../core/message.ts';
 import { statusAfter } from '../../core/streams/events.ts';
 import type { TopicView } from '../messages.ts';
 import { Batch } from './batch.ts';
-import type { Notice } from './outlet.ts';
+import type { Notice, Outlet } from './outlet.ts';
 
 export interface FeedReader {
+  readonly owner: { readonly outlet: Pick<Outlet, 'presenceChanged'> };
   take(batch: Batch): void;
   notify(notice: Notice): void;
 }
@@ -21,6 +22,7 @@ export class Feed<Reader extends FeedReader = FeedReader> {
   #offset = 0;
   #openStreams: Set<string> | undefined;
   #batch: Batch | undefined;
+  #presenceChanges: Draft[] | undefined;
 
   constructor(topic: string, home: number) {
     this.topic = topic;
@@ -42,6 +44,8 @@ export class Feed<Reader extends FeedReader = FeedReader> {
     if (stamp.offset > 0) {
       this.#epoch = stamp.epoch;
       this.#offset = stamp.offset + countOf(draft) - 1;
+    } else if (draft.type.startsWith('presence.')) {
+      (this.#presenceChanges ??= []).push(draft);
     }
     if (draft.stream !== undefined) {
       if (statusAfter(draft.type) === 'streaming') (this.#openStreams ??= new Set()).add(draft.stream.id);
@@ -56,8 +60,10 @@ export class Feed<Reader extends FeedReader = FeedReader> {
   distribute(): Batch | undefined {
     const batch = this.#batch;
     if (batch === undefined) return undefined;
-    this.#batch = undefined;
+    const changes = this.#presenceChanges;
+    this.#batch = this.#presenceChanges = undefined;
     for (const subscription of this.subscriptions) subscription.take(batch);
+    if (changes) for (const { owner } of this.subscriptions) owner.outlet.presenceChanged?.(changes);
     return batch;
   }
 

@@ -1,5 +1,5 @@
 import type { Failure, RingcastError } from '../../core/errors.ts';
-import type { Message } from '../../core/message.ts';
+import type { Draft, Message } from '../../core/message.ts';
 import type { PresenceSnapshot } from '../../core/presence.ts';
 import type { PublisherNotice } from '../publishing/publisher.ts';
 import type { Framing } from './framing.ts';
@@ -21,6 +21,8 @@ export interface Outlet {
   /** Writes a message that could not go as part of a shared batch. */
   message(message: Message): void;
   notify(notice: Notice): void;
+  /** Follows a batch that held these presence messages. */
+  presenceChanged?(changes: readonly Draft[]): void;
   /** For heartbeats, at most once a second. Returns the time before which it needs no other. */
   tick(now: number): number;
   /** The actor has closed. Say why, and close the socket. */

@@ -7,13 +7,14 @@ import type { Notice, Outlet } from '../../actors/connection/outlet.ts';
 import type { Subscribed, SubscribeRequest } from '../../actors/connection/subscriptions.ts';
 import type { Identity } from '../../core/access/identity.ts';
 import type { RingcastError } from '../../core/errors.ts';
-import type { Message } from '../../core/message.ts';
+import type { Draft, Message } from '../../core/message.ts';
 import type { Exchange } from '../http/exchange.ts';
 import { closings } from '../pacer.ts';
 
 /** How long a closed response may take to reach a client that has stopped reading. */
 const CLOSE_GRACE_MS = 30_000;
 const KEEPALIVE = Buffer.from(': keepalive\n\n');
+const KEEPALIVE_LINE = Buffer.from(': keepalive\n');
 const EVENT_END = Buffer.from('\n\n');
 const HEADERS = {
   'content-type': 'text/event-stream; charset=utf-8',
@@ -30,10 +31,14 @@ export interface EventView {
   readonly limits?: ConnectionLimits;
   /** For a client that takes the response's end for the answer's. Only chunk framing tells it of a cut. */
   readonly isChunked?: boolean;
+  /** For a client that parses the data of every block. Comments and ids then go as lines of the next event. */
+  readonly endsBlocksWithData?: boolean;
   /** Called first. The response begins with the first write, so until then a view may still answer otherwise. */
   subscribed(subscribed: Subscribed, stream: EventStream): void;
   message(message: Message, stream: EventStream): void;
   notify(notice: Notice, stream: EventStream): void;
+  /** See `Outlet.presenceChanged`. */
+  presenceChanged?(changes: readonly Draft[], stream: EventStream): void;
   keepalive?(stream: EventStream): void;
   /** The last words before the server closes the response. */
   error(error: RingcastError, stream: EventStream): void;
@@ -130,10 +135,14 @@ export class EventStream implements Outlet {
     this.#view.notify(notice, this);
   }
 
+  presenceChanged(changes: readonly Draft[]): void {
+    this.#view.presenceChanged?.(changes, this);
+  }
+
   tick(now: number): number {
     if (now < this.#keepaliveAt || this.#early || this.outbox.isBehind) return this.#keepaliveAt;
     this.#keepaliveAt = now + this.exchange.context.settings.sseKeepaliveMs;
-    this.write(KEEPALIVE);
+    this.write(this.#view.endsBlocksWithData ? KEEPALIVE_LINE : KEEPALIVE);
     this.#view.keepalive?.(this);
     return this.#keepaliveAt;
   }

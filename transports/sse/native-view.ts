@@ -3,16 +3,21 @@ import type { Notice } from '../../actors/connection/outlet.ts';
 import type { Subscribed } from '../../actors/connection/subscriptions.ts';
 import { type Wrapper, writeEnvelopes } from '../../core/envelope.ts';
 import type { RingcastError } from '../../core/errors.ts';
-import type { Message } from '../../core/message.ts';
+import type { Draft, Message } from '../../core/message.ts';
+import type { PresenceSnapshot } from '../../core/presence.ts';
 import { serializer } from '../schema/compile.ts';
 import { withEnvelopes } from '../schema/envelope-list.ts';
-import { array, FAILURE, INTEGER, object, PRESENCE, STRING, SUBSCRIBED } from '../schema/shapes.ts';
+import { array, FAILURE, INTEGER, MEMBER, object, PRESENCE, STRING, SUBSCRIBED } from '../schema/shapes.ts';
 import { positionId } from './cursor.ts';
 import type { EventStream } from './event-stream.ts';
 import { ResumableView } from './resumable-view.ts';
+import { Rosters } from './rosters.ts';
 
 const writeSubscribed = serializer(SUBSCRIBED);
-const writePresence = serializer(PRESENCE);
+const writePresence = serializer(
+  object({ ...PRESENCE.properties, members: array(object({ id: STRING, ...MEMBER.properties })) }),
+);
+const writtenRosters = new WeakMap<PresenceSnapshot, Buffer>();
 const writeNotice = serializer(
   object({
     topic: STRING,
@@ -82,7 +87,7 @@ export class NativeView extends ResumableView {
       case 'gap':
         return stream.event('gap', writeNotice({ topic: notice.topic }));
       case 'presence':
-        return stream.event('presence', writePresence(notice.snapshot));
+        return stream.event('presence', rosterOf(notice.snapshot));
       case 'expiring':
         return stream.event('auth.expiring', writeNotice({ expires_at: notice.expiresAt }));
       case 'unsubscribed':
@@ -93,6 +98,14 @@ export class NativeView extends ResumableView {
       default:
         return notice satisfies never;
     }
+  }
+
+  presenceChanged(changes: readonly Draft[], { connection, exchange }: EventStream): void {
+    // The list that comes with the confirmation has the reader's own join.
+    const isNews = ({ type, data }: Draft): boolean =>
+      type !== 'presence.join' || !data.includes(connection.id);
+    if (this.request.filter === undefined && changes.some(isNews))
+      Rosters.of(exchange.context.shard).owe(changes[0]!.topic, connection);
   }
 
   keepalive(stream: EventStream): void {
@@ -119,4 +132,13 @@ export class NativeView extends ResumableView {
     }
     return { positions: before, watermark: watermark && this.cursor.watermark };
   }
+}
+
+/** HIP-56's SSE example has the user as `id`. Written once for all readers. */
+function rosterOf(snapshot: PresenceSnapshot): Buffer {
+  if (!writtenRosters.has(snapshot)) {
+    const members = snapshot.members.map((member) => ({ id: member.user_id, ...member }));
+    writtenRosters.set(snapshot, Buffer.from(writePresence({ ...snapshot, members })));
+  }
+  return writtenRosters.get(snapshot)!;
 }

@@ -1,0 +1,44 @@
+import type { ConnectionActor } from '../../actors/connection/connection-actor.ts';
+import type { Shard } from '../../actors/shard.ts';
+
+/** A whole list for each reader is dear, so the changes of this long share one. */
+const GATHER_MS = 250;
+
+type RostersDeps = Pick<Shard, 'mailbox' | 'runtime' | 'limits'>;
+
+const byShard = new WeakMap<Shard, Rosters>();
+
+/** Sends readers a topic's members anew after a change. A shard asks the topic once for all of them. */
+export class Rosters {
+  readonly #shard: RostersDeps;
+  readonly #owed = new Map<string, Set<ConnectionActor>>();
+
+  static of(shard: Shard): Rosters {
+    if (!byShard.has(shard)) byShard.set(shard, new Rosters(shard));
+    return byShard.get(shard)!;
+  }
+
+  private constructor(shard: RostersDeps) {
+    this.#shard = shard;
+  }
+
+  owe(topic: string, reader: ConnectionActor): void {
+    const readers = this.#owed.get(topic);
+    if (readers) return void readers.add(reader);
+    this.#owed.set(topic, new Set([reader]));
+    this.#shard.runtime.after(GATHER_MS, () => void this.#send(topic));
+  }
+
+  async #send(topic: string): Promise<void> {
+    const readers = [...this.#owed.get(topic)!].filter(({ subscriptions }) => subscriptions.find(topic));
+    this.#owed.delete(topic);
+    if (readers.length === 0) return;
+    const limit = this.#shard.limits.presenceMaxMembers;
+    const found = await this.#shard.mailbox.askTopic({ ask: 'members', topic, limit }).catch(() => undefined);
+    const snapshot = found && found.count > limit ? { ...found, members: [] } : found;
+    for (const reader of readers) {
+      if (snapshot === undefined || reader.outlet.outbox.isBehind) this.owe(topic, reader);
+      else reader.subscriptions.find(topic)?.notify({ kind: 'presence', snapshot });
+    }
+  }
+}
