@@ -1,3 +1,4 @@
+import type { Advice } from '../core/streams/advice.ts';
 import { isRecord } from '../core/access/shape.ts';
 import {
   deltaPieces,
@@ -114,8 +115,13 @@ export class Output {
     });
   }
 
-  fail(code: string, message: string): void {
-    this.add({ type: 'stream.error', code: code.slice(0, 128), message: message.slice(0, MAX_ERROR_CHARS) });
+  fail(code: string, message: string, advice?: Advice): void {
+    this.add({
+      type: 'stream.error',
+      code: code.slice(0, 128),
+      message: message.slice(0, MAX_ERROR_CHARS),
+      ...advice,
+    });
   }
 
   #toolEvent(event: Extract<Reported, { call_id: string }>): StreamEvent {

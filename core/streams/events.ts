@@ -1,3 +1,4 @@
+import type { Advice } from './advice.ts';
 import type { Origin } from './origin.ts';
 import type { Part } from './parts.ts';
 import type { Usage } from './usage.ts';
@@ -11,7 +12,7 @@ export type StreamEvent =
   | { type: 'stream.reset' }
   /** `content` replaces the joined tokens as the final text, for producers that send no tokens. */
   | { type: 'message.complete'; content?: string; finish_reason?: string; usage?: Usage; details?: unknown }
-  | { type: 'stream.error'; code: string; message: string }
+  | ({ type: 'stream.error'; code: string; message: string } & Advice)
   | { type: 'stream.cancelled'; reason: string };
 
 /** Neighbours that are equal in all but `content` may be joined. */

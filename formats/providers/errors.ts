@@ -1,4 +1,5 @@
 import { isRecord } from '../../core/access/shape.ts';
+import { adviceIn } from '../../core/streams/advice.ts';
 import { fieldsOf, textOf, type Fields } from '../fields.ts';
 import type { Output } from '../output.ts';
 
@@ -18,7 +19,7 @@ export function failWith(output: Output, event: Fields, fallback = 'The provider
   const names = [source.code, source.type, source.status, source.error_type].map(textOf);
   const name = names.find((candidate) => candidate !== '' && candidate !== 'error');
   const code = name ?? (typeof source.code === 'number' ? String(source.code) : 'provider_error');
-  output.fail(code, messageOf(event) || fallback);
+  output.fail(code, messageOf(event) || fallback, adviceIn(source));
 }
 
 function messageOf(event: Fields): string {

@@ -1,4 +1,5 @@
 import { quote } from '../../core/errors.ts';
+import { adviceIn } from '../../core/streams/advice.ts';
 import { isStreamType } from '../../core/streams/events.ts';
 import type { Part } from '../../core/streams/parts.ts';
 import { fieldsOf, textOf, type Fields } from '../fields.ts';
@@ -59,12 +60,15 @@ export function readLine(output: Output, event: Fields, json: string): void {
     case 'message.complete':
       return output.complete(data.finish_reason, data.usage, {
         content: textOf(data.content) || undefined,
-        details: data.details,
+        details: data.provider
+          ? { ...fieldsOf(data.details), provider: textOf(data.provider) }
+          : data.details,
       });
     case 'stream.error':
       return output.fail(
         textOf(data.code) || 'provider_error',
         textOf(data.message) || 'The producer failed',
+        adviceIn(data),
       );
     case 'stream.cancelled':
       return output.add({ type, reason: textOf(data.reason) || 'cancelled' });

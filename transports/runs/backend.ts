@@ -2,6 +2,7 @@ import { once } from 'node:events';
 import { type IncomingMessage, request as httpRequest } from 'node:http';
 import { request as httpsRequest } from 'node:https';
 import { isRecord } from '../../core/access/shape.ts';
+import { type Advice, adviceIn } from '../../core/streams/advice.ts';
 import { decodeText } from '../../core/text.ts';
 import { signatureHeaders } from '../../auth/signature.ts';
 
@@ -21,7 +22,7 @@ export interface Backend {
 }
 
 /** Why a run failed, as its readers are told. */
-export interface RunFailure {
+export interface RunFailure extends Advice {
   readonly code: string;
   readonly message: string;
 }
@@ -46,17 +47,22 @@ export async function callBackend(
   return response.on('error', () => {});
 }
 
-/** Only a JSON body's `code` and `message` are passed on: an error page may hold anything. */
+/** Only a JSON body's known fields are passed on, from under `error` or not: an error page may hold anything. */
 export async function failureOf(response: IncomingMessage): Promise<RunFailure> {
   const status = response.statusCode!;
   const body = await readRefusal(response).catch(() => undefined);
-  const { code, message } = isRecord(body) ? body : {};
+  const outer = isRecord(body) ? body : {};
+  const fields = isRecord(outer.error) ? { ...outer, ...outer.error } : outer;
+  const { code, message } = fields;
+  const header = response.headers['retry-after'] ?? '';
   const isMeant = typeof message === 'string' && (status < 500 || typeof code === 'string');
   return {
     code: isMeant && typeof code === 'string' ? code.slice(0, 128) : (CODES[status] ?? 'agent_failed'),
     message: isMeant
       ? message.slice(0, MAX_MESSAGE_CHARS)
       : `The agent backend answered with status ${status}`,
+    ...(/^\d{1,9}$/.test(header) && { retry_after_ms: Number(header) * 1000 }),
+    ...(isMeant && adviceIn(fields)),
   };
 }
 

@@ -5,6 +5,7 @@ import { outcomeOf } from '../../actors/topic/open-streams.ts';
 import { contentOf } from '../../core/envelope.ts';
 import { RingcastError } from '../../core/errors.ts';
 import { draftOf, jsonBytes, type Message, SYSTEM_SENDER } from '../../core/message.ts';
+import { adviceIn } from '../../core/streams/advice.ts';
 import { statusAfter, type StreamEvent } from '../../core/streams/events.ts';
 import type { Context } from '../context.ts';
 import { StreamDecoder } from '../../formats/decoder.ts';
@@ -90,8 +91,8 @@ export class Run {
     this.#aftermath = aftermath;
   }
 
-  fail({ code, message }: RunFailure): void {
-    this.end({ type: 'stream.error', code, message });
+  fail({ code, message, ...advice }: RunFailure): void {
+    this.end({ type: 'stream.error', code, message, ...adviceIn(advice) });
   }
 
   /** The shard is stopping. A backend that has taken the stream over can go on through another host. */

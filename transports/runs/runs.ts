@@ -56,7 +56,8 @@ export class Runs {
     await this.#admit(identity, request);
     const release = await this.#claimSlot(identity, settings.maxPerUser);
     try {
-      const metadata = jsonBytes({ kind, agent_id: agentId ?? null, user_id: identity.id });
+      const job = kind === 'job' ? (request.context as { job: string }) : undefined;
+      const metadata = jsonBytes({ kind, agent_id: agentId ?? null, user_id: identity.id, ...job });
       // The caller asks, and the backend speaks: its words must not count as the user's own.
       const agent = { ...identity, kind: 'service', id: 'agent' } as const;
       const author = request.isPiped && identity.kind === 'user' ? identity : agent;

@@ -3,6 +3,7 @@ import type { Identity } from '../../../core/access/identity.ts';
 import { isRecord } from '../../../core/access/shape.ts';
 import type { Failure } from '../../../core/errors.ts';
 import type { Message } from '../../../core/message.ts';
+import { adviceIn } from '../../../core/streams/advice.ts';
 import { ulidOfRun, type RunRequest } from '../../runs/runs.ts';
 import type { RunBody } from '../../runs/request-body.ts';
 import { validator } from '../../schema/compile.ts';
@@ -111,11 +112,12 @@ export class Execution {
           fields: { status: 'completed', output: content, usage: usageOf(data.usage), latency_ms: latency },
         };
       }
-      case 'stream.error':
-        return {
-          kind: 'error',
-          fields: { code: String(data.code).toUpperCase(), message: data.message, details: data.details },
-        };
+      case 'stream.error': {
+        const { retry_after_ms: waitMs } = adviceIn(data);
+        const wait = waitMs !== undefined && { retry_after: Math.ceil(waitMs / 1000) };
+        const code = String(data.code).toUpperCase();
+        return { kind: 'error', fields: { code, message: data.message, details: data.details, ...wait } };
+      }
       case 'stream.cancelled':
         return { kind: 'error', fields: { code: 'CANCELLED', message: 'The execution was cancelled' } };
       default:
