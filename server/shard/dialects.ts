@@ -1,7 +1,10 @@
 import type { Context } from '../../transports/context.ts';
 import { executeRoutes } from '../../transports/dialects/agent-platform/execute-route.ts';
-import { agentPlatformRecognizer } from '../../transports/dialects/agent-platform/protocol.ts';
-import { eventBusRoutes } from '../../transports/dialects/event-bus.ts';
+import {
+  agentPlatformRecognizer,
+  PlatformProtocol,
+} from '../../transports/dialects/agent-platform/protocol.ts';
+import { eventBusRoutes } from '../../transports/dialects/event-bus/routes.ts';
 import { eventChannelsRoutes } from '../../transports/dialects/event-channels/routes.ts';
 import type { DialectName } from '../../transports/dialects/names.ts';
 import { spacesRoutes } from '../../transports/dialects/spaces/routes.ts';
@@ -11,13 +14,13 @@ import { markerRoutes } from '../../transports/rest/markers.ts';
 import { runRoutes } from '../../transports/runs/routes.ts';
 import type { RunSettings } from '../../transports/runs/run.ts';
 import { Runs } from '../../transports/runs/runs.ts';
-import type { Recognizer } from '../../transports/ws/session.ts';
+import type { Session } from '../../transports/ws/session.ts';
+import type { SocketDialects } from '../../transports/ws/upgrade.ts';
 import type { HostConfig } from '../host-config.ts';
 import type { Settings } from '../settings/index.ts';
 
-export interface Dialects {
+export interface Dialects extends SocketDialects {
   readonly routes: readonly Route[];
-  readonly recognizers: readonly Recognizer[];
   close(): Promise<void>;
 }
 
@@ -37,10 +40,13 @@ export async function startDialects(context: Context, { settings }: HostConfig):
     spaces: spacesRoutes(runs, settings.spacesVisibleTools),
     'event-channels': eventChannelsRoutes(runs),
   };
+  const hasPlatform = dialects.includes('agent-platform');
+  const createPlatform = (session: Session) => new PlatformProtocol(session, runs, platformLimits);
   const ingress = await startIngress(context, settings);
   return {
     routes: [...runRoutes(runs), ...markerRoutes, ...dialects.flatMap((name) => routes[name])],
-    recognizers: dialects.includes('agent-platform') ? [agentPlatformRecognizer(runs, platformLimits)] : [],
+    recognizers: hasPlatform ? [agentPlatformRecognizer(createPlatform)] : [],
+    protocols: new Map(hasPlatform ? [['agent-platform', createPlatform]] : []),
     async close() {
       await Promise.all([runs.close(), ingress?.close()]);
     },

@@ -73,7 +73,7 @@ export async function startShardServer(
       corsOrigins: settings.corsOrigins,
     }),
     certificate,
-    upgrade: createUpgrader(context, dialects.recognizers, (socket, head) => pipeLinks.accept(socket, head)),
+    upgrade: createUpgrader(context, dialects, (socket, head) => pipeLinks.accept(socket, head)),
   });
   const limiter = createSocketLimiter(context, config, http);
 

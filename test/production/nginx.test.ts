@@ -42,6 +42,7 @@ for (const file of ['nginx.conf', 'nginx-one-host.conf'])
         for (const reader of readers)
           assert.equal((await reader.message('message.complete')).data.content, 'onetwo');
       }
+      await (await SocketClient.open(proxy.wsUrl.replace('/ws', '/v1/pipe'))).close();
       const messages = Array.from({ length: 10 }, () => ({ topic: 'large', data: 'x'.repeat(200_000) }));
       assert.equal((await proxy.http('POST', '/v1/messages', { body: { messages } })).status, 200);
 

@@ -98,6 +98,7 @@ test('text that is not UTF-8 closes with 1007, and a character may span fragment
     ({ socket }: any) => socket.send(frame(Buffer.from([0xff])), { binary: false }),
     ({ socket }: any) => socket.send(Buffer.from('{"a"\xc3', 'latin1'), { binary: false }),
     (client: any) => sendInTwo(client, frame(Buffer.from([0xed, 0xa0, 0x80]))),
+    ({ socket }: any) => socket.close(1000, Buffer.from([0xff])),
   ]) {
     const client = await server.connect();
     send(client);

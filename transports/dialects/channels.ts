@@ -13,7 +13,27 @@ const TOOLS_ONLY = {
     'token',
     'reasoning',
   ],
-};
+  folding: {
+    idPaths: ['streamId', 'data.streamId'],
+    scopePath: 'runId',
+    textPaths: ['data.textDelta', 'textDelta'],
+    inputPaths: ['data.inputTextDelta', 'inputTextDelta'],
+    roles: {
+      'tool-call.start': 'start',
+      'tool-input-delta': 'delta',
+      'tool-call.complete': 'end',
+      'tool-call.error': 'failure',
+    },
+  },
+} as const;
+
+const CHUNKS = {
+  idPaths: ['result.streamId'],
+  scopePath: 'jobId',
+  textPaths: ['result.text'],
+  donePath: 'result.done',
+  roles: { ai_chat_chunk: 'delta' },
+} as const;
 
 /** The Redis channels that each dialect's own backends publish to. */
 export const DIALECT_CHANNELS: Readonly<Record<DialectName, readonly Mapping[]>> = {
@@ -31,7 +51,7 @@ export const DIALECT_CHANNELS: Readonly<Record<DialectName, readonly Mapping[]>>
     { channel: 'run:{id}', topic: 'run.{id}', ...TOOLS_ONLY },
   ],
   'event-channels': [
-    { channel: 'user:{id}', topic: 'user.{id}.channel' },
-    { channel: 'channel:{id}', topic: 'room.{id}', transient: ['typing', 'presence'] },
+    { channel: 'user:{id}', topic: 'user.{id}.channel', folding: CHUNKS },
+    { channel: 'channel:{id}', topic: 'room.{id}', transient: ['typing', 'presence'], folding: CHUNKS },
   ],
 };

@@ -6,6 +6,7 @@ import { envelopeOf } from '../../core/envelope.ts';
 import type { Failure, RingcastError } from '../../core/errors.ts';
 import type { Message } from '../../core/message.ts';
 import type { Exchange } from '../http/exchange.ts';
+import { unfold } from '../ingress/folding.ts';
 import { EventStream } from '../sse/event-stream.ts';
 import { ResumableView, SHORT_ID_BYTES } from '../sse/resumable-view.ts';
 
@@ -30,8 +31,12 @@ export function shared<Result>(translate: (message: Message) => Result): (messag
   };
 }
 
+const unfolded = shared(unfold);
+
 /** What the dialects' SSE routes have in common: they resume by `Last-Event-ID`, and tell of every loss. */
 export abstract class DialectView extends ResumableView {
+  /** See `EventView`. */
+  readonly endsBlocksWithData: boolean = false;
   #writtenId: string | undefined;
 
   constructor(exchange: Exchange, request: SubscribeRequest) {
@@ -71,7 +76,8 @@ export abstract class DialectView extends ResumableView {
   /** An id with no data moves the client's place and is no event, so a quiet stream resumes exactly too. */
   keepalive(stream: EventStream): void {
     this.refreshWatermark(stream);
-    if (this.cursor.id !== this.#writtenId) stream.write(`id: ${(this.#writtenId = this.cursor.id)}\n\n`);
+    if (this.cursor.id === this.#writtenId) return;
+    stream.write(`id: ${(this.#writtenId = this.cursor.id)}${this.endsBlocksWithData ? '\n' : '\n\n'}`);
   }
 
   error(error: RingcastError, stream: EventStream): void {
@@ -79,7 +85,8 @@ export abstract class DialectView extends ResumableView {
   }
 
   protected event(message: Message, id: string | undefined, stream: EventStream): void {
-    this.write(this.eventsOf(message), id, stream);
+    const published = message.streamId === undefined ? message : unfolded(message);
+    if (published) this.write(this.eventsOf(published), id, stream);
   }
 
   /** Only the last event moves the client's place. The others repeat a short id, since some clients expect one. */

@@ -9,9 +9,9 @@ import { checkTopic } from '../../core/topic.ts';
 import { maxRequestBytes } from '../http/body.ts';
 import { validator } from '../schema/compile.ts';
 import { LABEL, object } from '../schema/shapes.ts';
+import { fold, type Folding, INGRESS_SENDER } from './folding.ts';
 import type { Arrival } from './listener.ts';
 
-const SENDER = '{"type":"service","id":"redis-ingress"}';
 const reader = new FieldReader('type', 'event', 'headers');
 const checkType = validator<{ type: string }>(object({ type: LABEL }));
 
@@ -33,13 +33,21 @@ export function draftOfArrival(
   const { type } = checkType({ type: typeOf(data, limits) });
   if (type.startsWith('presence.'))
     throw new RingcastError('invalid_message', `Only the server sends ${quote(type)}`);
+  return draftWith(topic, type, data, { idempotencyKey: key, transient: transientTypes.includes(type) });
+}
+
+/** The draft as a message of a stream, if its channel's events make up streams and it is one of those. */
+export function folded(draft: Draft, folding: Folding | undefined, limits: Limits): Draft | undefined {
+  const step = folding && fold(draft.type, draft.data, folding);
+  if (!step || step.data.length > limits.maxMessageBytes) return undefined;
+  return draftWith(draft.topic, step.type, step.data, { idempotencyKey: draft.idempotencyKey });
+}
+
+function draftWith(topic: string, type: string, data: Buffer, options: Partial<Draft>): Draft {
   const id = streamIdOf(type, data);
-  const stream = id === undefined ? undefined : { id, producer: `rest:${SENDER}`, cancelUnwatchedMs: 0 };
-  return draftOf(topic, type, data, SENDER, {
-    idempotencyKey: key,
-    transient: transientTypes.includes(type),
-    stream,
-  });
+  const stream =
+    id === undefined ? undefined : { id, producer: `rest:${INGRESS_SENDER}`, cancelUnwatchedMs: 0 };
+  return draftOf(topic, type, data, INGRESS_SENDER, { ...options, stream });
 }
 
 function typeOf(data: Buffer, { maxJsonDepth }: Limits): string {

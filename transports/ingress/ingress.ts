@@ -4,7 +4,7 @@ import type { Draft } from '../../core/message.ts';
 import type { Context } from '../context.ts';
 import type { RedisAccess } from '../../redis/connect.ts';
 import { announce } from '../runs/announce.ts';
-import { draftOfArrival } from './draft.ts';
+import { draftOfArrival, folded } from './draft.ts';
 import { type Arrival, Listener } from './listener.ts';
 import { globOf, type Mapping, translatorOf } from './mapping.ts';
 
@@ -14,6 +14,12 @@ const DRAFT_OVERHEAD_BYTES = 400;
 const RETRY_MS = 250;
 const WARNING_INTERVAL_MS = 1000;
 const CLOSE_WAIT_MS = 1000;
+
+interface Entering {
+  readonly draft: Draft;
+  /** The event by itself, for when its stream refuses it: that may have timed out, or be one too many. */
+  readonly plain?: Draft;
+}
 
 export interface IngressOptions {
   readonly mappings: readonly Mapping[];
@@ -26,7 +32,7 @@ export class Ingress {
   readonly #context: Context;
   readonly #routes: (Mapping & { glob: string; topicOf(channel: string): string | undefined })[];
   readonly #listener: Listener;
-  readonly #queue: Draft[] = [];
+  readonly #queue: Entering[] = [];
   #queuedBytes = 0;
   #hold: Promise<unknown> | undefined;
   #draining: Promise<void> | undefined;
@@ -82,8 +88,10 @@ export class Ingress {
         this.#context.shard.limits,
       );
       if (route.withheld?.includes(draft.type)) return;
-      this.#queue.push(draft);
-      this.#charge(draft, 1);
+      const streamed = folded(draft, route.folding, this.#context.shard.limits);
+      const entering = streamed ? { draft: streamed, plain: draft } : { draft };
+      this.#queue.push(entering);
+      this.#charge(entering, 1);
       this.#draining ??= this.#drain();
     } catch (error) {
       this.#drop(channel, (error as Error).message);
@@ -94,32 +102,33 @@ export class Ingress {
     do {
       await this.#hold;
       const batch = this.#queue.splice(0, BATCH_SIZE);
-      for (
-        let left = await this.#enter(batch);
-        left.length > 0 && !this.#isClosed;
-        left = await this.#enter(left)
-      )
-        await sleep(RETRY_MS);
-      for (const draft of batch) this.#charge(draft, -1);
+      let left = await this.#enter(batch);
+      while (left.length > 0 && !this.#isClosed) left = await this.#enter(left);
+      for (const entering of batch) this.#charge(entering, -1);
     } while (this.#queue.length > 0 && !this.#isClosed);
     this.#draining = undefined;
   }
 
-  /** Resolves to the drafts that should be tried again. */
-  async #enter(drafts: readonly Draft[]): Promise<Draft[]> {
+  /** Resolves to those that should be tried again. */
+  async #enter(batch: readonly Entering[]): Promise<Entering[]> {
     const results = await Promise.all(
-      drafts.map((draft) => announce(this.#context.shard, draft).catch((error: RingcastError) => error)),
+      batch.map(({ draft }) => announce(this.#context.shard, draft).catch((error: RingcastError) => error)),
     );
-    return drafts.filter(({ topic }, index) => {
+    const left = batch.flatMap((entering, index): Entering[] => {
       const result = results[index];
-      if (!(result instanceof RingcastError)) return false;
-      if (result.code !== 'unavailable') this.#drop(topic, result.message);
-      return result.code === 'unavailable';
+      if (!(result instanceof RingcastError)) return [];
+      if (result.code === 'unavailable') return [entering];
+      if (entering.plain) return [{ draft: entering.plain }];
+      this.#drop(entering.draft.topic, result.message);
+      return [];
     });
+    const isAway = results.some((result) => result instanceof RingcastError && result.code === 'unavailable');
+    if (isAway) await sleep(RETRY_MS);
+    return left;
   }
 
-  #charge(draft: Draft, sign: 1 | -1): void {
-    this.#queuedBytes += sign * (draft.data.length + DRAFT_OVERHEAD_BYTES);
+  #charge({ draft, plain }: Entering, sign: 1 | -1): void {
+    this.#queuedBytes += sign * (draft.data.length + (plain?.data.length ?? 0) + DRAFT_OVERHEAD_BYTES);
     this.#listener.setPaused(this.#queuedBytes > MAX_QUEUED_BYTES);
   }
 

@@ -1,5 +1,6 @@
 import { quote } from '../../core/errors.ts';
 import { checkTopic, topicSegment } from '../../core/topic.ts';
+import type { Folding } from './folding.ts';
 
 const CAPTURE = /\{(\w+)\}/g;
 const MAX_CHANNEL_LENGTH = 1024;
@@ -12,6 +13,7 @@ export interface Mapping {
   readonly transient?: readonly string[];
   /** Message types that are not taken in at all. */
   readonly withheld?: readonly string[];
+  readonly folding?: Folding;
 }
 
 /** Reads `channel=topic`. */

@@ -1,7 +1,8 @@
+import { isUtf8 } from 'node:buffer';
 import type { Duplex } from 'node:stream';
 import { type ErrorCode, RingcastError } from '../../core/errors.ts';
 import { closings } from '../pacer.ts';
-import { type FrameListener, FrameReader, PROTOCOL_ERROR, TOO_BIG } from './frame-reader.ts';
+import { type FrameListener, FrameReader, INVALID_TEXT, PROTOCOL_ERROR, TOO_BIG } from './frame-reader.ts';
 import { frameOf, OPCODE } from './frame-writer.ts';
 
 /** How long a client has to answer our close frame; longer if it has yet to read what came before that. */
@@ -136,7 +137,8 @@ export class Link implements FrameListener {
     if (opcode === OPCODE.ping) return this.#listener.write(frameOf(OPCODE.pong, payload));
     if (opcode !== OPCODE.close) return;
     const code = payload.length >= 2 ? payload.readUInt16BE() : NORMAL_CLOSURE;
-    this.close(payload.length !== 1 && maySend(code) ? code : PROTOCOL_ERROR, '');
+    if (payload.length === 1 || !maySend(code)) this.close(PROTOCOL_ERROR, '');
+    else this.close(isUtf8(payload.subarray(2)) ? code : INVALID_TEXT, '');
     this.socket.end();
   }
 

@@ -23,16 +23,28 @@ export const missedUpgradeRoute: Route = {
   },
 };
 
+export interface SocketDialects {
+  readonly recognizers: readonly Recognizer[];
+  /** By the name that a client gives as `?dialect=`, to be greeted in it before it has sent a frame. */
+  readonly protocols: ReadonlyMap<string, SessionOptions['createProtocol']>;
+}
+
 /** Returns the handler of WebSocket handshakes. It throws to refuse one. */
 export function createUpgrader(
   context: Context,
-  recognizers: readonly Recognizer[],
+  { recognizers, protocols }: SocketDialects,
   acceptPipeLink: (socket: Duplex, head: Buffer) => void,
 ): (request: IncomingMessage, socket: Duplex, head: Buffer) => void {
-  const options: SessionOptions = {
+  const native: SessionOptions = {
     context,
     recognizers,
     createProtocol: (session) => new NativeProtocol(session),
+  };
+  const optionsFor = (dialect: string | null): SessionOptions => {
+    if (!dialect) return native;
+    const createProtocol = protocols.get(dialect);
+    if (createProtocol) return { context, recognizers: [], createProtocol };
+    throw new RingcastError('not_found', `DIALECTS has no WebSocket dialect ${quote(dialect)}`);
   };
   return (request, socket, head) => {
     const { path, query } = splitTarget(request.url);
@@ -44,6 +56,7 @@ export function createUpgrader(
     // A browser behind a password-protected proxy sends that password, and its token in the auth frame.
     const header = request.headers.authorization?.replace(/^Basic .*/i, '');
     const token = header || query.get('token') || undefined;
+    const options = optionsFor(query.get('dialect'));
     shakeHands(request, socket, head, () => new Session(options, socket, head, token));
   };
 }

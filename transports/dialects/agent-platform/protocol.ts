@@ -41,7 +41,7 @@ interface Frame {
 }
 
 /** No native frame has `payload`, and a ping is the same in both. */
-export function agentPlatformRecognizer(runs: Runs, limits: PlatformLimits): Recognizer {
+export function agentPlatformRecognizer(create: (session: Session) => Protocol): Recognizer {
   return (firstFrame, session) => {
     const { type, payload, ref } = reader.fields;
     try {
@@ -49,19 +49,22 @@ export function agentPlatformRecognizer(runs: Runs, limits: PlatformLimits): Rec
     } catch {
       return undefined;
     }
-    if (payload.present) return new PlatformProtocol(session, runs, limits);
+    if (payload.present) return create(session);
     return type.text() === 'ping' ? 'undecided' : undefined;
   };
 }
 
-class PlatformProtocol implements Protocol {
+export class PlatformProtocol implements Protocol {
   readonly framing = undefined;
   readonly #session: Session;
   readonly #runs: Runs;
   readonly #limits: PlatformLimits;
   /** Absent until the connection has been admitted under this dialect's limits. */
   #feed: ChannelFeed | undefined;
-  #isTokenAccepted = false;
+  /** The id of the `auth` frame that is being checked. */
+  #authId: Frame['id'];
+  /** The latest greeting, which waits for this dialect's limits. */
+  #greeting: Promise<unknown> | undefined;
   #activeAt: number;
 
   constructor(session: Session, runs: Runs, limits: PlatformLimits) {
@@ -114,9 +117,8 @@ class PlatformProtocol implements Protocol {
     );
   }
 
-  /** The greeting itself waits for this dialect's limits. */
-  greet(): void {
-    this.#isTokenAccepted = true;
+  greet(connection: ConnectionActor): void {
+    this.#greeting = this.#welcome(connection, this.#authId);
   }
 
   refuseToken(error: RingcastError): void {
@@ -135,6 +137,7 @@ class PlatformProtocol implements Protocol {
   async #dispatch(frame: Frame): Promise<void> {
     const session = this.#session;
     const payload: unknown = JSON.parse(frame.payload.toString());
+    await this.#greeting;
     if (frame.type === 'auth') return this.#authenticate(frame.id, payload);
     const { connection } = session;
     if (!connection) return session.close(new RingcastError('unauthenticated', 'Authentication required'));
@@ -159,9 +162,9 @@ class PlatformProtocol implements Protocol {
 
   async #authenticate(id: Frame['id'], payload: unknown): Promise<void> {
     const token = isRecord(payload) ? payload.token : undefined;
-    this.#isTokenAccepted = false;
+    this.#authId = id;
     await this.#session.authenticate(typeof token === 'string' ? token : '');
-    if (this.#isTokenAccepted) await this.#welcome(this.#session.connection!, id);
+    await this.#greeting;
   }
 
   async #welcome(connection: ConnectionActor, id: Frame['id']): Promise<ChannelFeed | undefined> {

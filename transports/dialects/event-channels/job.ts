@@ -1,6 +1,7 @@
 import type { Shard } from '../../../actors/shard.ts';
 import { isRecord } from '../../../core/access/shape.ts';
 import { draftOf, jsonBytes, type Message, SYSTEM_SENDER } from '../../../core/message.ts';
+import { unfold } from '../../ingress/folding.ts';
 import { announce } from '../../runs/announce.ts';
 import type { Run } from '../../runs/run.ts';
 import { fieldsOf } from '../dialect-view.ts';
@@ -22,7 +23,8 @@ export function dispatchJob(shard: Shard, run: Run, startedType?: string): void 
       announce(shard, draft).catch((error) => run.fail(error));
     },
     message(message) {
-      const ending = message.streamId === undefined ? endingOf(message, run, isQueued) : undefined;
+      const event = unfold(message);
+      const ending = event && event.streamId === undefined ? endingOf(event, run, isQueued) : undefined;
       if (ending === 'completed') run.end({ type: 'message.complete', finish_reason: REPORTED });
       if (ending === 'failed') run.fail({ code: REPORTED, message: 'The worker reported a failure' });
     },

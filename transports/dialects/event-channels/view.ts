@@ -4,13 +4,15 @@ import type { Message } from '../../../core/message.ts';
 import type { Member } from '../../../core/presence.ts';
 import type { EventStream } from '../../sse/event-stream.ts';
 import { type DialectEvent, DialectView, fieldsOf } from '../dialect-view.ts';
+import { Answers } from './answers.ts';
 import { isRoom } from './channel.ts';
-import { channelEvent, eventsOf } from './events.ts';
+import { channelEvent, plainEvent } from './events.ts';
 
 /** The unnamed events of any number of channels. */
 export class ChannelsView extends DialectView {
   /** Each room's members by client id. The dialect tells of users, so a second tab is no event. */
   readonly #rooms = new Map<string, Map<string, Member>>();
+  readonly #answers = new Answers();
 
   override notify(notice: Notice, stream: EventStream): void {
     if (notice.kind !== 'presence') return super.notify(notice, stream);
@@ -30,11 +32,12 @@ export class ChannelsView extends DialectView {
 
   protected eventsOf(message: Message): readonly DialectEvent[] {
     const { type, topic, timestamp, offset } = message;
-    if (offset > 0 || !type.startsWith('presence.')) return eventsOf(message);
+    if (message.streamId !== undefined) return this.#answers.eventsOf(message, message.streamId);
+    if (offset > 0 || !type.startsWith('presence.')) return [plainEvent(message)];
     if (!isRoom(topic) || type === 'presence.update') return [];
     if (type === 'presence.count')
       return [channelEvent('presence_count', timestamp, topic, fieldsOf(message))];
-    if (type !== 'presence.join' && type !== 'presence.leave') return eventsOf(message);
+    if (type !== 'presence.join' && type !== 'presence.leave') return [plainEvent(message)];
     return this.#change(
       topic,
       fieldsOf(message) as unknown as Member,
