@@ -17,7 +17,7 @@ const INTRODUCTION = `<!-- Written by \`npm run docs:settings\` from server/sett
 
 # Configuration
 
-Each setting is an environment variable, a flag of \`ringcast serve\` (\`HTTP_PORT\` is \`--http-port\`) and an option of [\`startServer\`](install.md#embedding) (\`httpPort\`). A flag wins over the environment, and that over a \`.env\` file in the working directory. A bad value stops the start, with the setting's name and what was expected.
+Each setting is an environment variable, a flag of \`ringcast serve\` (\`HTTP_PORT\` is \`--http-port\`) and an option of [\`startServer\`](install.md#embedding) (\`httpPort\`). A flag wins over the environment, and that over a \`.env\` file in the working directory. A bad value stops the start, with the setting's name and what was expected. A weak secret, or a variable that is nearly a setting's name, only gets a warning in the log.
 
 Times are seconds, or a number with \`ms\`, \`s\`, \`m\`, \`h\` or \`d\`. Sizes are bytes, or a number with \`KB\`, \`MB\` or \`GB\`, which are powers of 1,024.
 
@@ -25,7 +25,7 @@ Times are seconds, or a number with \`ms\`, \`s\`, \`m\`, \`h\` or \`d\`. Sizes 
 | --- | --- | --- |
 | Development | None of \`JWT_SECRET\`, \`IAM_JWKS_URL\` and \`API_KEYS\` is set | Loopback only, a random secret, ready-made tokens, and every dialect. |
 | Standard | One of them is set | |
-| Production | \`NODE_ENV=production\` | Refuses to start without a key, and refuses plaintext: see [deploying](deploy.md). |
+| Production | \`NODE_ENV=production\`, in any case | Refuses to start without a key, and refuses plaintext: see [deploying](deploy.md). |
 
 There is no mode without authentication.`;
 
