@@ -1,59 +1,28 @@
-import { randomBytes } from 'node:crypto';
-import { once } from 'node:events';
-import { createServer } from 'node:http';
-import type { AddressInfo } from 'node:net';
-import { PubSub } from '@ringcast/client';
-import { loadEnvironment, signToken, startServer } from 'ringcast';
-import { createApp } from './backend/app.ts';
-import { openAiModel } from './backend/model.ts';
-import { bundlePage } from './backend/page.ts';
-import { scriptedModel } from './backend/scripted-model.ts';
+import { spawn } from 'node:child_process';
+import { join } from 'node:path';
+import { build } from 'esbuild';
+import { completeEnvironment, exit, provideRingcast } from '../environment.ts';
 
-const env = loadEnvironment();
-if (env.RINGCAST_URL && !env.JWT_SECRET)
-  exit('With RINGCAST_URL, set JWT_SECRET to the secret of that server.');
-if (env.OPENAI_BASE_URL && !env.OPENAI_MODEL)
-  exit('With OPENAI_BASE_URL, set OPENAI_MODEL to the name of a model.');
-
-const model = env.OPENAI_BASE_URL
-  ? openAiModel(env.OPENAI_BASE_URL, env.OPENAI_MODEL!, env.OPENAI_API_KEY)
-  : scriptedModel;
-const jwtSecret = env.JWT_SECRET || randomBytes(32).toString('hex');
-const agentSecret = env.AGENT_SECRET || jwtSecret;
-const sign = (claims: Record<string, unknown>) => signToken(jwtSecret, claims, { expiresInSeconds: 3600 });
-
-const backend = createServer().listen(Number(env.PORT || 3000), '127.0.0.1');
-await once(backend, 'listening').catch((error: Error) => exit(`${error.message}. Set PORT to a free port.`));
-const backendUrl = `http://127.0.0.1:${(backend.address() as AddressInfo).port}`;
-const ringcastUrl = env.RINGCAST_URL || (await startRingcast());
-
-const ringcast = new PubSub({
-  url: ringcastUrl,
-  token: () => sign({ sub: 'chat-backend', scope: 'pubsub:service' }),
+// For development only: this builds the page, and starts whatever the backend needs beside it.
+await completeEnvironment();
+await provideRingcast();
+await build({
+  absWorkingDir: import.meta.dirname,
+  entryPoints: ['page/index.html', 'page/main.tsx', 'page/style.css'],
+  loader: { '.html': 'copy' },
+  outdir: 'dist',
+  bundle: true,
+  minify: true,
+  sourcemap: true,
+  format: 'esm',
+  conditions: ['ringcast-source'],
 });
-backend.on(
-  'request',
-  createApp({ ringcast, ringcastUrl, model, agentSecret, sign, files: await bundlePage() }),
-);
 
-console.log(`
-Chat      ${backendUrl}
-Model     ${model.scripted ? 'scripted. Set OPENAI_BASE_URL and OPENAI_MODEL for a real one.' : model.name}
-Ringcast  ${ringcastUrl}`);
-if (!env.RINGCAST_URL)
-  console.log(
-    `Console   ${ringcastUrl}/console#token=${await sign({ sub: 'admin', scope: 'pubsub:admin' })}`,
-  );
-
-/** On free ports, and with none of the environment's settings, so that it can run beside another server. */
-async function startRingcast(): Promise<string> {
-  const network = { host: '127.0.0.1', httpPort: 0, wsPort: 0 };
-  const dialects = 'event-bus,agent-platform,spaces,event-channels';
-  const agent = { agentUrl: `${backendUrl}/agent`, agentSecret, dialects };
-  return (await startServer({ ...network, ...agent, jwtSecret, workers: 0, logLevel: 'warn' }, {})).url;
-}
-
-function exit(message: string): never {
-  console.error(message);
-  process.exit(1);
-}
+if (process.argv.includes('--python')) {
+  const python = spawn(process.env.PYTHON || 'python3', [join(import.meta.dirname, 'python/app.py')], {
+    stdio: 'inherit',
+  });
+  python.on('error', (error) => exit(`${error.message}. Set PYTHON to an interpreter.`));
+  python.on('exit', (code) => process.exit(code ?? 0));
+  for (const signal of ['SIGINT', 'SIGTERM'] as const) process.on(signal, () => python.kill(signal));
+} else await import('./node/app.ts');

@@ -1,15 +1,24 @@
 import assert from 'node:assert/strict';
 import { once } from 'node:events';
 import { test } from 'node:test';
-import { token } from '../support/server.ts';
-import { startExample } from './example.ts';
-import { startProvider } from './provider.ts';
+import { Clients, token } from '../support/server.ts';
+import { startExample } from '../browser/example.ts';
+import { startProvider } from '../browser/provider.ts';
 
 const DONE = 'data: [DONE]\n\n';
 
-test("the example's backend serves AGENT_URL", async (t) => {
+test('the agent example serves AGENT_URL', async (t) => {
   const provider = await startProvider(t);
-  const { url, ringcast } = await startExample(t, { OPENAI_BASE_URL: provider.url, OPENAI_MODEL: 'small' });
+  const example = startExample(t, ['example:agent'], {
+    OPENAI_BASE_URL: provider.url,
+    OPENAI_MODEL: 'small',
+  });
+  const [url, ringcastUrl] = [
+    await example.prints(/^Agent +(\S+)/),
+    await example.prints(/^Ringcast +(\S+)/),
+  ];
+  const ringcast = new Clients(ringcastUrl, `${ringcastUrl.replace('http', 'ws')}/ws`);
+  t.after(() => ringcast.closeClients());
   const ada = await token({ sub: 'ada', sessions: ['runs'], spaces: ['demo'], agents: ['helper'] });
   const reader = await ringcast.connect();
   await reader.subscribe(['chat.session.runs', 'user.ada.**']);
@@ -73,9 +82,6 @@ test("the example's backend serves AGENT_URL", async (t) => {
       'webhook-timestamp': String(Math.floor(Date.now() / 1000)),
       'webhook-signature': `v1,${Buffer.alloc(32).toString('base64')}`,
     };
-    assert.equal(
-      (await fetch(`${url}/agent`, { method: 'POST', headers, body: '{"kind":"run"}' })).status,
-      401,
-    );
+    assert.equal((await fetch(url, { method: 'POST', headers, body: '{"kind":"run"}' })).status, 401);
   });
 });

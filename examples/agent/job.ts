@@ -1,25 +1,27 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { PubSub } from '@ringcast/client';
-import type { Run } from './agent.ts';
-import { textOf } from './model.ts';
+import { askModel, textOf } from './model.ts';
+
+interface Job {
+  id: string;
+  topic: string;
+  kind: string | undefined;
+  prompt: string;
+}
 
 const STEP_MS = 300;
 
 /** Works on a job that was answered with 202, and reports to its topic. Only a `text` job has real work. */
-export async function runJob(
-  ringcast: PubSub,
-  { run_id: jobId, topic, context }: Run,
-  askModel: () => Promise<Response>,
-  stop: AbortController,
-): Promise<void> {
-  const family = context?.job === 'upload' ? 'upload' : 'generation';
+export async function runJob(ringcast: PubSub, { id: jobId, topic, kind, prompt }: Job): Promise<void> {
+  const stop = new AbortController();
+  const family = kind === 'upload' ? 'upload' : 'generation';
   const report = (stage: string, data: object) =>
     ringcast.publish(topic, { type: `${family}_${stage}`, data: { jobId, ...data } });
 
   async function writeText() {
     let text = '';
     await report('progress', { progress: 10, message: 'Asking the model' });
-    for await (const piece of textOf(await askModel())) text += piece;
+    for await (const piece of textOf(await askModel(prompt, stop.signal))) text += piece;
     return { text };
   }
 
@@ -44,7 +46,7 @@ export async function runJob(
     await report('started', { message: 'Started' });
     await report('complete', {
       progress: 100,
-      result: await (context?.job === 'text' ? writeText() : playScript()),
+      result: await (kind === 'text' ? writeText() : playScript()),
     });
   } catch (error) {
     if (!stop.signal.aborted) await report('failed', { error: (error as Error).message });
