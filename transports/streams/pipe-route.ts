@@ -4,10 +4,8 @@ import type { StreamOutcome } from '../../actors/messages.ts';
 import { RingcastError } from '../../core/errors.ts';
 import { fenceFailure } from '../../core/streams/fence.ts';
 import { checkTopic } from '../../core/topic.ts';
-import type { StreamDecoder } from '../../formats/decoder.ts';
 import type { Exchange } from '../http/exchange.ts';
 import type { Route } from '../http/route.ts';
-import { ChunkShortcut } from '../http/wire/chunk-shortcut.ts';
 import { queryValidator, serializer } from '../schema/compile.ts';
 import { BOOLEAN, object, STRING } from '../schema/shapes.ts';
 import { decompressorFor } from './decompress.ts';
@@ -81,21 +79,10 @@ async function relayBody(exchange: Exchange): Promise<{ outcome: StreamOutcome; 
   for (const event of earlier) producer.write(event);
   const body = decompress(exchange.request);
   try {
-    const outcome = pump(body, decoder, producer);
-    if (body === exchange.request) joinChunksOnFastPath(exchange.request, decoder);
-    return { outcome: await outcome, query };
+    return { outcome: await pump(body, decoder, producer), query };
   } finally {
     if (body !== exchange.request) body.destroy();
   }
-}
-
-/** Not from the start: in plain text each chunk is a token, and must not be joined to the next. */
-function joinChunksOnFastPath(request: IncomingMessage, decoder: StreamDecoder): void {
-  request.on('data', function check() {
-    if (decoder.template === undefined) return;
-    request.off('data', check);
-    setImmediate(ChunkShortcut.take, request);
-  });
 }
 
 /** Resolves when the body has ended, or has had its time to. */
