@@ -1,5 +1,6 @@
-import type { ByteWriter } from '../core/bytes/byte-writer.ts';
+import { ByteWriter } from '../core/bytes/byte-writer.ts';
 import { internText } from '../core/bytes/intern.ts';
+import { Literal } from '../core/bytes/literal.ts';
 import { RingcastError } from '../core/errors.ts';
 import type { Stamp } from '../core/message-id.ts';
 import type { Draft } from '../core/message.ts';
@@ -23,12 +24,14 @@ export interface Frame extends Stamp {
 /** All that is stored of a message but its data. A stream's id is kept here only, and cut from the data. */
 type Head = [type: string, sender: string, ttl: number, ...stream: [] | StreamFields];
 type StreamFields = [id: string, producer: string, cancelUnwatchedMs: number, isIdCut: boolean];
-type ParsedHead = Pick<Draft, 'type' | 'sender' | 'ttl' | 'stream'> & {
-  readonly cutText: Buffer | undefined;
+export type ParsedHead = Pick<Draft, 'type' | 'sender' | 'ttl' | 'stream'> & {
+  readonly text: string;
+  readonly cutText: Literal | undefined;
 };
 
 const MAX_PARSED_HEADS = 4096;
 const parsedHeads = new Map<string, ParsedHead>();
+const restored = new ByteWriter(64 * 1024);
 let lastPlain: (Pick<Draft, 'type' | 'sender' | 'ttl'> & { mark: string; bytes: Buffer }) | undefined;
 
 /** `continues` says that this host knows the draft's stream to be open. */
@@ -98,10 +101,15 @@ export function readFrames(bytes: Buffer): Frame[] {
   return frames;
 }
 
-export function draftIn(topic: string, frame: Frame, transient: boolean): Draft {
-  const { type, sender, ttl, stream, cutText } = parsedHeads.get(frame.head) ?? parseHead(frame.head);
+/** `last` is the head of the topic's message before, which most often is the same. */
+export function headIn({ head }: Frame, last: ParsedHead | undefined): ParsedHead {
+  return last?.text === head ? last : (parsedHeads.get(head) ?? parseHead(head));
+}
+
+export function draftIn(topic: string, frame: Frame, head: ParsedHead, transient: boolean): Draft {
+  const { type, sender, ttl, stream, cutText } = head;
   const { body, count } = frame;
-  let data = cutText ? Buffer.concat([cutText, body]) : body;
+  let data = cutText ? restore(cutText, body) : body;
   let ends: number[] | undefined;
   if (frame.head[0] === HEAD_MARK.bundle) {
     ends = [];
@@ -111,15 +119,23 @@ export function draftIn(topic: string, frame: Frame, transient: boolean): Draft 
   return { topic, type, data, sender, ttl, transient, idempotencyKey: undefined, stream, ends };
 }
 
+function restore(cutText: Literal, body: Buffer): Buffer {
+  restored.reserve(cutText.length + body.length);
+  restored.literal(cutText);
+  restored.bytes(body);
+  return restored.take();
+}
+
 function parseHead(text: string): ParsedHead {
   const [type, sender, ttl, ...fields] = JSON.parse(text.slice(1)) as Head;
   const [id, producer, cancelUnwatchedMs, isIdCut] = fields as StreamFields;
   const parsed = {
+    text,
     type: text[0] === HEAD_MARK.reset ? 'stream.reset' : type,
     sender,
     ttl,
     stream: fields.length > 0 ? { id, producer, cancelUnwatchedMs } : undefined,
-    cutText: isIdCut ? Buffer.from(streamOpening(id)) : undefined,
+    cutText: isIdCut ? Literal.of(streamOpening(id)) : undefined,
   };
   if (parsedHeads.size >= MAX_PARSED_HEADS) parsedHeads.clear();
   parsedHeads.set(text, parsed);

@@ -1,5 +1,9 @@
 import { WORD_BYTES } from './words.ts';
 
+const MAX_SHARED = 256;
+const MAX_SHARED_BYTES = 128;
+const shared = new Map<string, Literal>();
+
 /**
  * A piece of JSON text that recurs, and is compared and written eight bytes at a time.
  *
@@ -27,6 +31,15 @@ export class Literal {
 
   static of(text: string): Literal {
     return new Literal(Buffer.from(text));
+  }
+
+  /** For text that most streams have alike. One copy stays in the processor's cache, where thousands would not. */
+  static shared(bytes: Buffer, start = 0, end = bytes.length): Literal {
+    if (end - start > MAX_SHARED_BYTES) return new Literal(bytes, start, end);
+    const text = bytes.toString('latin1', start, end);
+    if (shared.size >= MAX_SHARED) shared.clear();
+    if (!shared.has(text)) shared.set(text, new Literal(bytes, start, end));
+    return shared.get(text)!;
   }
 
   /** The index after this text if it stands at `at`, else -1. An `at` of -1 is passed on. */

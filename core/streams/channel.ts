@@ -52,8 +52,8 @@ export class Channel {
     this.#textIsFirst = textStart < indexStart;
     this.#hasIndex = indexStart < indexEnd;
     this.#before = new Literal(data, start, Math.min(textStart, indexStart));
-    this.#between = new Literal(data, Math.min(textEnd, indexEnd), Math.max(textStart, indexStart));
-    this.#after = new Literal(data, Math.max(textEnd, indexEnd), end);
+    this.#between = Literal.shared(data, Math.min(textEnd, indexEnd), Math.max(textStart, indexStart));
+    this.#after = Literal.shared(data, Math.max(textEnd, indexEnd), end);
   }
 
   get sizeBytes(): number {

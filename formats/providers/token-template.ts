@@ -54,7 +54,8 @@ export class TokenTemplate implements ChunkTemplate {
     if (this.isLearned && this.match(Buffer.from(text), 0, []) > 0) return;
     this.#credit--;
     const probe = json.split(HOLE).reduce((joined, part, index) => `${joined}\\u0000${index}${part}`);
-    if (loneToken(JSON.parse(probe) as Fields) === '\u00001') this.#parts = text.split(HOLE).map(Literal.of);
+    if (loneToken(JSON.parse(probe) as Fields) === '\u00001')
+      this.#parts = text.split(HOLE).map((part) => Literal.shared(Buffer.from(part)));
   }
 }
 

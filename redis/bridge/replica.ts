@@ -1,7 +1,7 @@
 import type { Signal, TopicListener } from '../../actors/bridge/bridge.ts';
 import type { Stamp } from '../../core/message-id.ts';
 import type { Member } from '../../core/presence.ts';
-import { draftIn, type Frame } from '../codec.ts';
+import { draftIn, type Frame, headIn, type ParsedHead } from '../codec.ts';
 import { FRAME } from '../format.ts';
 import { MembersElsewhere } from './members-elsewhere.ts';
 import type { TopicReading } from './topic-reading.ts';
@@ -25,6 +25,7 @@ export class Replica implements Stamp {
   /** What was published up to this tick is part of the last reading. */
   #readTick = 0;
   #transientTick = 0;
+  #lastHead: ParsedHead | undefined;
   #transientCount = 0;
 
   constructor(topic: string, holder: string, listener: TopicListener) {
@@ -128,7 +129,7 @@ export class Replica implements Stamp {
 
   #enter(frame: Frame, isNews: boolean): void {
     const { offset, timestamp } = frame;
-    const draft = draftIn(this.#topic, frame, false);
+    const draft = draftIn(this.#topic, frame, (this.#lastHead = headIn(frame, this.#lastHead)), false);
     const stamp = { epoch: this.epoch, offset, timestamp };
     this.offset = offset + frame.count - 1;
     this.timestamp = timestamp;
@@ -141,7 +142,7 @@ export class Replica implements Stamp {
     if (frame.tick <= this.#transientTick) return;
     this.#transientTick = frame.tick;
     this.#transientCount++;
-    this.#listener.entry(draftIn(this.#topic, frame, true), {
+    this.#listener.entry(draftIn(this.#topic, frame, headIn(frame, undefined), true), {
       epoch: frame.epoch,
       offset: 0,
       timestamp: frame.timestamp,
