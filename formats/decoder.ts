@@ -2,14 +2,17 @@ import { quote } from '../core/errors.ts';
 import type { StreamEvent } from '../core/streams/events.ts';
 import type { Format, ChunkTemplate } from './format.ts';
 import { Characters } from './framing/characters.ts';
+import { EventStreamFramer, isEventStream, TELLING_BYTES } from './framing/event-stream.ts';
 import type { Framer } from './framing/framer.ts';
 import { JsonObjectFramer } from './framing/json-objects.ts';
-import { Sniffer, type Framing } from './framing/sniffer.ts';
+import { Sniffer, type Expectation, type Framing } from './framing/sniffer.ts';
 import { SseFramer } from './framing/sse.ts';
 import { BodyError, MAX_EVENT_CHARS } from './limits.ts';
 import { Output } from './output.ts';
+import { PlainText } from './plain-text.ts';
 import { Refusal } from './refusal.ts';
 import { FORMATS, Translator } from './translator.ts';
+import { unread } from './unread.ts';
 
 export type FormatName = Format['name'] | 'text';
 
@@ -20,7 +23,7 @@ export interface DecoderOptions {
   format?: FormatName | undefined;
   /** The provider's HTTP status. */
   status?: number | undefined;
-  /** With a status, the provider's. Otherwise an HTTP client's guess: only a charset and NDJSON are believed. */
+  /** With a status, the provider's. Otherwise it may be an HTTP client's guess, and rules out no text. */
   contentType?: string | undefined;
 }
 
@@ -28,7 +31,9 @@ export interface DecoderOptions {
 const MAX_PREAMBLE_CHARS = 256 * 1024;
 /** Enough of a broken first object to tell that it was a provider's, and not a model's answer in JSON. */
 const PROVIDER_MARK =
-  /"type":\s*"((token|reasoning)",\s*"data"|stream\.|tool\.|message_start|response\.)|"chat\.completion|"chatcmpl-/;
+  /"type":\s*"((token|reasoning)",\s*"data"|stream\.|tool\.|message_start|response\.)|"chat\.completion|"chatcmpl-|"(msg|resp)_\w{16}|"object":\s*"response"|"role":\s*"assistant"|"content":\s*\{\s*"(parts|role)"/;
+const NOT_TEXT =
+  /^\s*((audio|video|image)\/|text\/html|application\/(json|[\w.-]+\+json|pdf|zip|grpc|(x-)?protobuf|vnd\.amazon))/i;
 
 /**
  * Turns a producer's body into stream events, however its bytes are cut into chunks. Once `end` or
@@ -37,22 +42,36 @@ const PROVIDER_MARK =
 export class StreamDecoder {
   readonly #output = new Output();
   readonly #characters: Characters;
-  readonly #translator: Translator;
   readonly #sniffer: Sniffer;
-  readonly #refusal: Refusal | undefined;
+  readonly #hasStatus: boolean;
+  /** What the body is said to be, if that is not text. */
+  readonly #declared: string | undefined;
+  readonly #promisesEvents: boolean;
+  #translator: Translator;
   #framing: Framing | undefined;
+  /** Takes the body's text, once it is known what that is. */
   #framer: Framer | undefined;
+  #frames: EventStreamFramer | undefined;
+  /** The first bytes, until they show whether the body is made of characters. */
+  #head: Uint8Array | undefined = new Uint8Array();
   /** The body so far, for as long as it may turn out to be plain text. */
   #held: string | undefined = '';
 
   /** Throws `unsupported_encoding` for an unknown charset. */
-  constructor({ format, status = 200, contentType = '' }: DecoderOptions = {}) {
+  constructor({ format, status, contentType = '' }: DecoderOptions = {}) {
     const named = FORMATS.find(({ name }) => name === format);
+    const isProviders = status !== undefined && NOT_TEXT.test(contentType);
+    this.#hasStatus = status !== undefined;
+    this.#declared = named ? `in the ${named.name} format` : isProviders ? 'in a known format' : undefined;
+    this.#promisesEvents = /event-stream|ndjson|jsonl/i.test(contentType);
     this.#characters = new Characters(/charset="?([^\s";]+)/i.exec(contentType)?.[1]);
     this.#translator = new Translator(this.#output, named);
-    this.#sniffer = new Sniffer(named || /ndjson|jsonl/i.test(contentType) ? 'objects' : 'anything');
-    if (status >= 300) this.#refusal = new Refusal(status, this.#output);
-    else if (format === 'text') this.#settleOnText();
+    this.#sniffer = new Sniffer(this.#declared ? 'objects' : expectationOf(contentType));
+    if (status !== undefined && status >= 300) this.#readAs(undefined, new Refusal(status, this.#output));
+    else if (format === 'text')
+      this.#readAs('text', { feed: (text) => this.#output.delta('token', text), end() {} });
+    else return;
+    this.#head = undefined;
   }
 
   get format(): FormatName | undefined {
@@ -61,6 +80,19 @@ export class StreamDecoder {
 
   get ended(): boolean {
     return this.#output.ended;
+  }
+
+  /**
+   * Whether the answer stands even if the body is never ended. A producer that gives no status is taken to send
+   * one response, and may leave it at the format's own ending. Any other may be between two model calls.
+   */
+  get isWhole(): boolean {
+    return !this.#hasStatus && this.#translator.isWhole && !this.ended;
+  }
+
+  /** Whether the model has asked for one of the application's tools, so that another call is likely. */
+  get awaitsTools(): boolean {
+    return this.#translator.awaitsTools;
   }
 
   /** Present while events that fit it may be taken from the body, and never pushed. */
@@ -72,7 +104,7 @@ export class StreamDecoder {
 
   push(bytes: Uint8Array): StreamEvent[] {
     try {
-      if (!this.ended) this.#feed(this.#characters.write(bytes));
+      if (!this.ended) this.#write(bytes);
     } catch (error) {
       this.#fail(error);
     }
@@ -91,32 +123,54 @@ export class StreamDecoder {
 
   /** The body broke off. */
   abort(code: string, message: string): StreamEvent[] {
-    if (this.#mayBeText() && !this.#sniffer.onlyPreamble) this.#settleOnText();
-    this.#output.fail(code, message);
+    if (this.isWhole || this.#framer instanceof Refusal) return this.end();
+    this.#failAfterText(code, message);
     return this.#output.take();
+  }
+
+  #write(bytes: Uint8Array): void {
+    if (this.#head) {
+      if (this.#head.length > 0) bytes = Buffer.concat([this.#head, bytes]);
+      if (!bytes[0] && bytes.length < TELLING_BYTES) return void (this.#head = Buffer.from(bytes));
+      this.#head = undefined;
+      if (isEventStream(bytes))
+        [this.#frames, this.#held] = [new EventStreamFramer(this.#translator), undefined];
+    }
+    if (this.#frames) this.#frames.feed(bytes);
+    else this.#feed(this.#characters.write(bytes));
   }
 
   #feed(text: string): void {
     if (text === '') return;
-    if (this.#refusal) this.#refusal.feed(text);
-    else if (this.#held !== undefined) this.#detect(text);
-    else if (this.#framer) this.#framer.feed(text);
-    else this.#output.delta('token', text);
+    if (this.#held !== undefined) this.#detect(text);
+    else this.#framer!.feed(text);
+  }
+
+  #readAs(framing: Framing | undefined, framer: Framer): Framer {
+    this.#framing = framing;
+    this.#held = undefined;
+    return (this.#framer = framer);
   }
 
   #detect(text: string): void {
     const held = (this.#held += text);
     if (this.#framer) return this.#tryObjects(text);
-    this.#framing = this.#sniffer.feed(text) ?? (held.length > MAX_PREAMBLE_CHARS ? 'text' : undefined);
-    if (this.#framing === undefined) return;
-    if (this.#framing === 'text') return this.#settleOnText();
-    this.#framer = new (this.#framing === 'sse' ? SseFramer : JsonObjectFramer)(this.#translator);
+    const framing = this.#sniffer.feed(text) ?? (held.length > MAX_PREAMBLE_CHARS ? 'text' : undefined);
+    if (framing === undefined) return;
+    if (framing === 'text') return this.#settleOnText();
+    if (framing === 'sse')
+      return this.#readAs(framing, new SseFramer(this.#translator)).feed(held.trimStart());
+    if (framing === 'foreign') {
+      this.#held = undefined;
+      throw unread("The body is a proxy's error page, or in a protocol that no format reads");
+    }
     // Keepalives may precede a whole JSON answer.
-    const body = this.#framing === 'json' ? held.slice(held.search(/^[ \t]*\{/m)) : held.trimStart();
-    this.#translator.impatient = this.#framing === 'json' && !this.#translator.format;
-    if (this.#translator.impatient) return this.#tryObjects(body);
-    this.#held = undefined;
-    this.#framer.feed(body);
+    const body = held.slice(held.search(/^[ \t]*[{[]/m));
+    this.#readAs(framing, new JsonObjectFramer(this.#translator));
+    if (this.#declared) return this.#framer!.feed(body);
+    this.#translator.impatient = true;
+    this.#held = held;
+    this.#tryObjects(body);
   }
 
   /** A body that opens like a provider's JSON may still be a model's answer in JSON, which is text. */
@@ -132,35 +186,60 @@ export class StreamDecoder {
   }
 
   #mayBeText(): boolean {
-    if (this.#held === undefined || this.#translator.format || this.#translator.recognized) return false;
-    return this.#framing !== 'json' || !PROVIDER_MARK.test(this.#held);
+    if (this.#held === undefined || this.#declared) return false;
+    const { recognized, sawMachines, sawUnknown } = this.#translator;
+    if (this.#framing !== 'json') return true;
+    return (
+      !recognized && !sawMachines && !this.#promisesEvents && (sawUnknown || !PROVIDER_MARK.test(this.#held))
+    );
   }
 
   #settleOnText(): void {
     const held = this.#held ?? '';
-    const { format } = this.#translator;
-    this.#held = this.#framer = undefined;
-    if (format) {
-      this.#framing = undefined;
-      throw new BodyError('stream_malformed', `The body is not in the ${format.name} format: ${quote(held)}`);
-    }
-    this.#framing = 'text';
-    this.#output.delta('token', held);
+    this.#held = undefined;
+    if (this.#declared) throw unread(`The body is not ${this.#declared}: ${quote(held)}`);
+    const plain = new PlainText(this.#output, this.#framing !== 'json');
+    const feed = (text: string): void => {
+      const json = plain.feed(text);
+      if (json === undefined) return;
+      this.#translator = new Translator(this.#output);
+      this.#readAs('json', new JsonObjectFramer(this.#translator)).feed(json);
+    };
+    this.#readAs('text', { feed, end() {} }).feed(held);
   }
 
   #finish(): void {
-    if (this.#refusal) return this.#refusal.end();
-    this.#feed(this.#characters.end());
-    if (this.#mayBeText() && !(this.#sniffer.onlyPreamble && /\n\r?\n$/.test(this.#held!)))
+    if (this.#framer instanceof Refusal) return this.#framer.end();
+    if (this.#head) this.#feed(this.#characters.write(this.#head));
+    if (!this.#frames) this.#feed(this.#characters.end());
+    const held = this.#held ?? '';
+    const isSilence = this.#hasStatus && this.#promisesEvents && held.trim() === '';
+    if (this.#mayBeText() && !isSilence && !(this.#sniffer.onlyPreamble && /\n\r?\n$/.test(held)))
       this.#settleOnText();
     if (this.#framing === 'text') return this.#output.complete();
-    this.#framer?.end();
-    this.#translator.finish('end-of-body');
+    (this.#frames ?? this.#framer)?.end();
+    this.#translator.finish();
   }
 
   #fail(error: unknown): void {
     if (!(error instanceof BodyError)) throw error;
-    if (this.#mayBeText()) this.#settleOnText();
-    this.#output.fail(error.code, error.message);
+    this.#failAfterText(error.code, error.message);
   }
+
+  /** Text that was held back is still the reader's. */
+  #failAfterText(code: string, message: string): void {
+    if (this.#mayBeText() && !this.#sniffer.onlyPreamble) {
+      this.#framing = 'text';
+      this.#output.delta('token', this.#held);
+    }
+    this.#output.fail(code, message);
+  }
+}
+
+function expectationOf(contentType: string): Expectation {
+  return /ndjson|jsonl/i.test(contentType)
+    ? 'objects'
+    : /event-stream/i.test(contentType)
+      ? 'events'
+      : 'anything';
 }

@@ -17,3 +17,32 @@ export function itemsOf(value: unknown): readonly unknown[] {
 export function textOf(value: unknown): string {
   return typeof value === 'string' ? value : '';
 }
+
+export function recordsOf(value: unknown): Fields[] {
+  return itemsOf(value).filter(isRecord);
+}
+
+export function numberOf(value: unknown): number | undefined {
+  return typeof value === 'number' ? value : undefined;
+}
+
+/** Providers fill the fields that they do not use with null, "", [] and {}, or with objects of those. */
+export function isBlank(value: unknown): boolean {
+  const isEmpty = (inner: unknown) =>
+    !inner || (typeof inner === 'object' && Object.keys(inner).length === 0);
+  return !value || (typeof value === 'object' && Object.values(value).every(isEmpty));
+}
+
+/** Without the fields that are null, undefined or "". */
+export function filled<T extends object>(fields: T): { [Name in keyof T]?: NonNullable<T[Name]> } {
+  const entries = Object.entries(fields).filter(([, value]) => (value ?? '') !== '');
+  return Object.fromEntries(entries) as ReturnType<typeof filled<T>>;
+}
+
+/** Applies a delta of a kind that we do not know: its strings go on, and its other fields replace. */
+export function mergeInto(block: Fields, delta: Fields): void {
+  for (const [field, value] of Object.entries(delta)) {
+    if (field !== '__proto__')
+      block[field] = typeof value === 'string' ? textOf(block[field]) + value : value;
+  }
+}

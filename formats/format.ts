@@ -1,19 +1,35 @@
+import type { Answer } from './answer.ts';
 import type { Fields } from './fields.ts';
 import type { Output } from './output.ts';
 
 /** One provider's vocabulary. How its objects are framed (SSE, JSON lines, one body) is not its concern. */
 export interface Format {
-  readonly name: 'openai' | 'openai-responses' | 'anthropic' | 'ai-sdk' | 'ndjson';
+  readonly name:
+    | 'openai'
+    | 'openai-responses'
+    | 'anthropic'
+    | 'gemini'
+    | 'gemini-interactions'
+    | 'bedrock'
+    | 'ollama'
+    | 'ai-sdk'
+    | 'ag-ui'
+    | 'ndjson';
   /** Whether this object belongs to this format and to no other. */
   recognizes(event: Fields): boolean;
-  open(output: Output): FormatReader;
+  open(output: Output, answer: Answer): FormatReader;
 }
 
 export interface FormatReader {
-  /** `json` is the text that `event` was parsed from. Unknown events are passed over. */
+  /** `json` is the text that `event` was parsed from. */
   read(event: Fields, json: string): void;
-  readonly template?: ChunkTemplate;
-  /** Nothing more will come. A reader that ends no stream here leaves it truncated. */
+  readonly template?: ChunkTemplate | undefined;
+  /** For the one provider whose model calls may end at `[DONE]`. */
+  onDoneMarker?(): void;
+  /**
+   * For a protocol that describes a whole message: nothing more will come, and a reader that ends no stream here
+   * leaves it truncated. A provider's reader has none. It reports each model call to the `Answer` instead.
+   */
   finish?(by: 'done-marker' | 'end-of-body'): void;
 }
 

@@ -10,6 +10,8 @@ export interface ToolCall {
   input: string;
   /** A custom tool takes free text, which becomes one JSON string. */
   readonly takes: 'json' | 'text';
+  /** The provider runs it, so the application must not. */
+  readonly isProviders: boolean;
 }
 
 /** Assembles the calls whose arguments arrive in pieces. `key` is whatever the provider tells them apart by. */
@@ -17,6 +19,7 @@ export class ToolCalls {
   readonly #output: Output;
   readonly #open = new Map<unknown, ToolCall>();
   readonly #usedIds = new Set<string>();
+  readonly #unanswered = new Set<ToolCall>();
   #heldChars = 0;
 
   constructor(output: Output) {
@@ -27,14 +30,25 @@ export class ToolCalls {
     return this.#usedIds.size;
   }
 
+  get awaitsApplication(): boolean {
+    return [...this.#unanswered].some((call) => !call.isProviders);
+  }
+
   get(key: unknown): ToolCall | undefined {
     return this.#open.get(key);
   }
 
-  start(key: unknown, id: string, name: string, takes: ToolCall['takes'] = 'json'): ToolCall {
+  start(
+    key: unknown,
+    id: string,
+    name: string,
+    takes: ToolCall['takes'] = 'json',
+    isProviders = false,
+  ): ToolCall {
     this.close(key);
-    const call = { id: this.#uniqueId(id), givenId: id, name: '', input: '', takes };
+    const call = { id: this.#uniqueId(id), givenId: id, name: '', input: '', takes, isProviders };
     this.#open.set(key, call);
+    this.#unanswered.add(call);
     this.name(call, name);
     return call;
   }
@@ -42,8 +56,10 @@ export class ToolCalls {
   /** A call is announced once it has a name, which some providers send after its id. */
   name(call: ToolCall, name: string): void {
     if (call.name !== '' || name === '') return;
+    this.#hold(name.length);
     call.name = name;
-    this.#output.add({ type: 'tool.start', call_id: call.id, name });
+    const start = { type: 'tool.start', call_id: call.id, name } as const;
+    this.#output.add(call.isProviders ? { ...start, provider_executed: true } : start);
     if (call.takes === 'text') this.#output.toolInput(call.id, '"');
     this.#relay(call, call.input);
   }
@@ -51,9 +67,7 @@ export class ToolCalls {
   append(key: unknown, piece: string): void {
     const call = this.#open.get(key);
     if (!call) return;
-    this.#heldChars += piece.length;
-    if (this.#heldChars > MAX_EVENT_CHARS)
-      throw new BodyError('stream_too_large', `Tool arguments are longer than ${MAX_EVENT_CHARS} characters`);
+    this.#hold(piece.length);
     call.input += piece;
     if (call.name !== '') this.#relay(call, piece);
   }
@@ -68,12 +82,43 @@ export class ToolCalls {
     this.#open.delete(key);
     this.#heldChars -= call.input.length;
     const input = whole || call.input;
+    call.input = '';
     const argumentsJson = call.takes === 'text' ? JSON.stringify(input) : argumentsAsJson(input);
     this.#output.add({ type: 'tool.call', call_id: call.id, name: call.name, argumentsJson });
   }
 
   closeAll(): void {
     for (const key of this.#open.keys()) this.close(key);
+  }
+
+  /** Forgets the calls that are not closed: they were cut off, and must not be made. */
+  discard(): void {
+    for (const call of this.#open.values()) {
+      this.#unanswered.delete(call);
+      this.#heldChars -= call.input.length;
+    }
+    this.#open.clear();
+  }
+
+  /**
+   * The call that a result is for. Providers repeat ids from step to step, so the latest with the id is meant.
+   * Where they give none, results come in the order of the calls.
+   */
+  takeUnanswered(givenId: string, name = ''): ToolCall | undefined {
+    const calls = [...this.#unanswered];
+    const call =
+      (givenId === ''
+        ? undefined
+        : calls.findLast((each) => each.givenId === givenId || each.id === givenId)) ??
+      calls.find((each) => (each.givenId === '' || givenId === '') && (name === '' || each.name === name));
+    if (call) this.#unanswered.delete(call);
+    return call;
+  }
+
+  #hold(chars: number): void {
+    this.#heldChars += chars;
+    if (this.#heldChars > MAX_EVENT_CHARS)
+      throw new BodyError('stream_too_large', `Tool calls are longer than ${MAX_EVENT_CHARS} characters`);
   }
 
   #relay(call: ToolCall, piece: string): void {
@@ -84,6 +129,7 @@ export class ToolCalls {
   #uniqueId(given: string): string {
     if (this.count === MAX_TOOL_CALLS)
       throw new BodyError('stream_too_large', `The stream has more than ${MAX_TOOL_CALLS} tool calls`);
+    this.#hold(given.length);
     let id = given || `call_${this.count}`;
     while (this.#usedIds.has(id)) id = `${id}_${this.count}`;
     this.#usedIds.add(id);

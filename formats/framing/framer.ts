@@ -1,6 +1,7 @@
 import { quote } from '../../core/errors.ts';
 import type { Fields } from '../fields.ts';
-import { BodyError } from '../limits.ts';
+import type { BodyError } from '../limits.ts';
+import { unread } from '../unread.ts';
 
 /** Cuts a body's text into JSON objects. Both methods throw a `BodyError` when it cannot be done. */
 export interface Framer {
@@ -14,7 +15,7 @@ export interface FrameSink {
 }
 
 export function notJson(text: string): BodyError {
-  return new BodyError('stream_malformed', `Expected a JSON object, and got ${quote(text)}`);
+  return unread(`Expected a JSON object, and got ${quote(text)}`);
 }
 
 /** JSON has no `undefined`, so that stands for text that is not JSON. */

@@ -3,17 +3,25 @@ import { BodyError, eventTooLarge, MAX_EVENT_CHARS } from '../limits.ts';
 import { notJson, tryParse, type Framer, type FrameSink } from './framer.ts';
 
 const [SPACE, QUOTE, COMMA, COLON, BRACKET, BACKSLASH, OPEN, CLOSE] = Buffer.from(' ",:[\\{}');
+/** What may stand between objects: an array's punctuation, and the SSE that an SDK frames its caller's events in. */
+const SEPARATORS = ['[', ',', ']', 'data:'];
 
-/** JSON objects one after another: one to a line, or a single pretty-printed body. It only finds their ends. */
+/** JSON objects one after another: one to a line, in an array, or a single body. It only finds their ends. */
 export class JsonObjectFramer implements Framer {
   readonly #sink: FrameSink;
   #unfinished = '';
   #depth = 0;
   #place: 'between-tokens' | 'string' | 'escape' = 'between-tokens';
   #previous = 0;
+  #separator = '';
+  #openArrays = 0;
 
   constructor(sink: FrameSink) {
     this.#sink = sink;
+  }
+
+  get isInside(): boolean {
+    return this.#depth > 0 || this.#openArrays > 0;
   }
 
   feed(text: string): void {
@@ -23,7 +31,10 @@ export class JsonObjectFramer implements Framer {
       if (this.#depth === 0) {
         start = index;
         if (char <= SPACE!) continue;
-        if (char !== OPEN) throw notJson(text.slice(index));
+        if (char !== OPEN || this.#separator !== '') {
+          this.#readSeparator(text, index);
+          continue;
+        }
       }
       if (this.#endsObject(char)) this.#emit(text.slice(start, index + 1));
     }
@@ -33,7 +44,17 @@ export class JsonObjectFramer implements Framer {
   }
 
   end(): void {
-    if (this.#depth > 0) throw new BodyError('stream_truncated', 'The body stopped inside a JSON object');
+    if (this.#depth > 0 || this.#openArrays > 0 || this.#separator !== '')
+      throw new BodyError('stream_truncated', 'The body stopped inside a JSON value');
+  }
+
+  #readSeparator(text: string, index: number): void {
+    const separator = this.#separator + text[index];
+    if (!SEPARATORS.some((known) => known.startsWith(separator)))
+      throw notJson(this.#separator + text.slice(index));
+    this.#separator = SEPARATORS.includes(separator) ? '' : separator;
+    if (separator === '[') this.#openArrays++;
+    if (separator === ']') this.#openArrays--;
   }
 
   /** Also true where an object cannot go on, so that a broken line is reported before the next is swallowed. */

@@ -1,7 +1,8 @@
 import { createParser, type EventSourceMessage, type ParseError } from 'eventsource-parser';
 import { isRecord } from '../../core/access/shape.ts';
-import { eventTooLarge, MAX_EVENT_CHARS } from '../limits.ts';
+import { BodyError, eventTooLarge, MAX_EVENT_CHARS } from '../limits.ts';
 import { notJson, tryParse, type Framer, type FrameSink } from './framer.ts';
+import { JsonObjectFramer } from './json-objects.ts';
 
 /** Server-sent events whose `data` is JSON. */
 export class SseFramer implements Framer {
@@ -11,11 +12,14 @@ export class SseFramer implements Framer {
     onEvent: (event) => this.#onEvent(event),
     onError: (error) => this.#onError(error),
   });
+  /** Reads the JSON that stands between events with no `data:`, over as many lines as it takes. */
+  readonly #strays: JsonObjectFramer;
   #afterCarriageReturn = false;
   #atEnd = false;
 
   constructor(sink: FrameSink) {
     this.#sink = sink;
+    this.#strays = new JsonObjectFramer(sink);
   }
 
   feed(text: string): void {
@@ -32,6 +36,7 @@ export class SseFramer implements Framer {
   end(): void {
     this.#atEnd = true;
     this.#parser.feed('\n\n');
+    this.#strays.end();
   }
 
   #onEvent({ event: name, data }: EventSourceMessage): void {
@@ -42,20 +47,30 @@ export class SseFramer implements Framer {
     if (name === 'error')
       return this.#sink.onObject(isRecord(value) && value.error ? value : { error: value }, data);
     if (isRecord(value)) this.#sink.onObject(value, data);
+    else if (value) this.#sink.onObject({ type: name ?? 'message', value }, data);
   }
 
   #onOtherText(name: string | undefined, data: string): void {
     if (data === '[DONE]') return this.#sink.onDoneMarker();
-    if (data === '' || this.#atEnd) return;
+    if (data === '' || (this.#atEnd && '[DONE]'.startsWith(data))) return;
     if (name === 'error') return this.#sink.onObject({ error: data }, data);
     const isUnknownEvent = name !== undefined && name !== 'message' && !data.startsWith('{');
-    if (!isUnknownEvent) throw notJson(data);
+    if (isUnknownEvent) return this.#sink.onObject({ type: name }, '');
+    throw this.#atEnd && /^[{[]/.test(data) ? cutShort() : notJson(data);
   }
 
   #onError(error: ParseError): void {
     if (error.type === 'max-buffer-size-exceeded') throw eventTooLarge();
-    // Gateways that fail in mid-answer append their error body as it is, with no `data:`.
-    const value = error.line?.startsWith('{') ? tryParse(error.line) : undefined;
-    if (isRecord(value) && value.error) this.#sink.onObject(value, error.line!);
+    if (error.type !== 'unknown-field') return;
+    const line = error.line ?? '';
+    // Gateways that fail in mid-answer append their error body as it is, and llama.cpp gives it as a field.
+    if (this.#strays.isInside || /^\s*[{[]/.test(line)) return this.#strays.feed(`${line}\n`);
+    if (error.field === 'error') return this.#onEvent({ event: 'error', data: line.slice('error:'.length) });
+    const isField = /^[\w-]+:/.test(line) || line.trim() === '';
+    if (!isField) throw this.#atEnd ? cutShort() : notJson(line);
   }
+}
+
+function cutShort(): BodyError {
+  return new BodyError('stream_truncated', 'The body stopped inside an event');
 }

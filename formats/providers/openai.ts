@@ -1,10 +1,16 @@
 import { isRecord } from '../../core/access/shape.ts';
-import { fieldsOf, itemsOf, textOf, type Fields } from '../fields.ts';
+import { callCutShort, type Answer } from '../answer.ts';
+import { readToolMessage } from '../application.ts';
+import { fieldsOf, isBlank, itemsOf, textOf, type Fields } from '../fields.ts';
 import type { Format, FormatReader } from '../format.ts';
+import { tryParse } from '../framing/framer.ts';
 import type { Output } from '../output.ts';
-import { inputAsJson, ToolCalls } from '../tool-calls.ts';
 import { failWith } from './errors.ts';
+import { ChatMessage, hasContent } from './openai-message.ts';
 import { TokenTemplate } from './token-template.ts';
+
+/** How `runTools(…).toReadableStream()` writes a tool's result: as the rest of a chunk's `object`. */
+const RUNNER_MESSAGE = 'chat.completion.chunk.message:';
 
 /** OpenAI chat completions, streamed or whole, and the many servers that imitate them. */
 export const openai: Format = {
@@ -12,7 +18,7 @@ export const openai: Format = {
   recognizes: (event) =>
     /^(chat\.completion|text_completion)/.test(textOf(event.object)) ||
     (Array.isArray(event.choices) && hasChoiceShape(event, fieldsOf(event.choices[0]))),
-  open: (output) => new ChatReader(output),
+  open: (output, answer) => new ChatReader(output, answer),
 };
 
 /** A model's own JSON answer may have `choices` too: a quiz, say. */
@@ -22,74 +28,78 @@ function hasChoiceShape(event: Fields, choice: Fields): boolean {
 }
 
 class ChatReader implements FormatReader {
-  readonly template = new TokenTemplate();
+  template = new TokenTemplate();
   readonly #output: Output;
-  readonly #calls: ToolCalls;
-  #latestKey: unknown = 0;
-  #finishReason = '';
-  #usage: unknown;
+  readonly #answer: Answer;
+  #message: ChatMessage | undefined;
+  #sawDelta = false;
+  #isAfterDone = false;
 
-  constructor(output: Output) {
+  constructor(output: Output, answer: Answer) {
     this.#output = output;
-    this.#calls = new ToolCalls(output);
+    this.#answer = answer;
   }
 
   read(event: Fields, json: string): void {
-    this.template.learn(event, json);
-    this.#usage = event.usage ?? fieldsOf(event.x_groq).usage ?? this.#usage;
-    for (const choice of itemsOf(event.choices)) {
-      // With n > 1 the alternatives interleave, and a stream is one answer: the first.
-      if (isRecord(choice) && !choice.index) this.#readChoice(choice);
+    const answer = this.#answer;
+    if (textOf(event.object).startsWith(RUNNER_MESSAGE)) {
+      const { message } = fieldsOf(tryParse(textOf(event.object).slice(RUNNER_MESSAGE.length)));
+      return void readToolMessage(answer, fieldsOf(message));
     }
-  }
-
-  /** Usage follows the finish reason, so that is not yet the ending. Servers leave out either it or `[DONE]`. */
-  finish(by: 'done-marker' | 'end-of-body'): void {
-    if (by === 'end-of-body' && this.#finishReason === '') return;
-    this.#calls.closeAll();
-    this.#output.complete(this.#finishReason, this.#usage);
-  }
-
-  #readChoice(choice: Fields): void {
-    const delta = choice.delta ?? choice.message;
-    if (isRecord(delta)) this.#readDelta(delta);
-    else this.#output.delta('token', choice.text);
+    // With n > 1 the alternatives interleave, and a stream is one answer: the first.
+    const choice = fieldsOf(itemsOf(event.choices).find((each) => isRecord(each) && !each.index));
+    const whole = this.#wholeMessages(event, choice);
+    const delta = isRecord(choice.delta) ? choice.delta : { content: choice.text };
+    if (this.#beginsCall(event, choice, delta, whole !== undefined)) {
+      answer.begin();
+      this.#message = new ChatMessage(this.#output, answer);
+      this.template = new TokenTemplate();
+      this.#sawDelta = this.#isAfterDone = false;
+    }
+    const message = this.#message!;
+    if (answer.noteCallId(event.id)) this.template.learn(event, json);
+    answer.usage = event.usage ?? fieldsOf(event.x_groq).usage ?? choice.usage ?? answer.usage;
+    message.readSources(event);
+    for (const piece of whole ?? [delta]) message.read(fieldsOf(piece));
+    this.#sawDelta ||= !whole && hasContent(delta);
     if (choice.error || choice.finish_reason === 'error') return failWith(this.#output, choice);
-    if (!choice.finish_reason) return;
-    this.#finishReason = textOf(choice.finish_reason);
-    this.#usage ??= choice.usage;
-    this.#calls.closeAll();
+    if (choice.finish_reason || whole) {
+      message.flush();
+      const isFiltered = choice.finish_reason === 'content_filter';
+      answer.finish(choice.finish_reason, isFiltered ? choice.content_filter_results : undefined);
+    } else if (answer.isFinished) message.flush();
   }
 
-  #readDelta(delta: Fields): void {
-    // Some servers send the same reasoning under both names.
-    this.#output.delta('reasoning', delta.reasoning_content || delta.reasoning);
-    if (Array.isArray(delta.content)) for (const part of delta.content) this.#readPart(fieldsOf(part));
-    else this.#output.delta('token', delta.content || delta.refusal || fieldsOf(delta.audio).transcript);
-    for (const piece of itemsOf(delta.tool_calls)) if (isRecord(piece)) this.#readCall(piece);
-    if (isRecord(delta.function_call)) this.#readCall({ index: 0, function: delta.function_call });
+  /** Servers leave out either this or the finish reason. */
+  onDoneMarker(): void {
+    this.#message?.flush();
+    if (this.#answer.isRunning) this.#answer.finish();
+    this.#isAfterDone = true;
   }
 
-  #readPart(part: Fields): void {
-    if (part.type === 'text') this.#output.delta('token', part.text);
-    if (part.type !== 'thinking') return;
-    this.#output.delta('reasoning', part.thinking);
-    for (const thought of itemsOf(part.thinking)) this.#output.delta('reasoning', fieldsOf(thought).text);
+  /** Perplexity gives `message` and `delta` together, in chunks and in whole answers. */
+  #wholeMessages(event: Fields, { message, messages, delta, finish_reason: reason }: Fields) {
+    if (Array.isArray(messages)) return itemsOf(messages);
+    if (!isRecord(message)) return undefined;
+    const isSameCall = this.#sawDelta && (this.#answer.isRunning || !this.#answer.isOtherCall(event.id));
+    if (!isRecord(delta)) return this.#answer.isRunning && isSameCall ? undefined : [message];
+    return !isSameCall && !hasContent(delta) && (reason || hasContent(message)) ? [message] : undefined;
   }
 
-  #readCall(piece: Fields): void {
-    const tool = fieldsOf(piece.function ?? piece.custom);
-    const id = textOf(piece.id);
-    const name = textOf(tool.name);
-    const given = tool.arguments ?? tool.input;
-    const input = typeof given === 'string' ? given : inputAsJson(given);
-    const key = (this.#latestKey = piece.index ?? (id || this.#latestKey));
-    const call = this.#calls.get(key);
-    // Some servers give every call index 0, or neither index nor id. A second name then marks the next call.
-    const differs = id ? id !== call?.givenId : typeof piece.index !== 'number';
-    const isNext = name !== '' && call?.name !== '' && differs;
-    if (call && !isNext) this.#calls.name(call, name);
-    else if (id || name || input) this.#calls.start(key, id, name, piece.custom ? 'text' : 'json');
-    this.#calls.append(key, input);
+  /** Chunks with usage or filter results follow a finish reason, and some servers repeat it with each tool call. */
+  #beginsCall(event: Fields, choice: Fields, delta: Fields, isWhole: boolean): boolean {
+    const answer = this.#answer;
+    const isOpening = answer.isOtherCall(event.id) && Boolean(delta.role) && isBlank(event.usage);
+    if (answer.isRunning && isOpening) throw callCutShort();
+    if (answer.isRunning) return false;
+    if (
+      !this.#message ||
+      !answer.isFinished ||
+      (this.#isAfterDone && !isBlank(choice)) ||
+      isOpening ||
+      isWhole
+    )
+      return true;
+    return hasContent(delta) && (!choice.finish_reason || answer.isOtherCall(event.id));
   }
 }

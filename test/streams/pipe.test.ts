@@ -289,7 +289,7 @@ onEveryShape(
     test('a bad request is refused before its body, and publishes nothing', async () => {
       const { topic } = await newChat();
       const refusals: [string, string, object, number, RegExp][] = [
-        [topic, 'format=gemini', {}, 400, /"format" must be one of openai/],
+        [topic, 'format=morse', {}, 400, /"format" must be one of openai/],
         [topic, 'id=a/b', {}, 400, /Stream id/],
         [topic, 'metadata=[]', {}, 400, /"metadata"/],
         [topic, 'metadata={', {}, 400, /"metadata"/],

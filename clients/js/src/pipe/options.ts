@@ -20,7 +20,7 @@ export interface PipeOptions {
     | 'bedrock'
     | 'ollama'
     | 'ai-sdk'
-    | 'ai-sdk-full'
+    | 'gemini-interactions'
     | 'ag-ui'
     | 'ndjson'
     | 'text';

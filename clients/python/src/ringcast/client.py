@@ -44,7 +44,7 @@ Format = Literal[
     "bedrock",
     "ollama",
     "ai-sdk",
-    "ai-sdk-full",
+    "gemini-interactions",
     "ag-ui",
     "ndjson",
     "text",
