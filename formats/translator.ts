@@ -5,6 +5,7 @@ import type { ChunkTemplate, Format, FormatReader } from './format.ts';
 import type { FrameSink } from './framing/framer.ts';
 import { BodyError } from './limits.ts';
 import type { Output } from './output.ts';
+import { agUi } from './providers/ag-ui/reader.ts';
 import { aiSdkWithFullStream } from './providers/ai-sdk-full.ts';
 import { anthropic } from './providers/anthropic.ts';
 import { bedrock, invokedModelEvent } from './providers/bedrock.ts';
@@ -28,7 +29,7 @@ const PROVIDERS: readonly Format[] = [
   ollama,
 ];
 
-export const FORMATS: readonly Format[] = [...PROVIDERS, aiSdkWithFullStream, ndjson];
+export const FORMATS: readonly Format[] = [...PROVIDERS, aiSdkWithFullStream, agUi, ndjson];
 
 /** How many events of unknown types may come before one that shows the format. Pings are not counted. */
 const MAX_UNKNOWN_EVENTS = 16;

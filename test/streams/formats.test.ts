@@ -311,7 +311,7 @@ describe('anthropic', () => {
 describe('ai-sdk', () => {
   const text = (delta: string) => ({ type: 'text-delta', id: 't', delta });
 
-  test('steps, calls and results are carried; provider-run tools and other parts are passed over', () => {
+  test('steps, calls and results are carried; provider-run tools are no calls of the application', () => {
     const answer = decode(
       sse(
         { type: 'data-status', data: 'thinking' },

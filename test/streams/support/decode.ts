@@ -18,7 +18,8 @@ export function decodeChunks(chunks: Uint8Array[], options?: DecoderOptions) {
     input: joined('tool.input'),
     starts: ofType('tool.start').map((start) => [start.call_id, start.name]),
     calls: ofType('tool.call').map((call) => [call.call_id, call.name, call.argumentsJson]),
-    results: ofType('tool.result'),
+    results: ofType('tool.result').map(({ origin: _origin, ...result }) => result),
+    parts: events.flatMap(({ part }) => part ?? []),
     ending: endings[0],
   };
 }
