@@ -1,5 +1,7 @@
 import assert from 'node:assert/strict';
 import { describe, test } from 'node:test';
+import { Webhook } from 'standardwebhooks';
+import { signatureHeaders } from '../../auth/signature.ts';
 import { startTestServer, token } from '../support/server.ts';
 import { identity, providerKey, startAuthority } from './fixtures.ts';
 
@@ -127,4 +129,11 @@ test('a short-lived or renewed token is warned of in the last fifth of its life,
   assert.equal(await isWarned(await aged(3600, 59)), true);
   assert.equal(await isWarned(lasting, await aged(90, 50)), false);
   assert.equal(await isWarned(lasting, await aged(3600, 59)), true);
+});
+
+test("the Standard Webhooks library checks either kind of secret, given it as docs/runs.md says", () => {
+  for (const secret of ['a plain sécret!', `whsec_${Buffer.alloc(32, 7).toString('base64')}`]) {
+    const key = secret.startsWith('whsec_') ? secret : Buffer.from(secret).toString('base64');
+    assert.deepEqual(new Webhook(key).verify('{"a":1}', signatureHeaders(secret, 'id', '{"a":1}')), { a: 1 });
+  }
 });

@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import { requireAccess } from '../../../actors/readable-topics.ts';
 import type { Identity } from '../../../core/access/identity.ts';
-import { isRecord } from '../../../core/access/shape.ts';
+import { asList, isRecord } from '../../../core/access/shape.ts';
 import { contentOf } from '../../../core/envelope.ts';
 import { type Failure, RingcastError } from '../../../core/errors.ts';
 import type { Message } from '../../../core/message.ts';
@@ -110,7 +110,7 @@ const busEventOf = shared((message): BusEvent => {
   return {
     name,
     json,
-    channels: [channels ?? listed ?? []].flat(),
+    channels: asList(asList(channels).length > 0 ? channels : listed),
     digest: Array.isArray(listed) ? createHash('sha256').update(json).digest('base64') : undefined,
   };
 });
