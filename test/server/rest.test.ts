@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict';
+import { isUtf8 } from 'node:buffer';
 import { execFile } from 'node:child_process';
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
@@ -195,7 +196,9 @@ test(
       const payload = readFileSync(join(suite.path, name));
       const wrap = (head: string) => Buffer.concat([Buffer.from(head), payload, Buffer.from('}')]);
       const { status } = await server.http('POST', '/v1/topics/suite/messages', { body: wrap('{"data":') });
-      client.socket.send(wrap('{"type":"publish","ref":"x","topic":"suite","data":'), { binary: false });
+      client.socket.send(wrap('{"type":"publish","ref":"x","topic":"suite","data":'), {
+        binary: !isUtf8(payload),
+      });
       const reply = await client.frames.take(({ type }) => type === 'published' || type === 'error');
       assert.equal(reply.type === 'published', status === 200, name);
       if (name[0] !== 'i') assert.equal(status, name[0] === 'y' ? 200 : 400, name);

@@ -184,7 +184,8 @@ onEveryShape({}, (server) => {
       [publish(`"data":"${'x'.repeat(3 * 1024 * 1024)}"`), 'message_too_large', /bytes/],
     ];
     for (const [frame, code, message] of cases) {
-      client.socket.send(frame, { binary: false });
+      // A text frame that is not UTF-8 would close the connection.
+      client.socket.send(frame, { binary: typeof frame !== 'string' });
       const error = await client.next('error');
       assert.equal(error.code, code, String(frame).slice(0, 80));
       assert.match(error.message, message);
