@@ -1,6 +1,7 @@
 import type { Failure } from '../core/errors.ts';
 import type { Replay, ReplayRequest } from '../core/history/replay.ts';
 import type { Unread } from '../core/history/unread.ts';
+import type { Tenant } from '../core/limits/shares.ts';
 import type { Stamp } from '../core/message-id.ts';
 import type { Draft, Message, Position } from '../core/message.ts';
 import type { Member, PresenceSnapshot, PresenceUpdate } from '../core/presence.ts';
@@ -20,6 +21,8 @@ export type ActorMessage =
   | { kind: 'seen'; members: [topic: string, clientId: string][] }
   /** A change in the sender's connections that count against a limit's key. */
   | { kind: 'count'; key: string; change: number }
+  /** The history that the sender's topics hold for its larger users. */
+  | { kind: 'holdings'; users: [Tenant, number][] }
   /** Wildcard readers must look for topics again. */
   | { kind: 'rediscover' }
   | { kind: 'bulletin'; bulletin: Bulletin }
@@ -30,7 +33,7 @@ export type ToTopic =
   /** With a negative `replyTo`, only a refusal is answered. */
   | { kind: 'publish'; topic: string; draft: Draft; replyTo: number }
   /** How many of the sender's connections read the topic. `answer` marks the reply to `appeared`. */
-  | { kind: 'interest'; topic: string; readers: number; named: number; answer: boolean }
+  | { kind: 'interest'; topic: string; readers: number; named: number; answer: boolean; by?: Tenant }
   | { kind: 'join'; topic: string; member: Member }
   | { kind: 'leave'; topic: string; clientId: string }
   | { kind: 'streamAlive'; topic: string; streamId: string }
@@ -41,11 +44,20 @@ export type ToTopic =
 /** From a topic actor to each shard that has readers of it. */
 export type ToFeed =
   | { kind: 'deliver'; draft: Draft; stamp: Stamp }
-  /** A topic that matches one of the shard's wildcards has come to be. Its messages follow at once. */
+  /** A topic that matches one of the shard's wildcards has its first message, which follows at once. */
   | { kind: 'appeared'; topic: string }
+  /** Presence in a topic that has had no message, and that wildcard readers therefore do not hold. */
+  | { kind: 'glimpse'; topic: string; glimpse: Glimpse }
   | { kind: 'retired'; topic: string }
   | { kind: 'gap'; topic: string; position: Position }
   | { kind: 'snapshot'; snapshot: PresenceSnapshot };
+
+export type Glimpse = Message | PresenceSnapshot;
+
+/** What a shard finds for a wildcard. */
+export interface Matches extends Discovery {
+  readonly quiet: string[];
+}
 
 /** A topic at one point of its order. On the ring, exactly the later messages follow it. */
 export interface TopicView extends Replay {
@@ -96,23 +108,28 @@ export interface TopicQueries {
     { reader: string; sender: string; markId: string | undefined; types: readonly string[] | undefined },
     Unread & { markerId: string | undefined },
   ];
+  /** Charges a stream that the server is about to write to the user who asks. */
+  sponsor: [{ streamId: string }, null];
   erase: [unknown, null];
 }
 
 /** Questions for a shard as a whole. */
 export interface ShardQueries {
   /** Lists the matching topics. With `watch`, later ones are announced with `appeared`. */
-  discover: [{ pattern: string; since: number | undefined; watch: boolean }, Discovery];
+  discover: [{ pattern: string; since: number | undefined; watch: boolean }, Matches];
   list: [{ prefix: string; limit: number }, TopicInfo[]];
   /** A time up to which the shard's topics have sent all their messages. */
   mark: [unknown, number];
   /** Counts a connection against `key` if it stays within `limit`. */
   admit: [{ key: string; limit: number }, boolean];
+  /** Answered once the bulletins that came before it have taken effect. */
+  obeyed: [unknown, null];
   stats: [unknown, ShardStats];
 }
 
+/** `by` is the user who asks, in whose turn it is answered. */
 export type TopicQuery = {
-  [Name in keyof TopicQueries]: { ask: Name; topic: string } & TopicQueries[Name][0];
+  [Name in keyof TopicQueries]: { ask: Name; topic: string; by?: Tenant | undefined } & TopicQueries[Name][0];
 }[keyof TopicQueries];
 export type ShardQuery = {
   [Name in keyof ShardQueries]: { ask: Name } & ShardQueries[Name][0];

@@ -1,5 +1,6 @@
 import type { Identity } from '../core/access/identity.ts';
 import type { RingcastError } from '../core/errors.ts';
+import type { Tenant } from '../core/limits/shares.ts';
 import type { Draft, Entry } from '../core/message.ts';
 import type { StreamOutcome } from './messages.ts';
 
@@ -7,6 +8,7 @@ import type { StreamOutcome } from './messages.ts';
 export interface Client {
   readonly id: string;
   readonly identity: Identity;
+  readonly tenant: Tenant;
   readonly isClosed: boolean;
 }
 
@@ -22,6 +24,8 @@ export interface ShardObserver {
   connecting?(identity: Identity): void;
   published?(identity: Identity, draft: Draft): void;
   delivered?(entries: readonly Entry[], readers: number): void;
+  /** It refuses by throwing. */
+  subscribing?(client: Client): void;
   subscribed?(client: Client, names: readonly string[]): void;
   unsubscribed?(client: Client, names: readonly string[]): void;
   /** On one host only, however many there are. */
@@ -32,6 +36,8 @@ export interface ShardObserver {
   gaps?(count: number): void;
   /** A transport has sent a client this error. */
   refused?(error: RingcastError): void;
+  /** Serving one connection has thrown, and that connection is being closed. */
+  faulted?(thrown: unknown): void;
   /** The shard's timer has fired, as it does every `TICK_MS`. */
   ticked?(): void;
 }

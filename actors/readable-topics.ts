@@ -1,19 +1,25 @@
 import type { AccessPolicy, Action, Identity } from '../core/access/identity.ts';
 import { quote, RingcastError } from '../core/errors.ts';
+import type { Tenant } from '../core/limits/shares.ts';
+import { senderOf } from '../core/message.ts';
 import type { AdmissionControl } from './admission-control.ts';
-import type { Discovery } from './bridge/bridge.ts';
 import type { Mailbox } from './mailbox.ts';
+import type { Matches } from './messages.ts';
 import type { Runtime } from './runtime.ts';
+import { type Turns, WORK_MS } from './turns.ts';
 
 /** How many topics are asked about at a time, of the rules or of their actors. */
 const CONCURRENCY = 128;
 /** How many the rules decide on in one turn of the event loop, where they need ask nobody. */
 const VERDICTS_PER_TURN = 1024;
+/** A scan is charged by the clock, which also counts the wait for other shards and for Redis. */
+const MAX_SCAN_CHARGE_MS = 50;
 
 export interface AccessDeps {
   readonly access: AccessPolicy;
   readonly mailbox: Mailbox;
   readonly runtime: Runtime;
+  readonly turns: Turns;
   readonly admission: AdmissionControl | undefined;
 }
 
@@ -47,7 +53,20 @@ export async function forEachTopic(
   }
 }
 
-export interface ReadableTopics extends Discovery {
+/** As `forEachTopic`, for work that costs a message to each topic, and so goes in the tenant's turns. */
+export function askEachTopic(
+  turns: Turns,
+  tenant: Tenant,
+  topics: readonly string[],
+  task: (topic: string) => Promise<void>,
+): Promise<void> {
+  return forEachTopic(
+    topics,
+    (topic) => turns.take(tenant, WORK_MS.topic(topic))?.then(() => task(topic)) ?? task(topic),
+  );
+}
+
+export interface ReadableTopics extends Matches {
   /** Access to some topic could not be decided, so it was left out. */
   readonly undecided: boolean;
 }
@@ -58,6 +77,7 @@ export async function readableTopics(
   identity: Identity,
   query: { pattern: string; since: number | undefined; watch: boolean },
 ): Promise<ReadableTopics> {
+  const tenant = senderOf(identity);
   const allowed = new Set<string>();
   let undecided = false;
   const allows = (topic: string): boolean | Promise<boolean> =>
@@ -71,9 +91,11 @@ export async function readableTopics(
   };
 
   // The scan keeps its turn while it decides at once, which bounds the lists in memory; but not while it asks.
-  const scan = async (): Promise<{ parts: Discovery[]; asking?: Promise<void> }> => {
+  const scan = async (): Promise<{ parts: Matches[]; asking?: Promise<void> }> => {
+    const startedAt = deps.runtime.now();
     const parts = await deps.mailbox.askAll({ ask: 'discover', ...query });
-    const names = parts.flatMap((part) => [...part.topics, ...part.lost]);
+    deps.turns.spend(tenant, Math.max(0, Math.min(MAX_SCAN_CHARGE_MS, deps.runtime.now() - startedAt)));
+    const names = parts.flatMap((part) => [...part.topics, ...part.lost, ...part.quiet]);
     for (const [index, topic] of names.entries()) {
       const verdict = allows(topic);
       if (typeof verdict !== 'boolean') {
@@ -85,12 +107,15 @@ export async function readableTopics(
     }
     return { parts };
   };
-  const { parts, asking } = await (deps.admission?.scanning(scan) ?? scan());
+  await deps.turns.take(tenant, WORK_MS.topic(query.pattern));
+  const { parts, asking } = await (deps.admission?.scanning(tenant, scan) ?? scan());
   await asking;
-  const [topics, lost] = [parts.flatMap((part) => part.topics), parts.flatMap((part) => part.lost)];
+  const readable = (list: 'topics' | 'lost' | 'quiet'): string[] =>
+    parts.flatMap((part) => part[list]).filter((topic) => allowed.has(topic));
   return {
-    topics: topics.filter((topic) => allowed.has(topic)),
-    lost: lost.filter((topic) => allowed.has(topic)),
+    topics: readable('topics'),
+    lost: readable('lost'),
+    quiet: readable('quiet'),
     uncertain: parts.some((part) => part.uncertain),
     undecided,
   };

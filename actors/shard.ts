@@ -11,7 +11,7 @@ import { Connections } from './connection/connections.ts';
 import { Feeds } from './connection/feeds.ts';
 import { Flusher } from './flusher.ts';
 import { Mailbox, type MailboxOwner } from './mailbox.ts';
-import type { ActorMessage, Query, ShardQuery, ShardStats } from './messages.ts';
+import type { ActorMessage, Query, ShardQuery, ShardStats, TopicQuery } from './messages.ts';
 import type { Counters, ShardObserver } from './observer.ts';
 import { Producers } from './publishing/producers.ts';
 import type { Reply } from './reply.ts';
@@ -20,6 +20,7 @@ import type { Mesh, RingPair } from './ring/mesh.ts';
 import type { Runtime } from './runtime.ts';
 import { answerTopicQuery } from './topic/topic-queries.ts';
 import { Topics } from './topic/topics.ts';
+import { Turns } from './turns.ts';
 
 export const TICK_MS = 250;
 /** Small questions can have large answers, so they are refused while this much waits for the asker. */
@@ -55,6 +56,7 @@ export class Shard implements MailboxOwner {
   readonly runtime: Runtime;
   readonly mailbox: Mailbox;
   readonly admission: AdmissionControl | undefined;
+  readonly turns: Turns;
   readonly bridge: Bridge;
   readonly topics: Topics;
   readonly feeds: Feeds;
@@ -96,6 +98,7 @@ export class Shard implements MailboxOwner {
 
     const mailbox = (this.mailbox = new Mailbox(mesh, this, runtime.random()));
     this.bulletins = new Bulletins({ mailbox, runtime });
+    const turns = (this.turns = new Turns(runtime, limits.rateLimitUser > 0));
     const bridge = (this.bridge = options.createBridge({
       announce: (topic) => this.topics.actor(topic).follow(),
       rediscover: () => mailbox.broadcast({ kind: 'rediscover' }),
@@ -117,6 +120,7 @@ export class Shard implements MailboxOwner {
       admission,
       quotas,
       producers,
+      turns,
       feeds,
       newId,
       scheduleFlush,
@@ -140,6 +144,7 @@ export class Shard implements MailboxOwner {
     this.connections.tick(now);
     this.topics.tick(now);
     this.feeds.tick(now);
+    this.turns.tick(now);
   }
 
   /** Polls the rings whenever the bell rings, until `stop`. */
@@ -187,6 +192,7 @@ export class Shard implements MailboxOwner {
     switch (message.kind) {
       case 'deliver':
       case 'appeared':
+      case 'glimpse':
       case 'retired':
       case 'gap':
       case 'snapshot':
@@ -209,6 +215,8 @@ export class Shard implements MailboxOwner {
         return this.#answer(from, message.query, message.replyTo);
       case 'unwatch':
         return this.topics.unwatch(message.pattern, from);
+      case 'holdings':
+        return this.topics.shares.hear(from, message.users);
       case 'rediscover':
         return this.feeds.rediscover();
       case 'seen':
@@ -242,12 +250,23 @@ export class Shard implements MailboxOwner {
     if (from !== this.index && this.#mesh.writer(from).stagedBytes > MAX_UNREAD_ANSWER_BYTES) {
       reply(new RingcastError('unavailable', 'The server is overloaded with replays; try again'));
     } else if ('topic' in query) {
-      answerTopicQuery(this.topics.actor(query.topic), query, this.runtime.now, reply);
+      const inTurn = (task: () => void): void => this.#inTurn(from, query, task);
+      answerTopicQuery(this.topics.actor(query.topic), query, this.runtime.now, inTurn, reply);
     } else {
       this.#answerForShard(from, query, isStale).then(reply, (error) =>
         error instanceof RingcastError ? reply(error) : this.fail(error),
       );
     }
+  }
+
+  /** A user's answers also wait for the ring, so that they never fill it for everybody. */
+  #inTurn(from: number, query: TopicQuery, task: () => void): void {
+    if (query.by === undefined) return task();
+    this.turns.run(query.by, () => {
+      const room = this.mailbox.room(from);
+      if (room === undefined) task();
+      else room.then(() => this.#inTurn(from, query, task)).catch(this.fail);
+    });
   }
 
   async #answerForShard(from: number, query: ShardQuery, isStale: () => boolean): Promise<unknown> {
@@ -260,6 +279,8 @@ export class Shard implements MailboxOwner {
         return this.bridge.settledAt(this.runtime.now());
       case 'admit':
         return this.quotas.admit(from, query.key, query.limit, isStale);
+      case 'obeyed':
+        return this.bulletins.obeyed();
       case 'stats':
         return this.#stats();
       default:

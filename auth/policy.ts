@@ -3,6 +3,7 @@ import { grantsAllow } from '../core/access/grants.ts';
 import type { AccessPolicy, Action, Identity } from '../core/access/identity.ts';
 import { evaluate, type Question, type Requirement } from '../core/access/requirement.ts';
 import { findRule, type Rule } from '../core/access/rules.ts';
+import { senderOf } from '../core/message.ts';
 import { Webhook, type Inquiry } from './webhook.ts';
 
 export interface PolicyOptions {
@@ -71,7 +72,7 @@ export class Policy implements AccessPolicy {
     const verdict = evaluate(requirement, { identity: attempt.identity, segments: attempt.segments, answer });
     if (typeof verdict === 'boolean') return verdict;
     const rules = this.#rules;
-    return webhook!.ask(inquiry(attempt, verdict)).then((allowed) => {
+    return webhook!.ask(senderOf(attempt.identity), inquiry(attempt, verdict)).then((allowed) => {
       if (rules !== this.#rules) return this.allows(attempt.identity, attempt.action, attempt.topic);
       return this.#decide(requirement, attempt, [...answers, { ...verdict, allowed }]);
     });

@@ -1,16 +1,19 @@
-import { LRUCache } from 'lru-cache';
-import pLimit from 'p-limit';
 import type { Logger } from 'pino';
 import type { Action } from '../core/access/identity.ts';
 import type { Relation } from '../core/access/requirement.ts';
 import { isRecord } from '../core/access/shape.ts';
 import { RingcastError } from '../core/errors.ts';
+import { FairCache } from '../core/limits/fair-cache.ts';
+import { FairQueue } from '../core/limits/fair-queue.ts';
+import { Shares, type Tenant, USER_SHARE } from '../core/limits/shares.ts';
 import { fetchJson, StatusError } from './fetch-json.ts';
 
-const MAX_CONCURRENT_CALLS = 32;
+/** A user with one question never waits behind another's many. */
+const CALLS = { atOnce: 32, spare: 32 };
 const MAX_OPEN_INQUIRIES = 2048;
-const MAX_CACHED_ANSWERS = 20_000;
 const MAX_CACHED_CHARACTERS = 4_000_000;
+/** An answer counts as at least this much, which bounds their number too. */
+const MIN_ANSWER_CHARACTERS = 200;
 /** Short, so that a session which was just created or shared opens promptly. */
 const MAX_DENIAL_CACHE_MS = 5000;
 const WARNING_INTERVAL_MS = 5000;
@@ -36,13 +39,10 @@ export interface Inquiry {
 /** Asks `AUTHZ_URL` what a token does not say. */
 export class Webhook {
   readonly #options: WebhookOptions;
-  readonly #limit = pLimit(MAX_CONCURRENT_CALLS);
+  readonly #calls = new FairQueue(CALLS);
+  readonly #shares = new Shares(MAX_OPEN_INQUIRIES * USER_SHARE);
   readonly #open = new Map<string, Promise<boolean>>();
-  readonly #answers = new LRUCache<string, boolean>({
-    max: MAX_CACHED_ANSWERS,
-    maxSize: MAX_CACHED_CHARACTERS,
-    sizeCalculation: (_allowed, key) => key.length,
-  });
+  readonly #answers = new FairCache<{ allowed: boolean; untilMs: number }>(MAX_CACHED_CHARACTERS);
   #warnedAtMs = -Infinity;
 
   constructor(options: WebhookOptions) {
@@ -50,20 +50,35 @@ export class Webhook {
   }
 
   cached(inquiry: Inquiry): boolean | undefined {
-    return this.#answers.get(JSON.stringify(inquiry));
+    const answer = this.#answers.get(JSON.stringify(inquiry));
+    return answer !== undefined && performance.now() < answer.untilMs ? answer.allowed : undefined;
   }
 
-  /** Equal inquiries share one call. Rejects with `unavailable`; a failure is never cached. */
-  async ask(inquiry: Inquiry): Promise<boolean> {
+  /** Equal inquiries share one call. Rejects with `unavailable`, or `share_exceeded`; a failure is never cached. */
+  async ask(tenant: Tenant, inquiry: Inquiry): Promise<boolean> {
     const key = JSON.stringify(inquiry);
     let answer = this.#open.get(key);
     if (answer) return answer;
-    if (this.#open.size >= MAX_OPEN_INQUIRIES) throw this.#failure('too many questions are waiting for it');
+    const shares = this.#shares;
+    if (!shares.allows(tenant, 1))
+      throw new RingcastError(
+        'share_exceeded',
+        'This user has too many questions waiting for AUTHZ_URL',
+        1000,
+      );
+    // Once the queue is full it takes only the first question of a user, and those only up to as many again.
+    if (shares.total >= MAX_OPEN_INQUIRIES * (shares.heldBy(tenant) === 0 ? 2 : 1))
+      throw this.#failure('too many questions are waiting for it');
+    const claim = shares.claim(tenant, undefined, 1);
     // The deadline starts here, so it covers the wait for a free call too.
     const signal = AbortSignal.timeout(this.#options.timeoutMs);
-    answer = this.#limit(() => this.#call(inquiry, signal))
-      .then((allowed) => this.#remember(key, allowed))
-      .finally(() => this.#open.delete(key));
+    answer = this.#calls
+      .run(tenant, () => this.#call(inquiry, signal))
+      .then((allowed) => this.#remember(tenant, key, allowed))
+      .finally(() => {
+        this.#open.delete(key);
+        shares.release(claim);
+      });
     this.#open.set(key, answer);
     return answer;
   }
@@ -77,9 +92,10 @@ export class Webhook {
     }
   }
 
-  #remember(key: string, allowed: boolean): boolean {
+  #remember(tenant: Tenant, key: string, allowed: boolean): boolean {
     const ttl = Math.min(this.#options.cacheMs, allowed ? Infinity : MAX_DENIAL_CACHE_MS);
-    if (ttl > 0) this.#answers.set(key, allowed, { ttl });
+    const answer = { allowed, untilMs: performance.now() + ttl };
+    if (ttl > 0) this.#answers.set(tenant, key, answer, Math.max(MIN_ANSWER_CHARACTERS, key.length));
     return allowed;
   }
 

@@ -26,6 +26,7 @@ export const ERROR_STATUS = {
   connection_limit: 429,
   subscription_limit: 429,
   stream_limit: 429,
+  share_exceeded: 429,
   slow_consumer: 429,
   internal: 500,
   agent_failed: 502,

@@ -5,6 +5,8 @@ import type { Stamp } from './message-id.ts';
 export const NO_TTL = -1;
 /** The sender of what the server itself publishes. */
 export const SYSTEM_SENDER = '{"type":"system","id":"ringcast"}';
+/** Before the name that a caller gave an agent, in a sender's id, so that it can never be a service's. */
+export const AGENT_PREFIX = 'agent:';
 
 /** What ties a message to a stream. */
 export interface StreamTag {

@@ -23,6 +23,8 @@ export interface PresenceSnapshot {
 export type PresenceUpdate = Readonly<Record<string, unknown>>;
 
 const MAX_MEMBER_STATE_BYTES = 4096;
+const VALUE_BYTES = 40;
+const MEMBER_BYTES = 200;
 
 export function newMember(clientId: string, identity: Identity, now: number): Member {
   return {
@@ -62,6 +64,19 @@ export function updatedMember(member: Member, update: PresenceUpdate, now: numbe
   };
   checkSize(state);
   return { ...member, ...state, last_seen: now };
+}
+
+/** About what a member's status and metadata take once parsed: `{}` is two bytes of JSON, and a whole object. */
+export function heapBytesOf({ status, metadata }: Pick<Member, 'status' | 'metadata'>): number {
+  const json = JSON.stringify([status, metadata]);
+  return json.length + VALUE_BYTES * (json.length - json.replace(/[{[,]/g, '').length);
+}
+
+export function snapshotBytesOf({ members }: PresenceSnapshot): number {
+  return members.reduce(
+    (total, member) => total + MEMBER_BYTES + (member.metadata ? heapBytesOf(member) : member.status.length),
+    MEMBER_BYTES,
+  );
 }
 
 function checkSize(state: unknown): void {

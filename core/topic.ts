@@ -37,28 +37,46 @@ export function matchesPattern(pattern: string, topic: string): boolean {
   return matchesSegments(pattern.split('.'), topic.split('.'));
 }
 
-/** Only the latest `**` ever needs to take more, which keeps the worst case quadratic. */
+/** Takes one step for each segment of the pattern and of the topic, and never goes back. */
 export function matchesSegments(pattern: readonly string[], topic: readonly string[]): boolean {
-  let patternIndex = 0;
-  let topicIndex = 0;
-  let retryPatternIndex = -1;
-  let retryTopicIndex = 0;
-  while (topicIndex < topic.length) {
-    const segment = pattern[patternIndex];
-    if (segment === '**') {
-      retryPatternIndex = ++patternIndex;
-      retryTopicIndex = ++topicIndex;
-    } else if (segment === '*' || segment === topic[topicIndex]) {
-      patternIndex++;
-      topicIndex++;
-    } else if (retryPatternIndex >= 0) {
-      patternIndex = retryPatternIndex;
-      topicIndex = ++retryTopicIndex;
-    } else {
-      return false;
-    }
+  const extra = topic.length - pattern.length;
+  if (extra < 0) return false;
+  let first = 0;
+  for (; first < pattern.length && pattern[first] !== '**'; first++)
+    if (pattern[first] !== '*' && pattern[first] !== topic[first]) return false;
+  if (first === pattern.length) return extra === 0;
+  let last = pattern.length - 1;
+  for (; pattern[last] !== '**'; last--)
+    if (pattern[last] !== '*' && pattern[last] !== topic[last + extra]) return false;
+  return first === last || fitsBetween(pattern, first, last, topic);
+}
+
+/** The places of each segment in the latest topic that needed them, as bits. Many patterns meet one topic. */
+let indexed = { topic: [] as readonly string[], places: new Map<string, bigint>() };
+
+/**
+ * Whether what stands between a pattern's first and last `**` fits, with both ends matched already. Every
+ * reading advances at once: bit n of `next` says that one of them would take the topic's segment n next.
+ */
+function fitsBetween(
+  pattern: readonly string[],
+  first: number,
+  last: number,
+  topic: readonly string[],
+): boolean {
+  if (indexed.topic !== topic) {
+    const places = new Map<string, bigint>();
+    topic.forEach((segment, at) => places.set(segment, (places.get(segment) ?? 0n) | (1n << BigInt(at))));
+    indexed = { topic, places };
   }
-  return patternIndex === pattern.length;
+  let next = 1n << BigInt(first);
+  for (let at = first; at < last && next !== 0n; at++) {
+    const segment = pattern[at]!;
+    if (segment === '**') next |= -next;
+    else if (segment !== '*') next &= indexed.places.get(segment) ?? 0n;
+    next <<= 1n;
+  }
+  return BigInt.asUintN(last + topic.length - pattern.length + 1, next) !== 0n;
 }
 
 /** The form that an id takes inside a topic name: always one segment, and never a wildcard. */

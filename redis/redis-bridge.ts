@@ -13,7 +13,7 @@ import type {
 import { internText } from '../core/bytes/intern.ts';
 import { hashText } from '../core/hash.ts';
 import type { Limits } from '../core/limits/limits.ts';
-import { PatternTrie } from '../core/pattern-trie.ts';
+import { PatternIndex } from '../core/pattern-index.ts';
 import { parseRedisUrl } from './address.ts';
 import { ANNOUNCEMENT_CHANNEL, Announcements } from './bridge/announcements.ts';
 import { BulletinBoard } from './bridge/bulletin-board.ts';
@@ -65,7 +65,7 @@ export class RedisBridge implements Bridge {
   readonly #partitions: Partition[];
   readonly #sessions: Sessions;
   readonly #board: BulletinBoard;
-  readonly #patterns = new PatternTrie<string>();
+  readonly #patterns = new PatternIndex<string>();
   readonly #timer = setInterval(() => this.#tick(), TICK_MS);
   /** What the log last said was wrong. */
   #trouble: string | undefined;
@@ -148,6 +148,7 @@ export class RedisBridge implements Bridge {
     return {
       topics: parts.flatMap(({ topics }) => topics),
       lost: parts.flatMap(({ lost }) => lost),
+      quiet: parts.flatMap(({ quiet = [] }) => quiet),
       uncertain: parts.some(({ uncertain }) => uncertain),
     };
   }

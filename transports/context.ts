@@ -3,6 +3,8 @@ import type { Logger } from 'pino';
 import type { Shard } from '../actors/shard.ts';
 import type { Identity } from '../core/access/identity.ts';
 import { RingcastError } from '../core/errors.ts';
+import type { Budget } from '../core/limits/budget.ts';
+import type { UserRequests } from './http/user-requests.ts';
 
 export interface TransportSettings {
   readonly authTimeoutMs: number;
@@ -20,12 +22,20 @@ export interface Context {
   readonly shard: Shard;
   readonly settings: TransportSettings;
   readonly log: Logger;
-  /** The bytes that request bodies may still take while they are being read. */
-  readonly bodyBudget: { freeBytes: number };
+  /** What request bodies and users' frames hold while they are being read. */
+  readonly inputBudget: Budget;
+  readonly userRequests: UserRequests;
   /** A valid token also lifts the limits on pending sockets from the socket that it came over. */
   authenticate(token: string, socket?: Duplex): Promise<Identity>;
   /** Why the shard takes no new traffic, if it does not. */
   notReady(): string | undefined;
+}
+
+/** What a client is told when its unread input has to go. */
+export function inputRefusal(limit: 'share' | 'host'): RingcastError {
+  return limit === 'share'
+    ? new RingcastError('share_exceeded', 'This user is sending too many large messages at once', 1000)
+    : new RingcastError('unavailable', 'Too many large bodies are being read; try again');
 }
 
 /** What a client is told of something thrown. A fault of ours is logged, and its details stay here. */

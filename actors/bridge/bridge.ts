@@ -97,6 +97,8 @@ export interface TopicLink {
   /** Forgets the log everywhere, by starting a new epoch. */
   erase(done: (error?: RingcastError) => void): void;
   close(): void;
+  /** After `close`: if the topic has had no message and has no reader anywhere, nothing of it need be kept. */
+  discard?(): void;
 }
 
 export interface TopicListener {
@@ -133,6 +135,8 @@ export type Signal =
 
 export interface Discovery {
   readonly topics: string[];
+  /** Topics that have members and have had no message. They are not among `topics`. */
+  readonly quiet?: string[];
   /** Topics that had messages after `since`, and have been forgotten. */
   readonly lost: string[];
   /** There may be more such topics, whose names are forgotten too. */

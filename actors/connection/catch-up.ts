@@ -1,13 +1,15 @@
-import type { Identity } from '../../core/access/identity.ts';
 import { RingcastError } from '../../core/errors.ts';
 import type { Start } from '../../core/history/replay.ts';
-import type { Limits } from '../../core/limits/limits.ts';
+import { type Limits, replayBytesFor } from '../../core/limits/limits.ts';
+import { ifUser } from '../../core/limits/shares.ts';
 import type { Message, Position } from '../../core/message.ts';
-import type { PresenceSnapshot } from '../../core/presence.ts';
+import { type PresenceSnapshot, snapshotBytesOf } from '../../core/presence.ts';
 import { isWildcard } from '../../core/topic.ts';
-import type { TopicView } from '../messages.ts';
-import { type AccessDeps, forEachTopic, readableTopics } from '../readable-topics.ts';
+import type { Reader } from '../admission-control.ts';
+import type { Glimpse, TopicView } from '../messages.ts';
+import { type AccessDeps, askEachTopic, readableTopics } from '../readable-topics.ts';
 import { promised } from '../reply.ts';
+import { WORK_MS } from '../turns.ts';
 import type { Feeds } from './feeds.ts';
 import type { Selectors } from './selectors.ts';
 import type { Subscription } from './subscription.ts';
@@ -30,7 +32,7 @@ export interface CatchUpDeps extends AccessDeps {
 
 /** The connection that catches up. */
 export interface CatchUpOwner {
-  readonly identity: Identity;
+  readonly connection: Reader;
   readonly selectors: Selectors;
   find(topic: string): Subscription | undefined;
   ensure(topic: string): Subscription | undefined;
@@ -45,7 +47,8 @@ export class CatchUp {
   /** The names for which this round decides where reading begins. */
   readonly starts = new Set<string>();
   readonly gaps = new Set<string>();
-  readonly snapshots: PresenceSnapshot[] = [];
+  /** What was seen meanwhile of topics with no message. It follows their snapshots. */
+  readonly glimpses = new Map<string, Glimpse[]>();
   /** Access to some topic could not be decided, and should be asked about again. */
   undecided = false;
   sizeBytes = 0;
@@ -53,33 +56,56 @@ export class CatchUp {
   readonly #owner: CatchUpOwner;
   readonly #from: Resumption;
   readonly #messages: Message[] = [];
+  readonly #snapshots: PresenceSnapshot[] = [];
   readonly #held = new Set<Subscription>();
+  readonly #attached: Subscription[] = [];
+  readonly #quiet = new Set<string>();
+  readonly #maxBytes: number;
 
   constructor(deps: CatchUpDeps, owner: CatchUpOwner, from: Resumption) {
     this.#deps = deps;
     this.#owner = owner;
     this.#from = from;
+    this.#maxBytes = replayBytesFor(deps.limits, owner.connection.tenant);
   }
 
   /** Oldest first. The sort is stable, so each topic keeps its order. */
   get history(): Message[] {
-    return this.#messages.sort((one, other) => one.timestamp - other.timestamp);
+    return this.#unrevoked(this.#messages).sort((one, other) => one.timestamp - other.timestamp);
+  }
+
+  get snapshots(): PresenceSnapshot[] {
+    const { access } = this.#deps;
+    const { identity } = this.#owner.connection;
+    return this.#unrevoked(this.#snapshots).filter(
+      ({ topic }) => !this.#quiet.has(topic) || access.allows(identity, 'subscribe', topic) !== false,
+    );
   }
 
   /** With `only: 'missing'`, topics that the connection reads already are left alone. */
   async run(names: readonly string[], only: 'all' | 'missing'): Promise<void> {
+    const { admission, feeds, turns, limits } = this.#deps;
+    const { connection } = this.#owner;
     const topics = new Set(names.filter((name) => !isWildcard(name)));
     for (const pattern of names.filter(isWildcard))
       for (const topic of await this.#discover(pattern)) topics.add(topic);
     const wanted = [...topics].filter((topic) => only === 'all' || this.#isMissing(topic));
-    const attach = (): Promise<void> => forEachTopic(wanted, (topic) => this.#attach(topic));
-    await (this.#deps.admission?.attaching(this.#deps.feeds, wanted.length, attach) ?? attach());
+    const attach = (made?: () => void): Promise<void> =>
+      askEachTopic(turns, connection.tenant, wanted, (topic) => this.#attach(topic, made));
+    await turns.replaying(connection.tenant, async () => {
+      const newCount = wanted.filter((topic) => this.#owner.find(topic) === undefined).length;
+      await (admission?.attaching(connection, feeds, newCount, attach) ?? attach());
+      if (only === 'all' && this.#quiet.size > 0)
+        await askEachTopic(turns, connection.tenant, [...this.#quiet], (topic) => this.#look(topic));
+    });
 
     if (this.#from.resumeSince !== undefined) return;
     // Without a watermark there is no telling whether a topic that has gone had more for this reader.
     const asked = new Set(names);
     for (const topic of this.#from.resume?.keys() ?? []) {
-      if (topics.has(topic) || topic.length > this.#deps.limits.maxTopicLength) continue;
+      if (topics.has(topic) || topic.length > limits.maxTopicLength) continue;
+      const turn = turns.take(connection.tenant, WORK_MS.topic(topic));
+      if (turn) await turn;
       if (this.#owner.selectors.wildcardsFor(topic).some((name) => asked.has(name))) this.gaps.add(topic);
     }
   }
@@ -95,42 +121,75 @@ export class CatchUp {
     this.#held.clear();
   }
 
+  /** A replay may wait long for a slow reader, and the rules may change meanwhile. */
+  #unrevoked<Item extends { topic: string }>(items: Item[]): Item[] {
+    const revoked = new Set(this.#attached.filter((each) => each.isRevoked).map(({ feed }) => feed.topic));
+    return revoked.size === 0 ? items : items.filter(({ topic }) => !revoked.has(topic));
+  }
+
   #isMissing(topic: string): boolean {
     const subscription = this.#owner.find(topic);
     return subscription === undefined || this.#held.has(subscription);
   }
 
   async #discover(pattern: string): Promise<string[]> {
-    const { identity } = this.#owner;
+    const { identity } = this.#owner.connection;
     if (!this.#owner.selectors.get(pattern)) return [];
     const query = { pattern, since: this.#watermark ?? this.#wildcardSince, watch: true };
     // The search may have been sent after the wildcard's `unwatch`.
     const found = await readableTopics(this.#deps, identity, query).finally(() =>
       this.#deps.feeds.release(pattern),
     );
+    for (const topic of found.quiet) this.#quiet.add(topic);
     for (const topic of found.lost) this.gaps.add(topic);
     if (found.uncertain || found.undecided) this.gaps.add(pattern);
     this.undecided ||= found.undecided;
     return found.topics;
   }
 
-  async #attach(topic: string): Promise<void> {
-    const { feeds, mailbox, limits } = this.#deps;
+  async #attach(topic: string, made?: () => void): Promise<void> {
+    const { feeds, mailbox } = this.#deps;
     await mailbox.room(mailbox.homeOf(topic));
+    if (this.#owner.find(topic) === undefined) made?.();
     const subscription = this.#owner.ensure(topic);
     if (subscription === undefined) return;
     const request = {
       start: this.#start(topic),
       merge: subscription.merge,
-      maxBytes: limits.replayMaxBytes - this.sizeBytes,
+      maxBytes: this.#maxBytes - this.sizeBytes,
     } as const;
     await promised<undefined>((done) =>
-      feeds.read(subscription.feed, request, (view) => {
+      feeds.read(subscription, request, (view) => {
         if (view instanceof RingcastError) return done(view);
         if (this.#owner.find(topic) === subscription) this.#accept(subscription, view);
         done(undefined);
       }),
     );
+  }
+
+  /** Fetches the members of a topic that has had no message, and so gets no subscription. */
+  async #look(topic: string): Promise<void> {
+    const { mailbox, limits } = this.#deps;
+    const { tenant, isClosed } = this.#owner.connection;
+    if (isClosed || this.#owner.find(topic)) return;
+    const query = { ask: 'members', topic, limit: limits.presenceMaxMembers, by: ifUser(tenant) } as const;
+    await promised<undefined>((done) =>
+      mailbox.request(mailbox.homeOf(topic), query, (snapshot) => {
+        if (snapshot instanceof RingcastError) return done(snapshot);
+        const { count, members } = snapshot;
+        this.glimpses.delete(topic);
+        if (count > 0) this.#addSnapshot({ topic, count, members: count > members.length ? [] : members });
+        done(undefined);
+      }),
+    );
+  }
+
+  /** Past the size of a replay, members are reported as a crowd's are. */
+  #addSnapshot(snapshot: PresenceSnapshot): void {
+    const sizeBytes = snapshotBytesOf(snapshot);
+    const fits = this.sizeBytes + sizeBytes <= this.#maxBytes;
+    if (fits) this.sizeBytes += sizeBytes;
+    this.#snapshots.push(fits ? snapshot : { ...snapshot, members: [] });
   }
 
   #start(topic: string): Start {
@@ -155,17 +214,19 @@ export class CatchUp {
   }
 
   #accept(subscription: Subscription, view: TopicView): void {
-    const { limits, access } = this.#deps;
+    const { access } = this.#deps;
     const { topic } = subscription.feed;
     // What a topic that appeared during this round has gathered is covered by the view.
     if (this.#held.has(subscription)) subscription.discardHeld();
     else subscription.release();
     this.hold(subscription);
+    this.#attached.push(subscription);
+    this.glimpses.delete(topic);
     subscription.live = true;
 
     const messages = view.messages.filter((message) => subscription.wants(message));
     const sizeBytes = messages.reduce((total, { bytes }) => total + bytes.length, 0);
-    const fits = this.sizeBytes + sizeBytes <= limits.replayMaxBytes;
+    const fits = this.sizeBytes + sizeBytes <= this.#maxBytes;
     if (fits) {
       for (const message of messages) this.#messages.push(message);
       this.sizeBytes += sizeBytes;
@@ -174,6 +235,6 @@ export class CatchUp {
     if (view.gap || view.hasMore || !fits || (view.uncertain && subscription.named)) this.gaps.add(topic);
     this.positions.set(topic, view.position);
     if (subscription.named ? access.hasPresence(topic) : view.presence.count > 0)
-      this.snapshots.push(view.presence);
+      this.#addSnapshot(view.presence);
   }
 }

@@ -1,9 +1,13 @@
 import type { Identity } from '../../core/access/identity.ts';
 import { quote, RingcastError } from '../../core/errors.ts';
-import { checkUpdate } from '../../core/presence.ts';
+import { ifUser, type Tenant } from '../../core/limits/shares.ts';
+import { senderOf } from '../../core/message.ts';
+import { checkUpdate, heapBytesOf } from '../../core/presence.ts';
 import { Publisher, type PublisherDeps } from '../publishing/publisher.ts';
+import { askEachTopic } from '../readable-topics.ts';
+import { WORK_MS } from '../turns.ts';
 import type { Feed } from './feed.ts';
-import type { Outlet } from './outlet.ts';
+import type { Notice, Outlet } from './outlet.ts';
 import { Subscriptions, type SubscriptionsDeps } from './subscriptions.ts';
 
 /** An expiry this near gets a timer of its own. Further ones wait for a later tick. */
@@ -28,6 +32,7 @@ export interface ConnectionRegistry {
 /** One authenticated client, on any transport. `Connections.open` makes it. */
 export class ConnectionActor {
   readonly id: string;
+  readonly tenant: Tenant;
   readonly outlet: Outlet;
   readonly subscriptions: Subscriptions;
   /** The keys that it counts against for connection limits. */
@@ -55,6 +60,7 @@ export class ConnectionActor {
     this.#deps = deps;
     this.#registry = registry;
     this.identity = identity;
+    this.tenant = senderOf(identity);
     this.outlet = outlet;
     this.quotaKeys = quotaKeys;
     this.subscriptions = new Subscriptions(deps, this);
@@ -64,9 +70,7 @@ export class ConnectionActor {
   }
 
   get publisher(): Publisher {
-    return (this.#publisher ??= Publisher.ofConnection(this.#deps, this, (notice) =>
-      this.outlet.notify(notice),
-    ));
+    return (this.#publisher ??= Publisher.ofConnection(this.#deps, this, (notice) => this.notify(notice)));
   }
 
   /** With the full notice, a token that lasts little longer than that would be renewed again and again. */
@@ -107,14 +111,28 @@ export class ConnectionActor {
       );
     }
     this.publisher.spend('presence');
-    const query = { ask: 'updateMembers', userId: this.identity.id, clientId: this.id, update } as const;
-    await Promise.all(
-      joined.map(async (subscription) => {
-        const [member] = await this.#deps.mailbox.askTopic({ ...query, topic: subscription.feed.topic });
-        // Kept so that the member can be put back as it was if its topic's shard dies.
-        subscription.member &&= member ?? subscription.member;
-      }),
-    );
+    const { mailbox, turns } = this.#deps;
+    const { tenant, id: clientId, identity } = this;
+    const query = {
+      ask: 'updateMembers',
+      userId: identity.id,
+      clientId,
+      update,
+      by: ifUser(tenant),
+    } as const;
+    const costMs = WORK_MS.bytes(heapBytesOf({ status: '', metadata: update }));
+    const topics = joined.map(({ feed }) => feed.topic);
+    await askEachTopic(turns, tenant, topics, async (each) => {
+      await turns.take(tenant, costMs);
+      const [member] = await mailbox.askTopic({ ...query, topic: each });
+      const subscription = this.subscriptions.find(each);
+      // Kept so that the member can be put back as it was if its topic's shard dies.
+      if (member && subscription?.member) subscription.member = member;
+    });
+  }
+
+  notify(notice: Notice): void {
+    this.outlet.outbox.guard(() => this.outlet.notify(notice));
   }
 
   /** Returns when it needs its next tick. */
@@ -125,7 +143,12 @@ export class ConnectionActor {
       for (const { member, feed } of this.subscriptions.all()) if (member) this.#registry.seen(feed, this.id);
     }
     const dueAt = Math.min(this.#warnAt, this.identity.expiresAtMs - TIMER_HORIZON_MS);
-    return Math.min(this.outlet.tick(now), dueAt, now + MAX_REST_MS);
+    try {
+      return Math.min(this.outlet.tick(now), dueAt, now + MAX_REST_MS);
+    } catch (thrown) {
+      this.failed(thrown);
+      return now;
+    }
   }
 
   /** Warns of the token's expiry, and closes the connection on time when it comes. */
@@ -134,7 +157,7 @@ export class ConnectionActor {
     const leftMs = expiresAtMs - now;
     if (now >= this.#warnAt) {
       this.#warnAt = Infinity;
-      this.outlet.notify({ kind: 'expiring', expiresAt: expiresAtMs });
+      this.notify({ kind: 'expiring', expiresAt: expiresAtMs });
     }
     if (leftMs > TIMER_HORIZON_MS || this.#cancelExpiry !== undefined || this.isClosed) return;
     const expire = (): void => this.close(new RingcastError('token_expired', 'The token has expired'));
@@ -150,6 +173,11 @@ export class ConnectionActor {
     );
   }
 
+  failed(thrown: unknown): void {
+    this.#deps.observer.faulted?.(thrown);
+    this.close(new RingcastError('internal', 'The server failed to serve this connection'));
+  }
+
   /** A reader that takes what it is sent is alive, even if our pings are still queued behind that. */
   drained(): void {
     this.heardAt = this.#deps.runtime.now();
@@ -163,7 +191,12 @@ export class ConnectionActor {
     this.subscriptions.close();
     this.#publisher?.close();
     this.#registry.closed(this);
-    if (error) this.outlet.close(error);
+    try {
+      if (error) this.outlet.close(error);
+    } catch (thrown) {
+      this.#deps.observer.faulted?.(thrown);
+      this.outlet.outbox.destroy();
+    }
     this.outlet.outbox.close();
   }
 }

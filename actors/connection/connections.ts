@@ -1,7 +1,11 @@
 import type { Identity } from '../../core/access/identity.ts';
 import { RingcastError } from '../../core/errors.ts';
+import { Budget } from '../../core/limits/budget.ts';
+import { USER_SHARE } from '../../core/limits/shares.ts';
 import type { Quotas } from '../quotas.ts';
 import type { Board } from '../ring/board.ts';
+import type { Runtime } from '../runtime.ts';
+import type { Turns } from '../turns.ts';
 import { ConnectionActor, type ConnectionDeps, type ConnectionRegistry } from './connection-actor.ts';
 import type { Feed } from './feed.ts';
 import { frameMemory } from './frame-memory.ts';
@@ -26,6 +30,10 @@ interface ConnectionsDeps extends ConnectionDeps {
 
 /** The connection actors of one shard, and their output. */
 export class Connections implements OutboxHost, ConnectionRegistry {
+  readonly backlogs: Budget;
+  readonly slowReaderBytes: number;
+  readonly turns: Turns;
+  readonly runtime: Runtime;
   readonly #deps: ConnectionsDeps;
   /** With the time until which each rests. As a small integer it lies in the table, so a tick touches no idle connection. */
   readonly #groups = Array.from({ length: GROUPS }, () => new Map<ConnectionActor, number>());
@@ -34,11 +42,14 @@ export class Connections implements OutboxHost, ConnectionRegistry {
   #opened = 0;
   #toFlush: Outbox[] = [];
   #toFlushLast: Outbox[] = [];
-  #backlogBytes = 0;
-  #backlogCount = 0;
   readonly #seen = new Map<number, [string, string][]>();
 
   constructor(deps: ConnectionsDeps) {
+    const { slowReaderBytes, slowReadersTotalBytes: totalBytes } = deps.limits;
+    this.backlogs = new Budget(totalBytes / deps.mailbox.shardCount, totalBytes * USER_SHARE);
+    this.slowReaderBytes = slowReaderBytes;
+    this.turns = deps.turns;
+    this.runtime = deps.runtime;
     this.#deps = deps;
   }
 
@@ -152,19 +163,6 @@ export class Connections implements OutboxHost, ConnectionRegistry {
 
   #postCount(): void {
     this.#deps.board.set(this.#deps.mailbox.index, 'connections', this.count);
-  }
-
-  /** When slow readers together hold too much, those that hold more than the average go first. */
-  chargeBacklog(changeBytes: number, heldBytes: number, replayBytes: number): boolean {
-    const { limits, mailbox } = this.#deps;
-    this.#backlogBytes += changeBytes;
-    this.#backlogCount += Number(heldBytes > 0) - Number(heldBytes > changeBytes);
-    if (heldBytes - replayBytes > limits.slowReaderBytes) return true;
-    if (heldBytes === this.#backlogBytes) return false;
-    return (
-      this.#backlogBytes * mailbox.shardCount > limits.slowReadersTotalBytes &&
-      heldBytes * this.#backlogCount >= this.#backlogBytes
-    );
   }
 }
 

@@ -3,10 +3,11 @@ import { entryOf } from '../../core/envelope.ts';
 import { RingcastError } from '../../core/errors.ts';
 import type { ReplayRequest } from '../../core/history/replay.ts';
 import type { Limits } from '../../core/limits/limits.ts';
+import { ifUser, type Tenant } from '../../core/limits/shares.ts';
 import { countOf, type Entry } from '../../core/message.ts';
-import { PatternTrie } from '../../core/pattern-trie.ts';
+import { PatternIndex } from '../../core/pattern-index.ts';
 import type { Mailbox } from '../mailbox.ts';
-import type { ToFeed, TopicView } from '../messages.ts';
+import type { Glimpse, ToFeed, TopicView } from '../messages.ts';
 import type { Counters, ShardObserver } from '../observer.ts';
 import type { Reply } from '../reply.ts';
 import type { Runtime } from '../runtime.ts';
@@ -19,6 +20,7 @@ const RECOVERY_RETRY_MS = 500;
 /** A connection that holds wildcards. */
 export interface Watcher {
   appeared(topic: string): void;
+  glimpsed(topic: string, glimpse: Glimpse): void;
   /** Topics may have come and gone unannounced. */
   rediscover(): void;
 }
@@ -43,8 +45,7 @@ export class Feeds {
   readonly #deps: FeedsDeps;
   readonly #feeds = new Map<string, TopicFeed>();
   readonly #gathering: TopicFeed[] = [];
-  readonly #trie = new PatternTrie<Watcher>();
-  readonly #watchers = new Map<string, Set<Watcher>>();
+  readonly #watchers = new PatternIndex<Watcher>();
   #recoveries = 0;
   #nextMarkAt = 0;
 
@@ -64,8 +65,12 @@ export class Feeds {
         return;
       }
       case 'appeared':
-        for (const watcher of this.#trie.match(message.topic)) watcher.appeared(message.topic);
+        for (const watcher of this.#watchers.match(message.topic)) watcher.appeared(message.topic);
         return this.#report(message.topic, true);
+      case 'glimpse':
+        for (const watcher of this.#watchers.match(message.topic))
+          watcher.glimpsed(message.topic, message.glimpse);
+        return;
       case 'retired':
         for (const subscription of this.settled(message.topic)?.subscriptions ?? [])
           subscription.owner.retired(subscription);
@@ -101,7 +106,7 @@ export class Feeds {
   setNamed(subscription: Subscription, named: boolean): void {
     subscription.feed.named += Number(named) - Number(subscription.named);
     subscription.named = named;
-    this.#report(subscription.feed.topic, false);
+    this.#report(subscription.feed.topic, false, named ? subscription.owner.tenant : undefined);
   }
 
   remove(subscription: Subscription): void {
@@ -112,8 +117,9 @@ export class Feeds {
   }
 
   /** When `reply` runs, the feed has handed out all that precedes the view and nothing that follows it. */
-  read(feed: TopicFeed, request: ReplayRequest, reply: Reply<TopicView>): void {
-    this.#deps.mailbox.request(feed.home, { ask: 'read', topic: feed.topic, request }, (view) => {
+  read({ feed, owner }: Subscription, request: ReplayRequest, reply: Reply<TopicView>): void {
+    const query = { ask: 'read', topic: feed.topic, request, by: ifUser(owner.tenant) } as const;
+    this.#deps.mailbox.request(feed.home, query, (view) => {
       if (view instanceof RingcastError) return reply(view);
       if (feed.recovering)
         return reply(new RingcastError('unavailable', 'The topic is being recovered; try again'));
@@ -124,16 +130,11 @@ export class Feeds {
   }
 
   watch(pattern: string, watcher: Watcher): void {
-    this.#trie.add(pattern, watcher);
-    this.#watchers.set(pattern, (this.#watchers.get(pattern) ?? new Set<Watcher>()).add(watcher));
+    this.#watchers.add(pattern, watcher);
   }
 
   unwatch(pattern: string, watcher: Watcher): void {
-    const watchers = this.#watchers.get(pattern);
-    this.#trie.delete(pattern, watcher);
-    if (!watchers?.delete(watcher) || watchers.size > 0) return;
-    this.#watchers.delete(pattern);
-    this.release(pattern);
+    if (this.#watchers.delete(pattern, watcher)) this.release(pattern);
   }
 
   /** Has the shards forget a wildcard, unless somebody here holds it. */
@@ -142,8 +143,7 @@ export class Feeds {
   }
 
   rediscover(): void {
-    for (const watcher of new Set([...this.#watchers.values()].flatMap((watchers) => [...watchers])))
-      watcher.rediscover();
+    for (const watcher of this.#watchers.values()) watcher.rediscover();
   }
 
   /** Hands out the batches that have waited longest. */
@@ -161,7 +161,7 @@ export class Feeds {
 
   /** Rings keep their order, so a shard's answer to `mark` arrives after all the messages that it covers. */
   tick(now: number): void {
-    if (this.#watchers.size === 0 || now < this.#nextMarkAt) return;
+    if (this.#watchers.isEmpty || now < this.#nextMarkAt) return;
     this.#nextMarkAt = Infinity;
     const advance = (marks: number[]): void => {
       this.flush();
@@ -235,7 +235,7 @@ export class Feeds {
     this.#deps.observer.delivered?.(batch.entries, feed.subscriptions.size);
   }
 
-  #report(topic: string, answer: boolean): void {
+  #report(topic: string, answer: boolean, by?: Tenant): void {
     const feed = this.#feeds.get(topic);
     this.#deps.mailbox.tell({
       kind: 'interest',
@@ -243,6 +243,7 @@ export class Feeds {
       readers: feed?.subscriptions.size ?? 0,
       named: feed?.named ?? 0,
       answer,
+      ...(by && { by }),
     });
   }
 }

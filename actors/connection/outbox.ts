@@ -1,14 +1,21 @@
 import type { Writable } from 'node:stream';
 import { ownCopy } from '../../core/bytes/byte-writer.ts';
+import type { Budget, Holder } from '../../core/limits/budget.ts';
+import { type Claim, NOBODY, type Tenant } from '../../core/limits/shares.ts';
+import type { Runtime } from '../runtime.ts';
+import type { Turns } from '../turns.ts';
 import { frameMemory } from './frame-memory.ts';
 
 /** A flush may gather this much for one socket before it is written anyway. */
 const MAX_GATHERED_BYTES = 256 * 1024;
 /** What is charged for each small write that waits, for the objects that hold it. */
 const WRITE_OVERHEAD_BYTES = 200;
+const MAX_LINGERING_BYTES = 1024 * 1024;
 
 export type Wire = Pick<Writable, 'write' | 'writableNeedDrain' | 'writableLength'> & {
-  once(event: 'drain', listener: () => void): unknown;
+  readonly destroyed?: boolean;
+  once(event: 'drain' | 'close', listener: () => void): unknown;
+  destroy?(): unknown;
 };
 
 /** Output that waits its turn. Each step writes a little. */
@@ -19,14 +26,27 @@ export interface Turn {
 
 export interface OutboxHost {
   flushSoon(outbox: Outbox): void;
-  /** Notes a change in the bytes that an outbox holds back. Returns whether it holds too many. */
-  chargeBacklog(changeBytes: number, heldBytes: number, replayBytes: number): boolean;
+  /** What all the shard's readers have yet to take. */
+  readonly backlogs: Budget;
+  /** The most that may wait for one of them, besides its replays. */
+  readonly slowReaderBytes: number;
+  readonly turns: Turns;
+  readonly runtime: Runtime;
+}
+
+export interface OutboxListener {
+  readonly tenant?: Tenant;
+  /** It holds too much. */
+  overflowed(): void;
+  /** A full socket has drained. */
+  drained(): void;
+  /** Writing for it has thrown. */
+  failed?(thrown: unknown): void;
 }
 
 /** A connection's output: one write per flush, and a queue with a budget while the socket is full. */
-export class Outbox {
-  /** Told when the budget is spent, and when a full socket has drained. */
-  listener: { overflowed(): void; drained(): void } | undefined;
+export class Outbox implements Holder {
+  listener: OutboxListener | undefined;
   readonly #host: OutboxHost;
   #wire: Wire | undefined;
   /** Kept apart from the rest, since one shared batch is the usual case and needs no array. */
@@ -35,6 +55,7 @@ export class Outbox {
   #gatheredBytes = 0;
   #turns: Turn[] | undefined;
   #heldBytes = 0;
+  #claim: Claim<Holder> | undefined;
   /** The part of `heldBytes` that was written to a full socket. */
   #forcedBytes = 0;
   /** The part of `heldBytes` that the reader asked for, and that so does not make it a slow one. */
@@ -42,6 +63,8 @@ export class Outbox {
   #replaying = false;
   #lastHadSeveral = false;
   #full = false;
+  /** Its user has had its time for now. */
+  #yielding = false;
 
   constructor(host: OutboxHost, wire: Wire) {
     this.#host = host;
@@ -50,7 +73,7 @@ export class Outbox {
 
   /** Whether new messages must wait their turn. */
   get isBehind(): boolean {
-    return this.#full || this.#turns !== undefined;
+    return this.#full || this.#turns !== undefined || this.#yielding;
   }
 
   /** Whether its output tends to come in several chunks, as from several topics. */
@@ -73,10 +96,28 @@ export class Outbox {
   }
 
   /** Runs `task` after all that waits already. */
-  inTurn(task: () => void, sizeBytes = WRITE_OVERHEAD_BYTES): void {
-    if (!this.isBehind) return task();
+  inTurn(task: () => unknown, sizeBytes = WRITE_OVERHEAD_BYTES): void {
+    if (!this.isBehind) return this.guard(task);
     this.enqueue({ sizeBytes, steps: { next: () => ({ done: true, value: task() }) } });
     this.charge(sizeBytes);
+  }
+
+  /** Runs something that writes for this connection. If it throws, that ends this connection alone. */
+  guard(task: () => unknown): void {
+    try {
+      task();
+    } catch (thrown) {
+      this.fail(thrown);
+    }
+  }
+
+  fail(thrown: unknown): void {
+    if (this.listener?.failed) this.listener.failed(thrown);
+    else this.destroy();
+  }
+
+  destroy(): void {
+    this.#wire?.destroy?.();
   }
 
   /** As `inTurn`, for history. It goes in one write, and counts against all readers' budget until taken. */
@@ -85,7 +126,7 @@ export class Outbox {
     this.charge(sizeBytes);
     this.inTurn(() => {
       this.#replaying = true;
-      task();
+      this.guard(task);
       this.#replaying = false;
       this.#flushIfLarge();
     });
@@ -112,15 +153,48 @@ export class Outbox {
   charge(sizeBytes: number): void {
     if (this.#wire === undefined || sizeBytes === 0) return;
     this.#heldBytes += sizeBytes;
-    if (this.#host.chargeBacklog(sizeBytes, this.#heldBytes, this.#replayBytes) && sizeBytes > 0)
-      this.listener?.overflowed();
+    const { backlogs, slowReaderBytes } = this.#host;
+    this.#claim = backlogs.hold(this.listener?.tenant ?? NOBODY, this, this.#heldBytes, this.#claim);
+    if (sizeBytes < 0) return;
+    if (this.#heldBytes - this.#replayBytes > slowReaderBytes) this.listener?.overflowed();
+    else backlogs.enforce(this.#claim);
+  }
+
+  /** A socket that holds a large replay is not waited for, or its closing would free nothing. */
+  giveWay(): void {
+    const wire = this.#wire;
+    if (wire !== undefined && wire.writableLength > MAX_LINGERING_BYTES) this.destroy();
+    this.listener?.overflowed();
+  }
+
+  /**
+   * Call before and between steps of work that is for this reader alone, each time with the last result.
+   * The time is charged to its user, and once that has had its turn the outbox is behind until the next.
+   */
+  meter(since?: number): number {
+    const { turns, runtime } = this.#host;
+    const tenant = this.listener?.tenant ?? NOBODY;
+    const now = since === undefined ? runtime.now() : turns.spendSince(tenant, since);
+    if (now === since || this.#yielding || !turns.isSpent(tenant)) return now;
+    this.#yielding = true;
+    turns.run(tenant, () => {
+      this.#yielding = false;
+      this.#host.flushSoon(this);
+    });
+    return now;
   }
 
   /** Takes the turns that the socket has room for, then writes. */
   advance(): void {
-    while (this.#turns !== undefined && !this.#full) {
+    for (let at: number | undefined; this.#turns !== undefined && !this.#full;) {
       const turns = this.#turns;
-      if (!turns[0]!.steps.next().done) continue;
+      at = this.meter(at);
+      if (this.#yielding) break;
+      try {
+        if (!turns[0]!.steps.next().done) continue;
+      } catch (thrown) {
+        this.fail(thrown);
+      }
       this.charge(-turns.shift()!.sizeBytes);
       if (turns.length === 0) this.#turns = undefined;
     }
@@ -148,10 +222,16 @@ export class Outbox {
 
   /** Writes what was gathered, and drops what still waits its turn. */
   close(): void {
+    const [wire, tenant] = [this.#wire, this.listener?.tenant ?? NOBODY];
+    const { backlogs } = this.#host;
     this.listener = undefined;
     this.flush();
-    this.charge(-this.#heldBytes);
-    this.#wire = this.#turns = undefined;
+    backlogs.release(this.#claim);
+    this.#wire = this.#turns = this.#claim = undefined;
+    if (wire === undefined || wire.destroyed || wire.writableLength === 0) return;
+    // What the socket still holds stays its user's until it closes, or else closing would be a way to hold more.
+    const rest = backlogs.hold(tenant, { giveWay: () => wire.destroy?.() }, wire.writableLength);
+    if (rest) wire.once('close', () => backlogs.release(rest));
   }
 
   #flushIfLarge(): void {

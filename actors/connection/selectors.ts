@@ -1,7 +1,14 @@
 import type { Filter } from '../../core/filter.ts';
 import type { Span } from '../../core/history/piece.ts';
-import { PatternTrie } from '../../core/pattern-trie.ts';
+import { PatternIndex } from '../../core/pattern-index.ts';
 import { isWildcard } from '../../core/topic.ts';
+
+/** A name is held by the connection, its feed, its actor and the bridge. */
+const NAME_COPIES = 4;
+/** In comparisons of one segment. Between two `**`, each segment is a step on a wide number. */
+const STEPS = { wildcard: 8, intricate: 16, filter: 64 };
+/** Every shard indexes a wildcard. */
+const STEP_BYTES = 128;
 
 /** The options that came with one subscribed name or wildcard. */
 export interface Selector {
@@ -13,11 +20,25 @@ export interface Selector {
   readonly merge: Span['merge'];
 }
 
+/** What a selector takes of its user's shares. */
+export function costOf({ name, filter }: Selector): { selectorBytes: number; matchSteps: number } {
+  const selectorBytes = name.length * NAME_COPIES + (filter ? JSON.stringify(filter).length * 2 : 0);
+  if (!isWildcard(name)) return { selectorBytes, matchSteps: 0 };
+  const isIntricate = name.indexOf('**') !== name.lastIndexOf('**');
+  const matchSteps =
+    STEPS.wildcard +
+    name.split('.').length * (isIntricate ? STEPS.intricate : 1) +
+    (filter ? STEPS.filter : 0);
+  return { selectorBytes: selectorBytes + matchSteps * STEP_BYTES, matchSteps };
+}
+
 /** The names and wildcards that one connection has subscribed to. */
 export class Selectors {
+  selectorBytes = 0;
+  matchSteps = 0;
   readonly #byName = new Map<string, Selector>();
   /** Absent while there are no wildcards, as on most connections. */
-  #trie: PatternTrie<string> | undefined;
+  #wildcards: PatternIndex<string> | undefined;
 
   get size(): number {
     return this.#byName.size;
@@ -28,7 +49,7 @@ export class Selectors {
   }
 
   get hasWildcards(): boolean {
-    return this.#trie !== undefined;
+    return this.#wildcards !== undefined;
   }
 
   get isThrottled(): boolean {
@@ -41,21 +62,30 @@ export class Selectors {
 
   /** With no selector, forgets the name. */
   set(name: string, selector: Selector | undefined): void {
+    this.#count(this.#byName.get(name), -1);
+    this.#count(selector, 1);
     if (selector) this.#byName.set(name, selector);
     else this.#byName.delete(name);
     if (!isWildcard(name)) return;
-    const trie = this.#trie ?? new PatternTrie<string>();
-    if (selector) trie.add(name, name);
-    else trie.delete(name, name);
-    this.#trie = trie.isEmpty ? undefined : trie;
+    const index = this.#wildcards ?? new PatternIndex<string>();
+    if (selector) index.add(name, name);
+    else index.delete(name, name);
+    this.#wildcards = index.isEmpty ? undefined : index;
   }
 
   wildcardsFor(topic: string): string[] {
-    return [...(this.#trie?.match(topic) ?? [])];
+    return [...(this.#wildcards?.match(topic) ?? [])];
   }
 
   /** The selectors that cover a topic. One that names it comes first. */
   for(topic: string): Selector[] {
     return [topic, ...this.wildcardsFor(topic)].flatMap((name) => this.#byName.get(name) ?? []);
+  }
+
+  #count(selector: Selector | undefined, sign: number): void {
+    if (selector === undefined) return;
+    const { selectorBytes, matchSteps } = costOf(selector);
+    this.selectorBytes += sign * selectorBytes;
+    this.matchSteps += sign * matchSteps;
   }
 }

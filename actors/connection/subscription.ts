@@ -1,15 +1,20 @@
 import { type Filter, passes } from '../../core/filter.ts';
 import { Backlog } from '../../core/history/backlog.ts';
 import type { Span } from '../../core/history/piece.ts';
+import type { Tenant } from '../../core/limits/shares.ts';
 import type { Message } from '../../core/message.ts';
-import type { Member } from '../../core/presence.ts';
+import { type Member, snapshotBytesOf } from '../../core/presence.ts';
 import type { Runtime } from '../runtime.ts';
 import type { Batch } from './batch.ts';
 import type { Feed, FeedReader } from './feed.ts';
 import type { Notice, Outlet } from './outlet.ts';
 import type { Selector } from './selectors.ts';
 
+/** The clock is read once for so many. */
+const METERED_MESSAGES = 8;
+
 export interface SubscriptionOwner {
+  readonly tenant: Tenant;
   readonly runtime: Runtime;
   readonly outlet: Outlet;
   retired(subscription: Subscription): void;
@@ -22,6 +27,8 @@ export class Subscription implements FeedReader {
   /** False until the topic has said where live messages begin. */
   live = false;
   named = false;
+  /** The rules no longer allow it, so nothing of it that waits may be written. */
+  isRevoked = false;
   member: Member | undefined;
   merge: Span['merge'] = 'neighbours';
   #filters: Filter[] | undefined;
@@ -33,7 +40,6 @@ export class Subscription implements FeedReader {
   #held: (Backlog | Notice)[] | undefined;
   /** Where the next message goes, if it must wait. */
   #backlog: Backlog | undefined;
-  #closed = false;
 
   constructor(owner: SubscriptionOwner, feed: Feed<Subscription>) {
     this.owner = owner;
@@ -47,8 +53,8 @@ export class Subscription implements FeedReader {
 
   /** A message passes if any selector wants it, as soon as the most eager one does. */
   configure(selectors: readonly Selector[]): void {
-    const filters = selectors.flatMap(({ filter }) => filter ?? []);
-    this.#filters = filters.length === selectors.length ? filters : undefined;
+    const isFiltered = selectors.every(({ filter }) => filter !== undefined);
+    this.#filters = isFiltered ? [...new Set(selectors.map(({ filter }) => filter!))] : undefined;
     this.#throttleMs = Math.min(...selectors.map(({ throttleMs }) => throttleMs));
     this.merge = selectors.every(({ merge }) => merge === 'fully') ? 'fully' : 'neighbours';
   }
@@ -63,7 +69,12 @@ export class Subscription implements FeedReader {
     const plain =
       this.#filters === undefined && this.#throttleMs === 0 && this.#holds === 0 && this.#held === undefined;
     if (plain && framing !== undefined && !outbox.isBehind) return outbox.write(framing.all(batch));
-    for (const message of batch.messages) this.#offer(message);
+    const { messages } = batch;
+    let at = outbox.meter();
+    for (let index = 0; index < messages.length; index++) {
+      this.#offer(messages[index]!);
+      if (index % METERED_MESSAGES === 0) at = outbox.meter(at);
+    }
     this.#releaseWhenDue();
   }
 
@@ -91,7 +102,7 @@ export class Subscription implements FeedReader {
     if (held.length > 0) this.#releasedAt = runtime.now();
     for (const item of held) {
       if (item instanceof Backlog) this.#enqueue(item);
-      else outlet.outbox.inTurn(() => outlet.notify(item));
+      else outlet.outbox.inTurn(() => this.isRevoked || outlet.notify(item), sizeOf(item));
     }
   }
 
@@ -104,7 +115,7 @@ export class Subscription implements FeedReader {
   /** What has its turn already is still written, unless `revoked`. */
   close(revoked: boolean): void {
     this.live = false;
-    this.#closed = revoked;
+    this.isRevoked = revoked;
     this.discardHeld();
   }
 
@@ -135,7 +146,12 @@ export class Subscription implements FeedReader {
   }
 
   #write(message: Message): void {
-    if (!this.#closed && this.wants(message)) this.owner.outlet.message(message);
+    const { outlet } = this.owner;
+    try {
+      if (!this.isRevoked && this.wants(message)) outlet.message(message);
+    } catch (thrown) {
+      outlet.outbox.fail(thrown);
+    }
   }
 
   #releaseWhenDue(): void {
@@ -163,4 +179,8 @@ export class Subscription implements FeedReader {
     if (this.#backlog === backlog) this.#backlog = undefined;
     for (const message of backlog.messages(this.merge)) yield this.#write(message);
   }
+}
+
+function sizeOf(notice: Notice): number | undefined {
+  return notice.kind === 'presence' ? snapshotBytesOf(notice.snapshot) : undefined;
 }

@@ -1,19 +1,23 @@
 import type { Identity } from '../../core/access/identity.ts';
 import { RingcastError } from '../../core/errors.ts';
-import type { Filter } from '../../core/filter.ts';
+import { type Filter, passes } from '../../core/filter.ts';
+import type { Tenant } from '../../core/limits/shares.ts';
 import type { Message, Position } from '../../core/message.ts';
-import { newMember } from '../../core/presence.ts';
+import { newMember, snapshotBytesOf } from '../../core/presence.ts';
 import { checkPattern, isWildcard } from '../../core/topic.ts';
-import type { Client, ShardObserver } from '../observer.ts';
+import type { Reader } from '../admission-control.ts';
+import type { Glimpse } from '../messages.ts';
+import type { ShardObserver } from '../observer.ts';
 import { forEachTopic, requireAccess } from '../readable-topics.ts';
 import type { Runtime } from '../runtime.ts';
 import { CatchUp, type CatchUpDeps, type CatchUpOwner, type Resumption } from './catch-up.ts';
 import type { Watcher } from './feeds.ts';
-import type { Outlet } from './outlet.ts';
+import type { Notice, Outlet } from './outlet.ts';
 import type { Subscription, SubscriptionOwner } from './subscription.ts';
-import { type Selector, Selectors } from './selectors.ts';
+import { costOf, type Selector, Selectors } from './selectors.ts';
 
 const RESCAN_RETRY_MS = 2000;
+const GLIMPSE_BYTES = 300;
 
 export interface SubscribeRequest extends Resumption {
   readonly topics: readonly string[];
@@ -37,16 +41,16 @@ export interface SubscriptionsDeps extends CatchUpDeps {
   readonly settledAt: (now: number) => number;
 }
 
-interface Subscriber extends Client {
+interface Subscriber extends Reader {
   readonly outlet: Outlet;
-  close(error: RingcastError): void;
+  notify(notice: Notice): void;
 }
 
 /** What one connection has asked for, and the concrete topics that it reads as a result. */
 export class Subscriptions implements SubscriptionOwner, CatchUpOwner, Watcher {
   readonly #deps: SubscriptionsDeps;
   readonly outlet: Outlet;
-  readonly #connection: Subscriber;
+  readonly connection: Subscriber;
   readonly selectors = new Selectors();
   readonly #byTopic = new Map<string, Subscription>();
   /** Rounds of catching up run one at a time. */
@@ -55,10 +59,13 @@ export class Subscriptions implements SubscriptionOwner, CatchUpOwner, Watcher {
   /** Rounds and access checks under way, which may yet bring messages from before the shard's watermark. */
   #unsettled = 0;
   #rescanDue = false;
+  #isRescanQueued = false;
+  /** How often the rules or the token have changed. */
+  #rechecks = 0;
   #watermark = 0;
 
   constructor(deps: SubscriptionsDeps, connection: Subscriber) {
-    this.#connection = connection;
+    this.connection = connection;
     this.#deps = deps;
     this.outlet = connection.outlet;
   }
@@ -68,7 +75,15 @@ export class Subscriptions implements SubscriptionOwner, CatchUpOwner, Watcher {
   }
 
   get identity(): Identity {
-    return this.#connection.identity;
+    return this.connection.identity;
+  }
+
+  get count(): number {
+    return this.#byTopic.size;
+  }
+
+  get tenant(): Tenant {
+    return this.connection.tenant;
   }
 
   /** A time up to which the wildcards' messages have all been written. Absent without wildcards. */
@@ -91,63 +106,57 @@ export class Subscriptions implements SubscriptionOwner, CatchUpOwner, Watcher {
   subscribe(request: SubscribeRequest, present: (subscribed: Subscribed) => void): Promise<void> {
     return this.#inRound(request, async (round) => {
       const names = [...new Set(request.topics)];
+      const rechecks = this.#rechecks;
       await this.#check(names);
-      // One replay at a time: the next is not fetched until the reader has taken the last.
-      await this.outlet.outbox.replayed();
-      if (this.#connection.isClosed) return;
+      if (this.connection.isClosed) return;
+      const selectors = names.map((name) => selectorOf(name, request));
+      this.#admit(selectors);
       const settledAt = this.#deps.settledAt(this.#deps.runtime.now());
       if (!this.selectors.hasWildcards)
         this.#watermark = Math.min(request.resumeSince ?? Infinity, settledAt);
       const earlier = names.map((name) => [name, this.selectors.get(name)] as const);
       for (const [name, selector] of earlier) if (selector === undefined) round.starts.add(name);
-      this.#setSelectors(names.map((name) => [name, selectorOf(name, request)]));
+      this.#setSelectors(selectors.map((selector) => [selector.name, selector]));
       try {
         await round.run(names, 'all');
+        await this.#confirmAccess(rechecks, names);
       } catch (error) {
         this.#dropUnattached();
-        if (!this.#connection.isClosed) this.#setSelectors(earlier);
+        if (!this.connection.isClosed)
+          this.#setSelectors(earlier.filter(([name]) => this.selectors.get(name)));
         throw error;
       }
-      const { history, positions, gaps, snapshots } = round;
+      const { positions, gaps } = round;
       const watermark = names.some(isWildcard) ? Math.min(this.#watermark, settledAt) : undefined;
       this.outlet.outbox.replay(() => {
-        present({ topics: names, history, positions, gaps: [...gaps], watermark });
-        for (const snapshot of snapshots) this.outlet.notify({ kind: 'presence', snapshot });
+        present({ topics: names, history: round.history, positions, gaps: [...gaps], watermark });
+        for (const snapshot of round.snapshots) this.outlet.notify({ kind: 'presence', snapshot });
       }, round.sizeBytes + 1000);
-      if (!this.#connection.isClosed) this.#deps.observer.subscribed?.(this.#connection, names);
+      if (!this.connection.isClosed) this.#deps.observer.subscribed?.(this.connection, names);
     });
   }
 
   unsubscribe(names: readonly string[]): void {
     const known = [...new Set(names)].filter((name) => this.selectors.get(name));
     this.#setSelectors(known.map((name) => [name, undefined]));
-    if (known.length > 0) this.#deps.observer.unsubscribed?.(this.#connection, known);
+    if (known.length > 0) this.#deps.observer.unsubscribed?.(this.connection, known);
   }
 
   close(): void {
     this.unsubscribe(this.selectors.names);
   }
 
-  /** Asks the rules again: ends what they no longer allow, and adds what a wildcard may now yield. */
+  /**
+   * Asks the rules again, and resolves once what they no longer allow has ended. That waits for no round,
+   * since a round may wait for the client. What a wildcard may now yield follows in one.
+   */
   async recheck(): Promise<void> {
-    const ended: string[] = [];
-    await this.#inRound({}, () =>
-      forEachTopic([...this.#byTopic.keys()], async (topic) => {
-        const allowed = await Promise.resolve(
-          this.#deps.access.allows(this.identity, 'subscribe', topic),
-        ).catch(() => undefined);
-        const subscription = this.#byTopic.get(topic);
-        if (allowed || subscription === undefined) return;
-        if (subscription.named) ended.push(topic);
-        // No answer is no refusal: the wildcard may yield the topic again, with a hole.
-        else if (allowed === undefined) this.outlet.notify({ kind: 'gap', topic });
-        this.#drop(subscription, 'revoked');
-      }),
-    );
-    this.unsubscribe(ended);
-    const failure = { code: 'forbidden', message: 'This token may no longer read these topics' } as const;
-    if (ended.length > 0) this.outlet.notify({ kind: 'unsubscribed', topics: ended, failure });
-    await this.#rescan({});
+    this.#rechecks++;
+    this.#unsettled++;
+    await this.#endForbidden().finally(() => this.#unsettled--);
+    if (!this.selectors.hasWildcards || this.#isRescanQueued) return;
+    this.#isRescanQueued = true;
+    void this.#rescan({});
   }
 
   rediscover(): void {
@@ -158,14 +167,22 @@ export class Subscriptions implements SubscriptionOwner, CatchUpOwner, Watcher {
     const known = this.#byTopic.get(topic);
     if (known !== undefined) return void (known.live ||= this.#isOwed(topic));
     const verdict = this.#deps.access.allows(this.identity, 'subscribe', topic);
-    const refusal = verdict === false ? undefined : this.#deps.admission?.growing(this.#deps.feeds);
-    if (refusal) this.#connection.close(refusal);
+    const refusal =
+      verdict === false ? undefined : this.#deps.admission?.growing(this.connection, this.#deps.feeds);
+    if (refusal) this.connection.close(refusal);
     const subscription = verdict === false ? undefined : this.ensure(topic);
     if (subscription !== undefined) {
       subscription.live = true;
       if (this.#round && !this.#isOwed(topic)) this.#round.hold(subscription);
     }
     if (typeof verdict !== 'boolean') void this.#awaitVerdict(subscription, verdict);
+  }
+
+  glimpsed(topic: string, glimpse: Glimpse): void {
+    if (this.#byTopic.has(topic)) return;
+    const waiting = this.#round?.glimpses;
+    if (waiting === undefined) return this.#show(topic, glimpse);
+    if (waiting.get(topic)?.push(glimpse) === undefined) waiting.set(topic, [glimpse]);
   }
 
   retired(subscription: Subscription): void {
@@ -183,19 +200,21 @@ export class Subscriptions implements SubscriptionOwner, CatchUpOwner, Watcher {
     if (subscription === undefined) {
       const { maxMatchedTopics } = this.#deps.limits;
       if (this.#byTopic.size >= maxMatchedTopics) {
-        this.#connection.close(
+        this.connection.close(
           new RingcastError('subscription_limit', `A connection may read ${maxMatchedTopics} topics`),
         );
         return undefined;
       }
       this.#byTopic.set(topic, (subscription = this.#deps.feeds.add(topic, this)));
       this.#fit(subscription, selectors);
+      this.#account();
     }
     return subscription;
   }
 
   async #check(names: readonly string[]): Promise<void> {
-    await this.#deps.admission?.subscribing(this.#connection);
+    await this.#deps.admission?.subscribing(this.connection);
+    this.#deps.observer.subscribing?.(this.connection);
     const { maxTopicLength, maxSubscriptions } = this.#deps.limits;
     for (const name of names) checkPattern(name, maxTopicLength);
     if (this.selectors.size + names.filter((name) => !this.selectors.get(name)).length > maxSubscriptions) {
@@ -204,18 +223,93 @@ export class Subscriptions implements SubscriptionOwner, CatchUpOwner, Watcher {
         `A connection may have ${maxSubscriptions} subscriptions`,
       );
     }
+    await this.#requireAccess(names);
+  }
+
+  #requireAccess(names: readonly string[]): Promise<void> {
     const named = names.filter((name) => !isWildcard(name));
-    await forEachTopic(named, (topic) => requireAccess(this.#deps, this.identity, 'subscribe', topic));
+    return forEachTopic(named, (topic) => requireAccess(this.#deps, this.identity, 'subscribe', topic));
+  }
+
+  /** A round may have attached topics on the word of rules that have changed since. */
+  async #confirmAccess(rechecks: number, names: readonly string[]): Promise<void> {
+    for (let seen = rechecks; seen !== this.#rechecks;) {
+      seen = this.#rechecks;
+      await this.#requireAccess(names);
+      await this.#endForbidden();
+    }
+  }
+
+  async #endForbidden(): Promise<void> {
+    const ended: string[] = [];
+    await forEachTopic([...this.#byTopic.keys()], async (topic) => {
+      const allowed = await Promise.resolve(
+        this.#deps.access.allows(this.identity, 'subscribe', topic),
+      ).catch(() => undefined);
+      const subscription = this.#byTopic.get(topic);
+      if (allowed || subscription === undefined) return;
+      const { named } = subscription;
+      if (named) ended.push(topic);
+      this.#drop(subscription, 'revoked');
+      // No answer is no refusal: the wildcard may yield the topic again, with a hole.
+      if (allowed === undefined && !named) this.connection.notify({ kind: 'gap', topic });
+    });
+    this.unsubscribe(ended);
+    const failure = { code: 'forbidden', message: 'This token may no longer read these topics' } as const;
+    if (ended.length > 0) this.connection.notify({ kind: 'unsubscribed', topics: ended, failure });
+  }
+
+  #admit(selectors: readonly Selector[]): void {
+    const more = { topicCount: 0, selectorBytes: 0, matchSteps: 0 };
+    for (const selector of selectors) {
+      const known = this.selectors.get(selector.name);
+      const [cost, paid] = [costOf(selector), known && costOf(known)];
+      more.selectorBytes += cost.selectorBytes - (paid?.selectorBytes ?? 0);
+      more.matchSteps += cost.matchSteps - (paid?.matchSteps ?? 0);
+    }
+    this.#deps.admission?.selecting(this.connection, this.#deps.feeds, more);
+  }
+
+  #account(): void {
+    const { selectorBytes, matchSteps } = this.selectors;
+    this.#deps.admission?.holds(this.connection, {
+      topicCount: this.#byTopic.size,
+      selectorBytes,
+      matchSteps,
+    });
+  }
+
+  #show(topic: string, glimpse: Glimpse): void {
+    const { outlet } = this;
+    const allows = (): boolean | Promise<boolean> =>
+      this.#deps.access.allows(this.identity, 'subscribe', topic);
+    const rechecks = this.#rechecks;
+    const write = (): void => {
+      if (rechecks !== this.#rechecks) return this.#show(topic, glimpse);
+      const selectors = this.selectors.for(topic);
+      if (!('bytes' in glimpse))
+        return void (selectors[0] && outlet.notify({ kind: 'presence', snapshot: glimpse }));
+      if (selectors.some(({ filter }) => !filter || passes(filter, glimpse))) outlet.message(glimpse);
+    };
+    const sizeBytes = GLIMPSE_BYTES + ('bytes' in glimpse ? glimpse.bytes.length : snapshotBytesOf(glimpse));
+    const send = (allowed: boolean): void => void (allowed && outlet.outbox.inTurn(write, sizeBytes));
+    const verdict = allows();
+    if (typeof verdict === 'boolean') send(verdict);
+    else verdict.then(send, () => this.connection.notify({ kind: 'gap', topic }));
   }
 
   #inRound(from: Resumption, task: (round: CatchUp) => Promise<void>): Promise<void> {
     const run = async (): Promise<void> => {
+      // One replay at a time: the next is not fetched until the reader has taken the last.
+      const replayed = this.outlet.outbox.replayed();
+      if (replayed) await replayed;
       const round = (this.#round = new CatchUp(this.#deps, this, from));
       try {
         await task(round);
         if (round.undecided) this.#rescanLater();
       } finally {
         this.#round = undefined;
+        for (const [topic, glimpses] of round.glimpses) for (const each of glimpses) this.#show(topic, each);
         round.release();
         this.#unsettled--;
         if (this.#lastRound === result) this.#lastRound = undefined;
@@ -230,12 +324,15 @@ export class Subscriptions implements SubscriptionOwner, CatchUpOwner, Watcher {
   #rescan(from: Resumption): Promise<void> {
     return this.#inRound(from, async (round) => {
       const patterns = this.selectors.names.filter(isWildcard);
+      const rechecks = this.#rechecks;
+      if (from.resumeSince === undefined) this.#isRescanQueued = false;
       if (from.resumeSince !== undefined) for (const pattern of patterns) round.starts.add(pattern);
       await round.run(patterns, 'missing').catch(() => {
         for (const pattern of patterns) round.gaps.add(pattern);
         this.#dropUnattached();
         round.undecided = true;
       });
+      await this.#confirmAccess(rechecks, []);
       this.outlet.outbox.replay(() => {
         for (const topic of round.gaps) this.outlet.notify({ kind: 'gap', topic });
         for (const message of round.history) this.outlet.message(message);
@@ -275,14 +372,15 @@ export class Subscriptions implements SubscriptionOwner, CatchUpOwner, Watcher {
   }
 
   #setSelectors(changes: readonly (readonly [string, Selector | undefined])[]): void {
-    const { feeds } = this.#deps;
+    const { feeds, runtime, turns } = this.#deps;
+    const startedAt = runtime.now();
     const patterns = changes.filter(([name]) => isWildcard(name));
     const affected = (): Subscription[] =>
       patterns.length > 0 ? [...this.all()] : changes.flatMap(([name]) => this.find(name) ?? []);
-    if (!this.#connection.isClosed) {
+    if (!this.connection.isClosed) {
       // A batch that was gathered under the old selectors is handed out under them, and may close a slow reader.
       for (const { feed } of affected()) feeds.settled(feed.topic);
-      if (this.#connection.isClosed) return;
+      if (this.connection.isClosed) return;
     }
     for (const [name, selector] of changes) this.selectors.set(name, selector);
     for (const [pattern, selector] of patterns) {
@@ -294,6 +392,8 @@ export class Subscriptions implements SubscriptionOwner, CatchUpOwner, Watcher {
       if (selectors.length > 0) this.#fit(subscription, selectors);
       else this.#drop(subscription, 'ended');
     }
+    this.#account();
+    turns.spendSince(this.tenant, startedAt);
   }
 
   /** Makes a subscription, and what its topic knows of it, agree with the selectors. */
@@ -305,14 +405,14 @@ export class Subscriptions implements SubscriptionOwner, CatchUpOwner, Watcher {
     if (!subscription.live || subscription.named !== named) feeds.setNamed(subscription, named);
     if (!named || !selectors[0]!.joins || !access.hasPresence(topic)) return this.#leave(subscription);
     if (subscription.member) return;
-    subscription.member = newMember(this.#connection.id, this.identity, runtime.now());
+    subscription.member = newMember(this.connection.id, this.identity, runtime.now());
     mailbox.tell({ kind: 'join', topic, member: subscription.member });
   }
 
   #leave(subscription: Subscription): void {
     if (subscription.member === undefined) return;
     subscription.member = undefined;
-    this.#deps.mailbox.tell({ kind: 'leave', topic: subscription.feed.topic, clientId: this.#connection.id });
+    this.#deps.mailbox.tell({ kind: 'leave', topic: subscription.feed.topic, clientId: this.connection.id });
   }
 
   #dropUnattached(): void {
@@ -324,6 +424,7 @@ export class Subscriptions implements SubscriptionOwner, CatchUpOwner, Watcher {
     subscription.close(why === 'revoked');
     this.#leave(subscription);
     this.#deps.feeds.remove(subscription);
+    this.#account();
   }
 }
 

@@ -12,6 +12,7 @@ import type { StreamOutcome } from '../messages.ts';
 import type { ShardObserver } from '../observer.ts';
 import { promised } from '../reply.ts';
 import type { Runtime } from '../runtime.ts';
+import { type Turns, WORK_MS } from '../turns.ts';
 import { EventWriter } from './event-writer.ts';
 import type { ProducerListener, Producers } from './producers.ts';
 
@@ -36,6 +37,7 @@ export interface StreamProducerDeps {
   readonly limits: Limits;
   readonly observer: ShardObserver;
   readonly producers: Producers;
+  readonly turns: Turns;
   newId(): string;
   /** See `Flusher.sourceRead`. */
   sourceRead(): void;
@@ -108,7 +110,14 @@ export class StreamProducer implements ProducerListener {
 
   /** What the source must wait for before it writes more, if anything. */
   room(): Promise<void> | undefined {
-    return this.#deps.mailbox.room(this.#home);
+    const { mailbox, turns } = this.#deps;
+    const isSpent = this.identity.kind === 'user' && turns.isSpent(this.#sender);
+    return isSpent ? turns.take(this.#sender, 0) : mailbox.room(this.#home);
+  }
+
+  /** Charges a user for so much of its source. */
+  received(sizeBytes: number): void {
+    if (this.identity.kind === 'user') this.#deps.turns.spend(this.#sender, WORK_MS.piped(sizeBytes));
   }
 
   write(event: StreamEvent): void {

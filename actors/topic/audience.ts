@@ -31,7 +31,9 @@ export class Audience {
   }
 
   invite(shard: number): void {
-    this.#listeners.push({ shard, readers: 0, named: 0, invited: true });
+    const known = this.#listeners.find((listener) => listener.shard === shard);
+    if (known) known.invited = true;
+    else this.#listeners = [...this.#listeners, { shard, readers: 0, named: 0, invited: true }];
   }
 
   set(shard: number, { readers, named, answer }: { readers: number; named: number; answer: boolean }): void {

@@ -17,12 +17,19 @@ export class HistoryBudget {
     this.#exhaustedBytes = historyMaxBytes + Math.max(historyMaxBytes / 2, streamMaxBytes * 4);
   }
 
-  /** The host is over its budget, and this shard over its share. */
+  /** This shard's even part of the budget. */
+  get shardBytes(): number {
+    return this.#maxBytes / this.#board.shardCount;
+  }
+
   get isExceeded(): boolean {
-    const { sizeBytes } = this;
-    return (
-      sizeBytes + this.#elsewhereBytes > this.#maxBytes && sizeBytes * this.#board.shardCount > this.#maxBytes
-    );
+    return this.isExceededWith(0);
+  }
+
+  /** Whether with so much more the host would be over its budget, and this shard over its part. */
+  isExceededWith(moreBytes: number): boolean {
+    const sizeBytes = this.sizeBytes + moreBytes;
+    return sizeBytes + this.#elsewhereBytes > this.#maxBytes && sizeBytes > this.shardBytes;
   }
 
   /** Open streams cannot be dropped, so they may overrun the budget; but only this far. */

@@ -1,5 +1,7 @@
+import { encodeMessage } from '../../core/envelope.ts';
 import { RingcastError } from '../../core/errors.ts';
 import { History } from '../../core/history/history.ts';
+import { isUser, type Tenant } from '../../core/limits/shares.ts';
 import { newEpoch, type Stamp } from '../../core/message-id.ts';
 import {
   countOf,
@@ -10,26 +12,35 @@ import {
   SYSTEM_SENDER,
   unbundle,
 } from '../../core/message.ts';
+import type { PatternIndex } from '../../core/pattern-index.ts';
 import type { Member } from '../../core/presence.ts';
+import { statusAfter } from '../../core/streams/events.ts';
 import { shardOfProducer } from '../../core/streams/producer-key.ts';
 import type { Bridge, Signal, TopicInfo, TopicLink, TopicListener } from '../bridge/bridge.ts';
-import type { ToTopic } from '../messages.ts';
+import type { Glimpse, ToTopic } from '../messages.ts';
 import type { Counters } from '../observer.ts';
 import type { Reply } from '../reply.ts';
 import { Audience } from './audience.ts';
 import { ELSEWHERE, Roster } from './roster.ts';
+import { TopicAccount } from './topic-account.ts';
+import type { TopicShares } from './topic-shares.ts';
 import { type StreamsDeps, type StreamsTopic, TopicStreams } from './topic-streams.ts';
 
 /** What an actor costs besides its history, as measured on the heap. */
-const ACTOR_BYTES = 1400;
+export const ACTOR_BYTES = 1600;
 /** A topic outlives its last reader by this long, so that a quick reconnect finds the same epoch. */
 const LINGER_MS = 120_000;
+/** A user who may write no more may still stop a stream with an ending of this size. */
+const MAX_STOP_BYTES = 1024;
 
 function ignore(): void {}
 
 export interface TopicDeps extends StreamsDeps {
   readonly counters: Counters;
   readonly bridge: Pick<Bridge, 'link' | 'takesBundles' | 'forgetsHistory'>;
+  readonly shares: TopicShares<TopicActor>;
+  /** The shards that hold each wildcard. */
+  readonly watchers: PatternIndex<number>;
   /** The actors that need ticks. */
   readonly ticking: Set<TopicActor>;
 }
@@ -39,6 +50,11 @@ export class TopicActor implements TopicListener, StreamsTopic {
   readonly topic: string;
   readonly link: TopicLink;
   readonly audience = new Audience();
+  readonly account: TopicAccount<TopicActor>;
+  /** Whether it has had a message. Until then wildcards do not find it, and it is no part of history's budget. */
+  isListed = false;
+  /** Those that wait for their asker's turn. */
+  questions = 0;
   /** Absent until the topic is first followed. */
   history: History | undefined;
   /** Earlier epochs that have the same messages as this one, each up to its offset. */
@@ -57,6 +73,7 @@ export class TopicActor implements TopicListener, StreamsTopic {
   constructor(deps: TopicDeps, topic: string) {
     this.#deps = deps;
     this.topic = topic;
+    this.account = new TopicAccount<TopicActor>(deps.shares, this);
     this.link = deps.bridge.link(topic, this);
   }
 
@@ -82,6 +99,7 @@ export class TopicActor implements TopicListener, StreamsTopic {
       case 'publish':
         return this.#publish(message.draft, from, message.replyTo);
       case 'interest':
+        if (message.by !== undefined) this.askedBy(message.by);
         return this.#changeAudience(() => this.audience.set(from, message));
       case 'join':
         return this.setMember(message.member, from);
@@ -99,15 +117,34 @@ export class TopicActor implements TopicListener, StreamsTopic {
   }
 
   append(draft: Draft, done: Reply<Stamp>, isUnanswered = false): void {
+    if (isUser(draft.sender)) {
+      const refusal = this.#isPlain(draft) ? this.account.historyRefusal(draft.sender) : undefined;
+      if (refusal) return done(refusal);
+      // What a user keeps in Redis is known only to a host that follows the topic.
+      this.follow();
+    }
+    if (!this.isListed) this.#list(draft);
     if (this.#deps.bridge.forgetsHistory) this.follow();
     if (draft.stream === undefined) this.link.append(draft, done);
     else this.#streams().append(draft, draft.stream, done, isUnanswered);
+  }
+
+  askedBy(tenant: Tenant): void {
+    if (!this.isListed) this.account.askedBy(tenant);
+  }
+
+  /** Charges a stream to the user who causes it, or returns why it may not open. */
+  sponsor(streamId: string, tenant: Tenant): RingcastError | undefined {
+    const refusal = this.account.openingRefusal(tenant);
+    if (refusal === undefined) this.account.streamOpened(streamId, tenant, this.#deps.runtime.now());
+    return refusal;
   }
 
   /** Calls back once `history` holds everything that has been acknowledged on any host. */
   sync(done: (error?: RingcastError) => void): void {
     this.#following = true;
     this.#syncs++;
+    this.#charge();
     this.link.sync((error) => {
       this.#syncs--;
       done(error);
@@ -146,19 +183,24 @@ export class TopicActor implements TopicListener, StreamsTopic {
     const before = this.history && this.position;
     this.history = new History(this.topic, epoch, this.#deps.limits);
     this.priorEpochs = priorEpochs?.length ? priorEpochs : undefined;
-    this.account();
+    this.#charge();
     if (before) this.#reportGap(this.carriedOver(before));
   }
 
   skip(offset: number, timestamp: number, isNews: boolean): void {
     this.history!.skipTo(offset, timestamp);
+    if (!this.isListed && (isNews || offset > 0)) this.#list();
     if (isNews) this.#reportGap();
   }
 
   restore(draft: Draft, stamp: Stamp): void {
+    if (!this.isListed) this.#list();
     this.history!.append(draft, stamp);
-    this.account();
-    if (draft.stream !== undefined) this.#streams().restore(draft, draft.stream, stamp);
+    this.account.wrote(draft);
+    this.#charge();
+    if (draft.stream === undefined) return;
+    this.#streams().restore(draft, draft.stream, stamp);
+    this.#chargeStream(draft.stream.id, draft.sender);
   }
 
   loaded(priorEpochs: readonly Position[], openings: readonly Draft[]): void {
@@ -166,8 +208,13 @@ export class TopicActor implements TopicListener, StreamsTopic {
     this.priorEpochs = priorEpochs.length > 0 ? priorEpochs : undefined;
     // Its readers are on their way back.
     this.#linger();
-    this.account();
-    for (const draft of openings) this.#streams().restore(draft, draft.stream!, { epoch, offset, timestamp });
+    if (offset > 0 && !this.isListed) this.#list();
+    this.#charge();
+    this.account.inherit();
+    for (const draft of openings) {
+      this.#streams().restore(draft, draft.stream!, { epoch, offset, timestamp });
+      this.#chargeStream(draft.stream!.id, draft.sender);
+    }
   }
 
   openStreams(whole: readonly string[], orphaned: readonly string[]): void {
@@ -179,13 +226,19 @@ export class TopicActor implements TopicListener, StreamsTopic {
   }
 
   entry(draft: Draft, stamp: Stamp): void {
+    if (!this.isListed) this.#list(draft);
     if (stamp.offset > 0) {
       this.history!.append(draft, stamp);
+      this.account.wrote(draft);
       this.recentlyUsed = true;
-      this.account();
+      this.#charge();
     }
     this.audience.send(this.#deps.mailbox, { kind: 'deliver', draft, stamp });
-    if (draft.stream !== undefined) this.#streams().observe(draft, draft.stream);
+    if (draft.stream === undefined) return;
+    const streams = this.#streams();
+    const before = streams.count;
+    streams.observe(draft, draft.stream);
+    if (streams.count !== before) this.#chargeStream(draft.stream.id, draft.sender);
   }
 
   memberElsewhere(member: Member): void {
@@ -224,11 +277,14 @@ export class TopicActor implements TopicListener, StreamsTopic {
   tidy(now: number, mode: 'expire' | 'shed'): boolean {
     if (mode === 'shed') this.history?.shed();
     else this.history?.expire(now);
-    this.account();
+    this.#charge();
+    if (this.account.expectsStreams((id) => this.isStreaming(id), now) || this.questions > 0) return false;
     if (this.#syncs > 0 || this.audience.named > 0 || this.audience.awaitsAnswer || this.streams?.isBusy)
       return false;
     // A wildcard reader learns of the topic's next message only through an announcement.
-    if (!this.audience.isEmpty && (!this.link.willBeAnnounced || this.roster?.count)) return false;
+    const isWatched =
+      !this.audience.isEmpty || (!this.isListed && this.#following && !this.#deps.watchers.isEmpty);
+    if (isWatched && (!this.link.willBeAnnounced || this.roster?.count)) return false;
     const keepsHistory = this.#deps.bridge.forgetsHistory && this.history?.entryCount;
     if (this.#following && this.audience.isEmpty && !keepsHistory) {
       this.#following = false;
@@ -240,15 +296,49 @@ export class TopicActor implements TopicListener, StreamsTopic {
   retire(): void {
     this.audience.send(this.#deps.mailbox, { kind: 'retired', topic: this.topic });
     this.link.close();
+    this.account.close();
     this.#deps.budget.add(-this.#accountedBytes);
   }
 
-  /** Brings the server's history budget up to date with this topic's size. */
-  account(): void {
+  /** Brings the budget and the shares up to date with this topic's size. */
+  #charge(): void {
+    if (!this.isListed) return this.account.holdsNothing(this.#overheadBytes > 0);
     const sizeBytes = this.#overheadBytes + (this.history?.sizeBytes ?? 0);
-    if (sizeBytes === this.#accountedBytes) return;
+    this.account.holdsHistory(sizeBytes);
     this.#deps.budget.add(sizeBytes - this.#accountedBytes);
     this.#accountedBytes = sizeBytes;
+  }
+
+  #chargeStream(id: string, sender: string): void {
+    if (this.isStreaming(id)) this.account.streamOpened(id, sender, this.#deps.runtime.now());
+    else this.account.streamEnded(id);
+  }
+
+  /** Whether it is an entry by itself. Streams have their own checks, but not for one that begins with its end. */
+  #isPlain({ stream, type, data }: Draft): boolean {
+    if (stream === undefined) return true;
+    if (type === 'stream.cancelled' && data.length <= MAX_STOP_BYTES) return false;
+    return statusAfter(type) !== 'streaming' && !this.isStreaming(stream.id);
+  }
+
+  /** Brings in the shards whose wildcards match, ahead of the first message. */
+  #list(first?: Draft): void {
+    const { watchers, mailbox } = this.#deps;
+    this.isListed = true;
+    if (first) this.account.tenant = first.sender;
+    this.#charge();
+    const shards = watchers.isEmpty ? [] : [...watchers.match(this.topic)];
+    for (const shard of shards) this.audience.invite(shard);
+    for (const shard of shards) mailbox.send(shard, { kind: 'appeared', topic: this.topic });
+    if (shards.length > 0) this.follow();
+  }
+
+  /** Wildcard readers see who is in a topic that has had no message, without holding anything for it. */
+  #show(glimpseOf: () => Glimpse): void {
+    const { watchers, mailbox } = this.#deps;
+    if (this.isListed || watchers.isEmpty) return;
+    for (const shard of watchers.match(this.topic))
+      mailbox.send(shard, { kind: 'glimpse', topic: this.topic, glimpse: glimpseOf() });
   }
 
   #publish(draft: Draft, from: number, replyTo: number): void {
@@ -281,12 +371,12 @@ export class TopicActor implements TopicListener, StreamsTopic {
     change();
     const { named, isEmpty } = this.audience;
     if (!isEmpty) this.follow();
-    if (named === before) return;
+    if (named === before) return this.#charge();
     this.link.setReaders(named);
     this.#linger();
     // An actor that has readers is their cost, not history's.
     this.#overheadBytes = named > 0 ? 0 : ACTOR_BYTES;
-    this.account();
+    this.#charge();
   }
 
   #linger(): void {
@@ -296,6 +386,7 @@ export class TopicActor implements TopicListener, StreamsTopic {
   #removeMember(clientId: string): void {
     if (this.#holds(clientId)) this.link.withdrawMember(clientId);
     this.roster?.remove(clientId);
+    this.account.memberLeft(clientId);
     this.keepTicking();
   }
 
@@ -316,10 +407,15 @@ export class TopicActor implements TopicListener, StreamsTopic {
     return (this.roster ??= new Roster(this.topic, limits.presenceMaxMembers, {
       announce: (type, data) => {
         const stamp = { epoch: newEpoch(runtime.random), offset: 0, timestamp: runtime.now() };
-        this.entry(draftOf(this.topic, type, jsonBytes(data), SYSTEM_SENDER), stamp);
+        const draft = draftOf(this.topic, type, jsonBytes(data), SYSTEM_SENDER);
+        this.audience.send(mailbox, { kind: 'deliver', draft, stamp });
+        this.#show(() => encodeMessage(draft, stamp));
       },
       seen: (member) => this.link.memberSeen(member),
-      snapshot: (snapshot) => this.audience.send(mailbox, { kind: 'snapshot', snapshot }),
+      snapshot: (snapshot) => {
+        this.audience.send(mailbox, { kind: 'snapshot', snapshot });
+        this.#show(() => snapshot);
+      },
     }));
   }
 }

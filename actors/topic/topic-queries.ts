@@ -18,16 +18,23 @@ export function answerTopicQuery(
   actor: TopicActor,
   query: TopicQuery,
   now: () => number,
+  inTurn: (task: () => void) => void,
   reply: Reply<unknown>,
 ): void {
-  actor.sync((error) => {
-    if (error) return reply(error);
+  const run = (): void => {
+    actor.questions--;
     try {
       answer(actor, actor.history!, query, now(), reply);
     } catch (refusal) {
       if (!(refusal instanceof RingcastError)) throw refusal;
       reply(refusal);
     }
+  };
+  if (query.by !== undefined) actor.askedBy(query.by);
+  actor.sync((error) => {
+    if (error) return reply(error);
+    actor.questions++;
+    inTurn(run);
   });
 }
 
@@ -67,6 +74,8 @@ function answer(
         if (markerId instanceof RingcastError) return reply(markerId);
         reply({ ...countUnread(history, markerId, query.sender, query.types, now), markerId });
       });
+    case 'sponsor':
+      return reply(actor.sponsor(query.streamId, query.by!) ?? null);
     case 'erase':
       return actor.link.erase((error) => reply(error ?? null));
     default:
@@ -92,7 +101,7 @@ function presenceOf(actor: TopicActor, limit?: number): PresenceSnapshot {
 
 function updateMembers(
   actor: TopicActor,
-  { userId, clientId, update }: Asked<'updateMembers'>,
+  { userId, clientId, update, by }: Asked<'updateMembers'>,
   now: number,
 ): Member[] {
   const candidates =
@@ -100,7 +109,10 @@ function updateMembers(
   const changes = candidates
     .filter((entry) => entry?.member.user_id === userId)
     .map((entry) => ({ member: updatedMember(entry!.member, update, now), shard: entry!.shard }));
-  for (const { member, shard } of changes) actor.setMember(member, shard);
+  for (const { member, shard } of changes) {
+    if (by !== undefined) actor.account.memberChanging(by, member);
+    actor.setMember(member, shard);
+  }
   return changes.map(({ member }) => member);
 }
 

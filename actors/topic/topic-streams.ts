@@ -16,6 +16,7 @@ import type { Audience } from './audience.ts';
 import type { HistoryBudget } from './history-budget.ts';
 import { Holes } from './holes.ts';
 import { type Ending, LOG_LOST, OpenStreams, type OpenStreamsListener, outcomeOf } from './open-streams.ts';
+import type { TopicAccount } from './topic-account.ts';
 
 /** How often a host with readers says so to the others. */
 const WATCHED_INTERVAL_MS = 500;
@@ -41,6 +42,7 @@ export interface StreamsTopic {
   readonly link: TopicLink;
   readonly audience: Audience;
   readonly history: History | undefined;
+  readonly account: Pick<TopicAccount<unknown>, 'openingRefusal' | 'historyRefusal'>;
   follow(): void;
   sync(done: (error?: RingcastError) => void): void;
   entry(draft: Draft, stamp: Stamp): void;
@@ -213,16 +215,20 @@ export class TopicStreams implements OpenStreamsListener {
 
   #refusal(draft: Draft, { id }: StreamTag): RingcastError | undefined {
     const { limits, budget } = this.#deps;
-    const log = this.#actor.history?.stream(id);
+    const { history, account } = this.#actor;
+    const log = history?.stream(id);
     if (log === undefined || isOpeningType(draft.type))
-      return log?.status === 'streaming' ? undefined : this.#openingRefusal();
+      return log?.status === 'streaming'
+        ? undefined
+        : (account.openingRefusal(draft.sender) ?? this.#openingRefusal());
     if (log.status !== 'streaming') return undefined;
 
     const tooLarge = log.contentBytes + draft.data.length > limits.streamMaxBytes;
-    if (!tooLarge && !budget.isExhausted) return undefined;
+    const overShare = account.historyRefusal(draft.sender);
+    if (!tooLarge && !overShare && !budget.isExhausted) return undefined;
     const message = tooLarge
       ? `The stream passed the limit of ${limits.streamMaxBytes} bytes`
-      : 'The server has no memory left for open streams';
+      : (overShare?.message ?? 'The server has no memory left for open streams');
     this.endStream(id, { type: 'stream.error', code: 'stream_too_large', message });
     return new RingcastError('stream_too_large', message);
   }

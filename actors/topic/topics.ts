@@ -1,17 +1,20 @@
 import { RingcastError } from '../../core/errors.ts';
-import { PatternTrie } from '../../core/pattern-trie.ts';
+import { PatternIndex } from '../../core/pattern-index.ts';
 import { matchesSegments } from '../../core/topic.ts';
-import type { Bridge, Discovery, TopicInfo } from '../bridge/bridge.ts';
-import type { ToTopic } from '../messages.ts';
+import type { Bridge, TopicInfo } from '../bridge/bridge.ts';
+import type { Matches, ToTopic } from '../messages.ts';
 import type { Board } from '../ring/board.ts';
+import { Eviction } from './eviction.ts';
 import { HistoryBudget } from './history-budget.ts';
 import { TopicActor, type TopicDeps } from './topic-actor.ts';
+import { TopicShares } from './topic-shares.ts';
 
 /** Bounds on the topics visited at a time, so that a million of them never stall the shard. */
 const SWEEP_PER_TICK = 2000;
 const SHED_PER_MESSAGE = 8;
+const SCANNED_CHARACTERS_PER_TURN = 128 * 1024;
 
-interface TopicsDeps extends Omit<TopicDeps, 'budget' | 'ticking'> {
+interface TopicsDeps extends Omit<TopicDeps, 'budget' | 'ticking' | 'shares' | 'watchers'> {
   readonly board: Board;
   readonly bridge: Bridge;
 }
@@ -19,17 +22,20 @@ interface TopicsDeps extends Omit<TopicDeps, 'budget' | 'ticking'> {
 /** The topic actors that a shard is home to, and the wildcards that other shards hold against them. */
 export class Topics {
   readonly budget: HistoryBudget;
+  readonly shares: TopicShares<TopicActor>;
   readonly #deps: TopicsDeps & TopicDeps;
   readonly #actors = new Map<string, TopicActor>();
   readonly #ticking = new Set<TopicActor>();
-  readonly #watchers = new PatternTrie<number>();
-  readonly #watchingShards = new Map<string, Set<number>>();
+  readonly #watchers = new PatternIndex<number>();
+  readonly #eviction: Eviction;
   #sweep = this.#round();
-  #shedding = this.#round();
 
   constructor(deps: TopicsDeps) {
-    this.budget = new HistoryBudget(deps.board, deps.mailbox.index, deps.limits);
-    this.#deps = { ...deps, budget: this.budget, ticking: this.#ticking };
+    const budget = (this.budget = new HistoryBudget(deps.board, deps.mailbox.index, deps.limits));
+    const shares = (this.shares = new TopicShares(deps.limits, deps.board.shardCount));
+    this.#deps = { ...deps, budget, shares, watchers: this.#watchers, ticking: this.#ticking };
+    const shed = (actor: TopicActor): boolean => this.#tidy(actor, deps.runtime.now(), 'shed');
+    this.#eviction = new Eviction({ budget, shares, shed });
   }
 
   get count(): number {
@@ -41,44 +47,40 @@ export class Topics {
   }
 
   actor(topic: string): TopicActor {
-    if (this.budget.isExceeded) this.#shed(SHED_PER_MESSAGE);
+    if (this.budget.isExceeded) this.#eviction.relieve(SHED_PER_MESSAGE);
     return this.#actors.get(topic) ?? this.#create(topic);
   }
 
   receive(from: number, message: ToTopic): void {
     const isFarewell = message.kind === 'leave' || (message.kind === 'interest' && message.readers === 0);
-    (isFarewell ? this.find(message.topic) : this.actor(message.topic))?.receive(from, message);
+    const actor = isFarewell ? this.find(message.topic) : this.actor(message.topic);
+    actor?.receive(from, message);
+    if (isFarewell && actor?.isListed === false)
+      this.#eviction.trimIdle(actor.account.tenant, SHED_PER_MESSAGE);
   }
 
   /** Watching begins before the listing, so that no topic can fall between the two. */
-  async discover(
-    pattern: string,
-    since: number | undefined,
-    watcher: number | undefined,
-  ): Promise<Discovery> {
+  async discover(pattern: string, since: number | undefined, watcher: number | undefined): Promise<Matches> {
     const { bridge, limits } = this.#deps;
     if (watcher !== undefined) {
       this.#watchers.add(pattern, watcher);
-      this.#watchingShards.set(
-        pattern,
-        (this.#watchingShards.get(pattern) ?? new Set<number>()).add(watcher),
-      );
       await bridge.watch(pattern);
     }
-    const topics = this.#matching(pattern);
-    const elsewhere = await bridge.discover(pattern, since);
+    // Both begin in one turn, or a topic that the bridge hands over between the two would be in neither.
+    const [{ topics, quiet }, elsewhere] = await Promise.all([
+      this.#matching(pattern),
+      bridge.discover(pattern, since),
+    ]);
     if (topics.length + elsewhere.topics.length > limits.maxMatchedTopics) {
       throw new RingcastError('subscription_limit', `A wildcard may match ${limits.maxMatchedTopics} topics`);
     }
-    return { ...elsewhere, topics: [...new Set([...topics, ...elsewhere.topics])] };
+    const all = new Set([...topics, ...elsewhere.topics]);
+    const allQuiet = new Set([...quiet, ...(elsewhere.quiet ?? [])].filter((topic) => !all.has(topic)));
+    return { ...elsewhere, topics: [...all], quiet: [...allQuiet] };
   }
 
   unwatch(pattern: string, watcher: number): void {
-    const shards = this.#watchingShards.get(pattern);
-    this.#watchers.delete(pattern, watcher);
-    if (!shards?.delete(watcher) || shards.size > 0) return;
-    this.#watchingShards.delete(pattern);
-    this.#deps.bridge.unwatch(pattern);
+    if (this.#watchers.delete(pattern, watcher)) this.#deps.bridge.unwatch(pattern);
   }
 
   /** The first `limit` topics by name that have readers or history. */
@@ -103,64 +105,62 @@ export class Topics {
 
   tick(now: number): void {
     for (const actor of this.#ticking) if (!actor.tick(now)) this.#ticking.delete(actor);
-    for (let left = Math.min(SWEEP_PER_TICK, Math.ceil(this.count / 4)); left > 0 && this.count > 0; left--) {
-      const actor = this.#sweep.next().value;
-      if (actor.tidy(now, 'expire')) this.#retire(actor);
-    }
+    for (let left = Math.min(SWEEP_PER_TICK, Math.ceil(this.count / 4)); left > 0 && this.count > 0; left--)
+      this.#tidy(this.#sweep.next().value, now, 'expire');
     // A parked iterator keeps every earlier table of its Map alive, and the retired actors in them.
-    if (this.count > 0) this.#shedding.next();
-    else [this.#sweep, this.#shedding] = [this.#round(), this.#round()];
+    if (this.count === 0) this.#sweep = this.#round();
     this.budget.exchange();
-    this.#shed(SWEEP_PER_TICK);
+    this.#eviction.tick(SWEEP_PER_TICK);
+    this.#reportHoldings();
   }
 
   shardLost(shard: number): void {
-    for (const pattern of [...this.#watchingShards.keys()]) this.unwatch(pattern, shard);
+    this.shares.hear(shard, []);
+    for (const pattern of this.#watchers.patterns) this.unwatch(pattern, shard);
     for (const actor of this.#actors.values()) actor.shardLost(shard);
   }
 
   #create(topic: string): TopicActor {
+    if (!this.budget.isExceeded) this.#eviction.relieve(SHED_PER_MESSAGE);
     const actor = new TopicActor(this.#deps, topic);
     this.#actors.set(topic, actor);
-    actor.account();
-    if (this.#watchers.isEmpty) return actor;
-    for (const shard of this.#watchers.match(topic)) actor.audience.invite(shard);
-    if (actor.audience.isEmpty) return actor;
-    actor.audience.send(this.#deps.mailbox, { kind: 'appeared', topic });
-    actor.follow();
     return actor;
   }
 
-  #matching(pattern: string): string[] {
+  /** Topics that are made meanwhile need not be found, as a watcher is told of them. */
+  async #matching(pattern: string): Promise<Pick<Matches, 'topics' | 'quiet'>> {
+    const { limits, runtime } = this.#deps;
     const segments = pattern.split('.');
     const prefix = pattern.slice(0, pattern.indexOf('*'));
     const suffix = pattern.slice(pattern.lastIndexOf('*') + 1);
-    const topics: string[] = [];
-    for (const topic of this.#actors.keys()) {
-      if (
-        !topic.startsWith(prefix) ||
-        !topic.endsWith(suffix) ||
-        !matchesSegments(segments, topic.split('.'))
-      )
-        continue;
-      if (topics.push(topic) > this.#deps.limits.maxMatchedTopics) break;
+    const found = { topics: [] as string[], quiet: [] as string[] };
+    let scanned = 0;
+    for (const { topic, isListed, roster } of [...this.#actors.values()]) {
+      if (++scanned > SCANNED_CHARACTERS_PER_TURN)
+        scanned = await new Promise((go) => runtime.defer(() => go(0)));
+      if ((!isListed && !roster?.count) || !topic.startsWith(prefix) || !topic.endsWith(suffix)) continue;
+      scanned += topic.length;
+      if (!matchesSegments(segments, topic.split('.'))) continue;
+      if (isListed && found.topics.push(topic) > limits.maxMatchedTopics) break;
+      if (!isListed && found.quiet.length < limits.maxMatchedTopics) found.quiet.push(topic);
     }
-    return topics;
+    return found;
   }
 
-  /** Goes round the topics, oldest first, and spares once each that was used since the last round. */
-  #shed(maxVisits: number): void {
-    for (let left = maxVisits; left > 0 && this.count > 0 && this.budget.isExceeded; left--) {
-      const actor = this.#shedding.next().value;
-      if (actor.recentlyUsed) actor.recentlyUsed = false;
-      else if (actor.tidy(this.#deps.runtime.now(), 'shed')) this.#retire(actor);
-    }
+  #reportHoldings(): void {
+    const { mailbox } = this.#deps;
+    const users = mailbox.shardCount > 1 ? this.shares.report() : undefined;
+    for (let shard = 0; users && shard < mailbox.shardCount; shard++)
+      if (shard !== mailbox.index) mailbox.send(shard, { kind: 'holdings', users });
   }
 
-  #retire(actor: TopicActor): void {
+  /** Returns whether the topic has retired. */
+  #tidy(actor: TopicActor, now: number, mode: 'expire' | 'shed'): boolean {
+    if (!actor.tidy(now, mode)) return false;
     this.#actors.delete(actor.topic);
     this.#ticking.delete(actor);
     actor.retire();
+    return true;
   }
 
   /** Every actor in turn, for ever. A round leaves out those made during it, or it might never end. */

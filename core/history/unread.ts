@@ -1,6 +1,6 @@
 import { contentOf } from '../envelope.ts';
 import { parseMessageId } from '../message-id.ts';
-import type { Message } from '../message.ts';
+import { AGENT_PREFIX, type Message } from '../message.ts';
 import type { History } from './history.ts';
 import { replay } from './replay.ts';
 
@@ -26,7 +26,9 @@ export function countUnread(
   const start = { kind: 'watermark', timestamp: (marker?.timestamp ?? 0) - 1 } as const;
   const unread = replay(history, { start, merge: 'fully', maxBytes: Infinity }, now).messages.filter(
     (message) =>
-      follows(message) && (types?.includes(message.type) ?? true) && senderIdOf(message) !== readerId,
+      follows(message) &&
+      (types?.includes(message.type) ?? true) &&
+      ![readerId, AGENT_PREFIX + readerId].includes(senderIdOf(message)),
   );
   // There is no telling how much followed a marker in a log that has since been lost.
   const gap = isInEpoch

@@ -1,4 +1,5 @@
 import type { Retention } from '../history/history.ts';
+import { isUser, type Tenant, USER_SHARE } from './shares.ts';
 
 /** The bounds that the actors enforce. docs/configuration.md explains each under its setting. */
 export interface Limits extends Retention {
@@ -24,4 +25,11 @@ export interface Limits extends Retention {
   readonly streamIdleTimeoutMs: number;
   readonly streamMaxDurationMs: number;
   readonly streamResumeGraceMs: number;
+}
+
+/** The most history in one answer. A user's must fit in its share of what may wait for readers, with room to spare. */
+export function replayBytesFor({ replayMaxBytes, slowReadersTotalBytes }: Limits, tenant: Tenant): number {
+  return isUser(tenant)
+    ? Math.min(replayMaxBytes, slowReadersTotalBytes * USER_SHARE * 0.75)
+    : replayMaxBytes;
 }

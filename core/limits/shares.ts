@@ -4,12 +4,20 @@ export type Tenant = string;
 /** Charged for what no one identity has caused. */
 export const NOBODY: Tenant = '';
 
+/** The part of a budget that one user may hold. */
+export const USER_SHARE = 1 / 4;
+
 /** So many holders of about the same size are compared to find the largest. Among more, it hardly matters. */
 const MAX_COMPARED = 16;
 
 /** A service is the operator's own, and may use a whole budget. Only users have shares. */
 export function isUser(tenant: Tenant): boolean {
   return tenant.startsWith('{"type":"user"');
+}
+
+/** The tenant, if it is a user. */
+export function ifUser(tenant: Tenant): Tenant | undefined {
+  return isUser(tenant) ? tenant : undefined;
 }
 
 /** One thing that a tenant holds. */

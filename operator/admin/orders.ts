@@ -4,6 +4,9 @@ import type { Rule } from '../../core/access/rules.ts';
 import { RingcastError } from '../../core/errors.ts';
 import type { Revocation } from './revocations.ts';
 
+/** A stuck shard serves nobody, and closes connections as it wakes. New rules take it longer, and are waited for. */
+const STUCK_SHARD_WAIT_MS = 1000;
+
 /** What an administrator's request comes to, for each shard to carry out. It travels as a bulletin. */
 export type Order =
   | { order: 'revoke'; revocation: Revocation }
@@ -31,7 +34,7 @@ export async function postEverywhere(
   elsewhere = order,
 ): Promise<void> {
   const [, posted] = await Promise.allSettled([
-    bulletins.postHere(bulletinOf(order)),
+    bulletins.postHere(bulletinOf(order), order.order === 'useRules' ? undefined : STUCK_SHARD_WAIT_MS),
     bridge.post(bulletinOf(elsewhere)),
   ]);
   if (posted.status === 'rejected')

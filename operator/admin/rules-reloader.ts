@@ -1,5 +1,7 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
+import pLimit from 'p-limit';
 import type { Bulletin } from '../../actors/bridge/bridge.ts';
+import type { ConnectionActor } from '../../actors/connection/connection-actor.ts';
 import type { Rule } from '../../core/access/rules.ts';
 import { RingcastError } from '../../core/errors.ts';
 import type { Policy } from '../../auth/policy.ts';
@@ -7,7 +9,7 @@ import type { Context } from '../../transports/context.ts';
 import type { MetricRow } from '../metrics/metric-table.ts';
 import { bulletinOf, type Order, postEverywhere } from './orders.ts';
 
-/** Connections are asked about so many at a time, so that neither delivery nor AUTHZ_URL is swamped. */
+/** So many identities are asked about at a time, so that neither delivery nor AUTHZ_URL is swamped. */
 const RECHECKS_AT_ONCE = 64;
 
 type UseRules = Extract<Order, { order: 'useRules' }>;
@@ -26,6 +28,7 @@ export class RulesReloader {
   readonly #context: Context;
   readonly #options: ReloaderOptions;
   #readAt = 0;
+  #rechecked = Promise.resolve();
 
   constructor(context: Context, options: ReloaderOptions) {
     this.#context = context;
@@ -41,18 +44,19 @@ export class RulesReloader {
   }
 
   /** Another host has reloaded. Each shard reads for itself, so that none depends on another's being alive. */
-  follow(): void {
+  async follow(): Promise<void> {
     const order = this.#read();
-    if (!(order instanceof RingcastError)) this.apply(order);
+    if (!(order instanceof RingcastError)) await this.apply(order);
   }
 
-  apply(order: UseRules): void {
+  /** Resolves once nobody on this shard reads what these rules, or newer ones, forbid. */
+  apply(order: UseRules): Promise<void> {
     // A replacement hears from its peers and from the primary, in either order.
-    if (order.readAt <= this.#readAt) return;
+    if (order.readAt <= this.#readAt) return this.#rechecked;
     this.#readAt = order.readAt;
     this.#options.policy.setRules(order.rules);
     this.#options.keep(bulletinOf(order));
-    void this.#recheck(order.readAt);
+    return (this.#rechecked = this.#recheck(order.readAt));
   }
 
   #read(): UseRules | RingcastError {
@@ -70,14 +74,22 @@ export class RulesReloader {
     }
   }
 
-  /** Stops when newer rules have begun a round of their own. */
+  /** One identity's connections go one by one, so whoever is slow to decide on holds up nobody else's. */
   async #recheck(readAt: number): Promise<void> {
     await nextTurn();
-    const waiting = this.#context.shard.connections.all();
-    while (waiting.length > 0 && readAt === this.#readAt) {
-      const open = waiting.splice(-RECHECKS_AT_ONCE).filter(({ isClosed }) => !isClosed);
-      await Promise.allSettled(open.map(({ subscriptions }) => subscriptions.recheck()));
-      await nextTurn();
-    }
+    const byTenant = new Map<string, ConnectionActor[]>();
+    for (const connection of this.#context.shard.connections.all())
+      if (byTenant.get(connection.tenant)?.push(connection) === undefined)
+        byTenant.set(connection.tenant, [connection]);
+    const inTurn = pLimit(RECHECKS_AT_ONCE);
+    const recheckAll = async (connections: ConnectionActor[]): Promise<void> => {
+      for (const [index, connection] of connections.entries()) {
+        if (index % RECHECKS_AT_ONCE === 0) await nextTurn();
+        if (readAt !== this.#readAt) return;
+        await connection.subscriptions.recheck().catch((thrown) => connection.failed(thrown));
+      }
+    };
+    await Promise.all([...byTenant.values()].map((connections) => inTurn(recheckAll, connections)));
+    if (readAt !== this.#readAt) await this.#rechecked;
   }
 }

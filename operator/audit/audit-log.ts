@@ -1,6 +1,8 @@
 import type { Client } from '../../actors/observer.ts';
 import type { Shard } from '../../actors/shard.ts';
 import type { Identity } from '../../core/access/identity.ts';
+import { RingcastError } from '../../core/errors.ts';
+import { senderOf } from '../../core/message.ts';
 import { isWildcard, matchesSegments } from '../../core/topic.ts';
 import type { AuditQueue } from './audit-queue.ts';
 import { overlaps } from './overlap.ts';
@@ -22,6 +24,14 @@ export class AuditLog {
     this.#segments = patterns.map((pattern) => pattern.split('.'));
     this.#queues = queues;
     const { observer } = shard;
+    observer.subscribing = ({ tenant }) => {
+      if (queues.every((queue) => queue.allows(tenant))) return;
+      throw new RingcastError(
+        'share_exceeded',
+        'Too many audit records of this user wait to be written',
+        1000,
+      );
+    };
     observer.subscribed = (connection, names) => this.#subscriptions('subscribe', connection, names);
     observer.unsubscribed = (connection, names) => this.#subscriptions('unsubscribe', connection, names);
     observer.published = (identity, { topic, type, data, stream }) => {
@@ -30,7 +40,8 @@ export class AuditLog {
     };
   }
 
-  record(action: string, { kind, id, orgId, tokenId }: Identity, details: Record<string, unknown>): void {
+  record(action: string, identity: Identity, details: Record<string, unknown>): void {
+    const { kind, id, orgId, tokenId } = identity;
     const { hostId, newId, runtime } = this.#shard;
     const line = JSON.stringify({
       audit: action,
@@ -44,7 +55,7 @@ export class AuditLog {
       (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`,
     );
     const record = { key: String(details.topic ?? action), line, sizeBytes: Buffer.byteLength(line) + 1 };
-    for (const queue of this.#queues) queue.add(record);
+    for (const queue of this.#queues) queue.add(senderOf(identity), record);
   }
 
   async close(): Promise<void> {

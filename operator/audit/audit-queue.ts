@@ -1,4 +1,5 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
+import { type Claim, Shares, type Tenant, USER_SHARE } from '../../core/limits/shares.ts';
 import { Backoff } from '../backoff.ts';
 import type { QueueLedger } from '../metrics/queue-ledger.ts';
 
@@ -28,24 +29,30 @@ export class AuditQueue {
   readonly #maxBytes: number;
   readonly #ledger: QueueLedger;
   readonly #backoff = new Backoff(MAX_WAIT_MS);
-  readonly #batches: { records: AuditRecord[]; sizeBytes: number }[] = [];
-  #sizeBytes = 0;
+  readonly #batches: { records: AuditRecord[]; claims: Claim<undefined>[]; sizeBytes: number }[] = [];
+  readonly #shares: Shares;
   #writing: Promise<void> | undefined;
 
   constructor(sink: AuditSink, maxBytes: number, ledger: QueueLedger) {
     this.#sink = sink;
     this.#maxBytes = maxBytes;
     this.#ledger = ledger;
+    this.#shares = new Shares(maxBytes * USER_SHARE);
   }
 
-  add(record: AuditRecord): void {
+  /** Whether a user may do more that must be recorded. Dropping its records instead would let it hide. */
+  allows(tenant: Tenant): boolean {
+    return this.#shares.allows(tenant);
+  }
+
+  add(tenant: Tenant, record: AuditRecord): void {
     this.#ledger.queued();
-    if (this.#sizeBytes >= this.#maxBytes) return this.#ledger.lost(1, 'the queue was full');
-    this.#sizeBytes += RECORD_BYTES + record.sizeBytes;
+    if (this.#shares.total >= this.#maxBytes) return this.#ledger.lost(1, 'the queue was full');
     let batch = this.#batches.at(-1);
     if (batch === undefined || batch.sizeBytes + record.sizeBytes > this.#sink.maxBatchBytes)
-      this.#batches.push((batch = { records: [], sizeBytes: 0 }));
+      this.#batches.push((batch = { records: [], claims: [], sizeBytes: 0 }));
     batch.records.push(record);
+    batch.claims.push(this.#shares.claim(tenant, undefined, RECORD_BYTES + record.sizeBytes));
     batch.sizeBytes += record.sizeBytes;
     this.#writing ??= this.#writeAll();
   }
@@ -61,7 +68,7 @@ export class AuditQueue {
     await nextTurn();
     for (let batch = this.#batches.shift(); batch !== undefined; batch = this.#batches.shift()) {
       await this.#write(batch.records);
-      this.#sizeBytes -= RECORD_BYTES * batch.records.length + batch.sizeBytes;
+      for (const claim of batch.claims) this.#shares.release(claim);
     }
     this.#writing = undefined;
   }

@@ -1,4 +1,5 @@
 import type { Shard } from '../../actors/shard.ts';
+import { NOBODY, type Tenant } from '../../core/limits/shares.ts';
 import { matchesPattern } from '../../core/topic.ts';
 
 export const WEBHOOK_EVENTS = ['topic.occupied', 'topic.vacant', 'stream.ended'] as const;
@@ -10,6 +11,8 @@ type EventType = (typeof WEBHOOK_EVENTS)[number];
 export interface WebhookEvent {
   readonly id: string;
   readonly topic: string;
+  /** Whoever its topic is charged to. */
+  readonly tenant: Tenant;
   readonly happenedAtMs: number;
   readonly body: string;
 }
@@ -32,6 +35,7 @@ export function reportEvents(
     send({
       id,
       topic,
+      tenant: shard.topics.find(topic)?.account.tenant ?? NOBODY,
       happenedAtMs,
       body: JSON.stringify({ id, type, timestamp, data: { topic, ...details } }),
     });

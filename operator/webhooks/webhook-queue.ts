@@ -1,4 +1,5 @@
-import pLimit from 'p-limit';
+import { FairQueue } from '../../core/limits/fair-queue.ts';
+import { Shares, USER_SHARE } from '../../core/limits/shares.ts';
 import { Backoff } from '../backoff.ts';
 import type { QueueLedger } from '../metrics/queue-ledger.ts';
 import type { Endpoint } from './endpoint.ts';
@@ -23,25 +24,28 @@ export class WebhookQueue {
   readonly #limits: QueueLimits;
   readonly #ledger: QueueLedger;
   readonly #backoff = new Backoff(MAX_WAIT_MS);
-  readonly #inTurn = pLimit(MAX_REQUESTS);
+  readonly #inTurn = new FairQueue({ atOnce: MAX_REQUESTS, perUser: MAX_REQUESTS * USER_SHARE });
   /** For each topic that has events waiting, the delivery of its last. */
   readonly #lanes = new Map<string, Promise<void>>();
-  #sizeBytes = 0;
+  readonly #shares: Shares;
 
   constructor(endpoint: Endpoint, limits: QueueLimits, ledger: QueueLedger) {
     this.#endpoint = endpoint;
     this.#limits = limits;
     this.#ledger = ledger;
+    this.#shares = new Shares(limits.maxBytes * USER_SHARE);
   }
 
   add(event: WebhookEvent): void {
-    const sizeBytes = EVENT_BYTES + event.body.length;
+    const shares = this.#shares;
     this.#ledger.queued();
-    if (this.#sizeBytes >= this.#limits.maxBytes) return this.#ledger.lost(1, 'the queue was full');
-    this.#sizeBytes += sizeBytes;
+    if (!shares.allows(event.tenant))
+      return this.#ledger.lost(1, 'one user had filled its share of the queue');
+    if (shares.total >= this.#limits.maxBytes) return this.#ledger.lost(1, 'the queue was full');
+    const claim = shares.claim(event.tenant, undefined, EVENT_BYTES + event.body.length);
     const delivery = (this.#lanes.get(event.topic) ?? Promise.resolve()).then(async () => {
       await this.#deliver(event);
-      this.#sizeBytes -= sizeBytes;
+      shares.release(claim);
       if (this.#lanes.get(event.topic) === delivery) this.#lanes.delete(event.topic);
     });
     this.#lanes.set(event.topic, delivery);
@@ -49,14 +53,13 @@ export class WebhookQueue {
 
   async close(): Promise<void> {
     await this.#backoff.stop(Promise.all(this.#lanes.values()), STOP_GRACE_MS);
-    this.#inTurn.clearQueue();
     this.#endpoint.close();
     this.#ledger.close();
   }
 
   async #deliver(event: WebhookEvent): Promise<void> {
     for (let failures = 1; !this.#backoff.isOver; failures++) {
-      const askedMs = await this.#inTurn(() => this.#attempt(event));
+      const askedMs = await this.#inTurn.run(event.tenant, () => this.#attempt(event));
       if (askedMs === undefined) return;
       await this.#backoff.sleep(Math.max(Math.min(askedMs, MAX_WAIT_MS), this.#backoff.waitAfter(failures)));
     }
@@ -64,6 +67,7 @@ export class WebhookQueue {
 
   /** Resolves to the wait that the backend asks for; or to nothing, when the event is done with. */
   async #attempt(event: WebhookEvent): Promise<number | undefined> {
+    if (this.#backoff.isOver) return undefined;
     if (Date.now() - event.happenedAtMs > this.#limits.retryPeriodMs) {
       this.#ledger.lost(1, 'WEBHOOK_RETRY_PERIOD ran out');
       return undefined;

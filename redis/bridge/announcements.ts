@@ -1,4 +1,4 @@
-import type { PatternTrie } from '../../core/pattern-trie.ts';
+import type { PatternIndex } from '../../core/pattern-index.ts';
 import { ChannelReader } from './channel-reader.ts';
 import type { Partition } from './partition.ts';
 import type { BridgeSetup } from './setup.ts';
@@ -8,9 +8,9 @@ export const ANNOUNCEMENT_CHANNEL = 'active';
 /** Tells the shard of a partition's topics that become active and match one of its wildcards. */
 export class Announcements extends ChannelReader {
   readonly #setup: BridgeSetup;
-  readonly #patterns: PatternTrie<string>;
+  readonly #patterns: PatternIndex<string>;
 
-  constructor(partition: Partition, setup: BridgeSetup, patterns: PatternTrie<string>) {
+  constructor(partition: Partition, setup: BridgeSetup, patterns: PatternIndex<string>) {
     super(partition);
     this.#setup = setup;
     this.#patterns = patterns;

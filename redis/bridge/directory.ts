@@ -11,12 +11,13 @@ export async function discoverIn(
   { pattern, since, limit }: { pattern: string; since: number; limit: number },
 ): Promise<Discovery> {
   const segments = pattern.split('.');
-  const found = { topics: [] as string[], lost: [] as string[] };
+  const found = { topics: [] as string[], lost: [] as string[], quiet: [] as string[] };
   for await (const page of namesIn(partition, setup, pattern.slice(0, pattern.indexOf('*')))) {
     const matches = page.filter((topic) => matchesSegments(segments, topic.split('.')));
     const states = matches.length > 0 ? await partition.queue.ask('inspect', matches) : [];
-    states.forEach(([exists, lostAt], index) => {
-      if (exists === 1) found.topics.push(matches[index]!);
+    states.forEach(([state, lostAt], index) => {
+      if (state === 1) found.topics.push(matches[index]!);
+      if (state === 2 && found.quiet.length < limit) found.quiet.push(matches[index]!);
       if (lostAt > since && found.lost.length <= limit) found.lost.push(matches[index]!);
     });
     if (found.topics.length > limit) break;

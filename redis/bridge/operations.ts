@@ -31,6 +31,7 @@ export interface Operations {
     [topic: string, epoch: string, id: string, first: string, from: string, to: string],
     [] | [frames: Buffer, from: Buffer],
   ];
+  discard: [[topic: string], number];
   erase: [[topic: string], number];
   signal: [[topic: string, signal: string], number];
   marker: [[topic: string, reader: string, messageId: string], Buffer];
@@ -44,7 +45,8 @@ export interface Operations {
   names: [[from: string, to: string], Buffer[]];
   /** `next` is 0 on the last page. */
   active: [[after: number], [next: number, topics: Buffer[]]];
-  inspect: [[topics: string[]], [exists: number, lostAt: number][]];
+  /** `state` is 1 for a topic that has had messages, 2 for one that has only members, and otherwise 0. */
+  inspect: [[topics: string[]], [state: number, lostAt: number][]];
   describe: [
     [topics: string[]],
     [

@@ -115,6 +115,14 @@ export class RedisLink implements TopicLink {
     );
   }
 
+  discard(): void {
+    this.#partition.queue.request(
+      'discard',
+      () => [this.#topic],
+      () => {},
+    );
+  }
+
   close(): void {
     this.#follower?.stop();
     this.#follower = undefined;

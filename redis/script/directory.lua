@@ -1,5 +1,8 @@
 -- The partition's topics, by name and by when they were last active, and the announcements of them.
 
+local READ_ONLY_LIFE_MS = 30000
+local TOPIC_ABSENT, TOPIC_LISTED, TOPIC_QUIET = 0, 1, 2
+
 local namesKey, activeKey = base .. 'names', base .. 'active'
 local announced, listedCount = {}, 0
 
@@ -29,8 +32,25 @@ local function pruneDirectory(limit)
   end
 end
 
+local function isEmpty(head)
+  return head.offset == 0 and head.transients == 0 and head.lostAt == 0
+end
+
 local function isUnannounced(head)
   return math.abs(now - head.announcedAt) >= ANNOUNCE_INTERVAL_MS or head.announcedAt < anchor.directorySince
+end
+
+-- A topic that has had no message is in the directory only while somebody holds it, and is never marked as
+-- announced, so that its first message always is. A head that was made only to be read soon goes.
+local function saveEmptyHead(head, key)
+  local isHeld = run('EXISTS', base .. 'r:' .. head.topic) == 1
+  head.announcedAt = 0
+  if not isHeld and run('ZREM', activeKey, head.topic) == 1 then run('ZREM', namesKey, head.topic) end
+  if isHeld or head.wasHeld then return run('SET', key, packHead(head), 'PX', call.keyLifeMs) end
+  -- Due for upkeep, so that whatever is done with it next renews its life.
+  head.keptAt = 0
+  local packed = packHead(head)
+  if not run('SET', key, packed, 'XX', 'KEEPTTL') then run('SET', key, packed, 'PX', READ_ONLY_LIFE_MS) end
 end
 
 -- A topic's frames go out before its announcement: a host that lets go of it in between hears of it again.
@@ -46,7 +66,9 @@ local function saveHeads()
         list(topic)
       end
     end
-    if head.renews then
+    if isEmpty(head) then
+      saveEmptyHead(head, key)
+    elseif head.renews then
       run('SET', key, packHead(head), 'PX', call.keyLifeMs)
     else
       run('SET', key, packHead(head), 'KEEPTTL')
@@ -54,6 +76,12 @@ local function saveHeads()
   end
   if announced[1] then run('SPUBLISH', activeKey, table.concat(announced, ' ')) end
   heads, touched, announced = {}, {}, {}
+end
+
+function operations.discard(topic)
+  local head = not heads[topic] and peekHead(topic)
+  if not head or not isEmpty(head) or run('EXISTS', base .. 'r:' .. topic) == 1 then return 0 end
+  return run('UNLINK', base .. 't:' .. topic)
 end
 
 function repeatable.names(from, to)
@@ -66,13 +94,26 @@ function repeatable.active(after)
   return { tonumber(page[2]) or 0, run('ZRANGEBYSCORE', activeKey, '(' .. after, page[2] or '(inf') }
 end
 
--- For each topic: whether it is still there, and the time up to which it has lost messages by going.
+local function hasMembers(topic)
+  for _, who in ipairs(run('HKEYS', base .. 'r:' .. topic)) do
+    if run('EXISTS', base .. 'm:' .. topic .. ':' .. who) == 1 then return true end
+  end
+  return false
+end
+
+-- A host of an earlier release marks an empty topic as announced, and it must then be followed to be heard.
+local function stateOf(head)
+  if not isEmpty(head) or not isUnannounced(head) then return TOPIC_LISTED end
+  return hasMembers(head.topic) and TOPIC_QUIET or TOPIC_ABSENT
+end
+
+-- For each topic: what is there, and the time up to which it has lost messages by going.
 function repeatable.inspect(topics)
   local states = {}
   for at, topic in ipairs(topics) do
     local head = peekHead(topic)
     local listedAt = not head and tonumber(run('ZSCORE', activeKey, topic)) or 0
-    states[at] = head and { 1, head.lostAt } or { 0, listedAt + ANNOUNCE_INTERVAL_MS }
+    states[at] = head and { stateOf(head), head.lostAt } or { TOPIC_ABSENT, listedAt + ANNOUNCE_INTERVAL_MS }
   end
   return states
 end

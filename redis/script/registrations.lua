@@ -71,6 +71,7 @@ function operations.hold(topic, readers, isComplete, members, left)
   else
     run('HDEL', holdersKey(topic), holder)
     run('SREM', heldKey(holder), topic)
+    if run('EXISTS', base .. 't:' .. topic) == 1 then loadHead(topic).wasHeld = true end
   end
   return settleOccupancy(topic)
 end

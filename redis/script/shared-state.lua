@@ -1,6 +1,8 @@
 -- The small things that hosts share beside topics: read markers, connection counts and bulletins.
 
 local MARKER_LIFE_MS = 90 * 86400000
+-- In a partition. Past it, the marker that its reader moved longest ago goes.
+local MAX_MARKERS_PER_READER = 10000
 
 local bulletinsKey, bulletinExpiryKey = base .. 'bulletins', base .. 'bulletin-expiry'
 
@@ -9,6 +11,11 @@ function operations.marker(topic, reader, messageId)
   local marker = run('GETEX', key, 'PX', MARKER_LIFE_MS) or ''
   if not isLater(messageId, marker) then return marker end
   run('SET', key, messageId, 'PX', MARKER_LIFE_MS)
+  local moved = base .. 'ur:' .. redis.sha1hex(reader)
+  if run('ZADD', moved, now, key) == 1 and run('ZCARD', moved) > MAX_MARKERS_PER_READER then
+    run('UNLINK', run('ZPOPMIN', moved)[1])
+  end
+  run('PEXPIRE', moved, MARKER_LIFE_MS)
   return messageId
 end
 

@@ -1,4 +1,6 @@
 import { RingcastError } from '../../core/errors.ts';
+import { Budget } from '../../core/limits/budget.ts';
+import { USER_SHARE } from '../../core/limits/shares.ts';
 import type { Context } from '../../transports/context.ts';
 import { maxRequestBytes } from '../../transports/http/body.ts';
 import type { HttpServer } from '../../transports/http/http-server.ts';
@@ -12,12 +14,10 @@ const SOCKET_SHARE = 0.95;
 const WARNING_INTERVAL_MS = 10_000;
 const IDLE_SWEEP_INTERVAL_MS = 1000;
 
-export function bodyBudgetOf(
-  { capacity, settings, limits }: HostConfig,
-  shardCount: number,
-): Context['bodyBudget'] {
+export function inputBudgetOf({ capacity, settings, limits }: HostConfig, shardCount: number): Budget {
   const largestBytes = Math.max(settings.maxBatchBytes, maxRequestBytes(limits));
-  return { freeBytes: Math.max(2 * largestBytes, (capacity.memoryBytes * INPUT_MEMORY_SHARE) / shardCount) };
+  const maxBytes = Math.max(2 * largestBytes, (capacity.memoryBytes * INPUT_MEMORY_SHARE) / shardCount);
+  return new Budget(maxBytes, Math.max(largestBytes, maxBytes * USER_SHARE));
 }
 
 /** A limiter with this shard's share of the host's sockets. */

@@ -11,6 +11,7 @@ import type { Context, TransportSettings } from '../../transports/context.ts';
 import { HttpServer } from '../../transports/http/http-server.ts';
 import { createGuard } from '../../transports/http/guard.ts';
 import { PipeLinks } from '../../transports/pipe-link/pipe-link.ts';
+import { UserRequests } from '../../transports/http/user-requests.ts';
 import { createUpgrader } from '../../transports/ws/upgrade.ts';
 import { createLog } from '../log.ts';
 import type { Settings } from '../settings/index.ts';
@@ -20,7 +21,7 @@ import type { Control, ShardSetup, Stage } from './control.ts';
 import { startDialects } from './dialects.ts';
 import { closeSockets, drain, stopping } from './drain.ts';
 import { LoadShedder } from './load-shedder.ts';
-import { bodyBudgetOf, createSocketLimiter } from './input-limits.ts';
+import { createSocketLimiter, inputBudgetOf } from './input-limits.ts';
 import { allRoutes } from './routes.ts';
 
 export interface ShardServer {
@@ -53,7 +54,8 @@ export async function startShardServer(
     shard,
     log,
     settings: transportSettingsOf(settings),
-    bodyBudget: bodyBudgetOf(config, shard.board.shardCount),
+    inputBudget: inputBudgetOf(config, shard.board.shardCount),
+    userRequests: new UserRequests(),
     async authenticate(token, socket) {
       const identity = admin.unrevoked(await authenticator.authenticate(token));
       if (socket) limiter.recognize(socket);
@@ -117,8 +119,9 @@ async function createShard(
   const { config, index } = setup;
   const board = new Board(setup.board);
   const rates = new RateTable(setup.rates);
-  const shedder = new LoadShedder({ board, rates, runtime: nodeRuntime }, config);
-  const shard = new Shard({
+  const backoffMs = (tenant: string): number => shard.turns.backoffMs(tenant);
+  const shedder = new LoadShedder({ board, rates, runtime: nodeRuntime, backoffMs }, config);
+  const shard: Shard = new Shard({
     hostId: config.hostId,
     mesh: new Mesh(index, board, setup.rings),
     rates,
@@ -131,6 +134,7 @@ async function createShard(
     fail,
   });
   shard.producers.onPipes = (count) => board.set(index, 'pipes', count);
+  shard.observer.faulted = (err) => log.error({ err }, 'A connection failed unexpectedly, and was closed');
   return { shard, shedder };
 }
 

@@ -87,7 +87,7 @@ test('a stalled webhook gets a bounded number of calls, and every question meets
   const hook = await startAuthority(t, () => undefined);
   const policy = policyOf(hook.url, { authzTimeoutMs: 300 });
   const outcomes = await Promise.allSettled(
-    Array.from({ length: 2100 }, (_, n) => read(policy, `agent.${n}.events`)),
+    Array.from({ length: 2100 }, (_, n) => read(policy, `agent.${n}.events`, identity({ sub: `u${n % 5}` }))),
   );
   const count = (pattern) => outcomes.filter(({ reason }) => pattern.test(reason?.message)).length;
   assert.deepEqual([count(/in time/), count(/too many/)], [2048, 52]);

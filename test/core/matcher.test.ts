@@ -1,11 +1,11 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import fc from 'fast-check';
-import { PatternTrie } from '../../core/pattern-trie.ts';
-import { checkPattern, matchesPattern, segmentId, topicSegment } from '../../core/topic.ts';
+import { PatternIndex } from '../../core/pattern-index.ts';
+import { checkPattern, matchesPattern, matchesSegments, segmentId, topicSegment } from '../../core/topic.ts';
 
 const name = (...segments: string[]) =>
-  fc.array(fc.constantFrom(...segments), { minLength: 1, maxLength: 6 }).map((parts) => parts.join('.'));
+  fc.array(fc.constantFrom(...segments), { minLength: 1, maxLength: 9 }).map((parts) => parts.join('.'));
 const topics = name('a', 'b', 'ab');
 const patterns = name('a', 'b', 'ab', '*', '**');
 
@@ -21,22 +21,25 @@ test('one pattern matches as a naive matcher does', () => {
       topics,
       (pattern, topic) => matchesPattern(pattern, topic) === naive(pattern, topic),
     ),
-    { seed: 1, numRuns: 5000 },
+    { seed: 1, numRuns: 20_000 },
   );
 });
 
-test('the trie finds what the naive matcher finds, through adds and deletes', () => {
+test('the index finds what the naive matcher finds, through adds and deletes', () => {
   const property = fc.property(
     fc.uniqueArray(patterns, { maxLength: 30, size: 'max' }),
     fc.nat(30),
     topics,
     (all, deleted, topic) => {
-      const trie = new PatternTrie<string>();
-      for (const pattern of all) trie.add(pattern, pattern);
-      for (const pattern of all.slice(0, deleted)) trie.delete(pattern, pattern);
+      const index = new PatternIndex<string>();
+      for (const pattern of all) index.add(pattern, pattern);
+      for (const pattern of all.slice(0, deleted)) index.delete(pattern, pattern);
       const kept = all.slice(deleted);
-      assert.deepEqual([...trie.match(topic)].sort(), kept.filter((pattern) => naive(pattern, topic)).sort());
-      assert.equal(trie.isEmpty, kept.length === 0);
+      assert.deepEqual(
+        [...index.match(topic)].sort(),
+        kept.filter((pattern) => naive(pattern, topic)).sort(),
+      );
+      assert.equal(index.isEmpty, kept.length === 0);
     },
   );
   fc.assert(property, { seed: 2, numRuns: 1000 });
@@ -44,10 +47,26 @@ test('the trie finds what the naive matcher finds, through adds and deletes', ()
 
 test('a pattern of many ** does not take exponential time', () => {
   const [pattern, topic] = [`${'**.'.repeat(60)}b`, `${'a.'.repeat(120)}a`];
-  const trie = new PatternTrie<number>();
-  trie.add(pattern, 1);
+  const index = new PatternIndex<number>();
+  index.add(pattern, 1);
   assert.equal(matchesPattern(pattern, topic), false);
-  assert.equal(trie.match(topic).size, 0);
+  assert.equal(index.match(topic).size, 0);
+});
+
+test('matching reads each segment a few times at most, whatever the wildcards', () => {
+  let reads = 0;
+  const counted = (text: string) =>
+    new Proxy(text.split('.'), { get: (list, key) => (reads++, Reflect.get(list, key)) });
+  const topic = `${'a.'.repeat(999)}a`;
+  for (const pattern of [
+    `**.${'a.'.repeat(500)}b.**`,
+    `**.${'a.*.'.repeat(250)}b`,
+    `${'**.a.'.repeat(250)}**`,
+  ]) {
+    reads = 0;
+    assert.equal(matchesSegments(counted(pattern), counted(topic)), !pattern.includes('b'));
+    assert.ok(reads < 5000, `${reads} reads`);
+  }
 });
 
 test('any id is one plain segment, and no two ids share one', () => {

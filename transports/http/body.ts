@@ -1,10 +1,14 @@
 import { promisify } from 'node:util';
 import { brotliDecompress, unzip } from 'node:zlib';
-import pLimit from 'p-limit';
+import { WORK_MS } from '../../actors/turns.ts';
 import { quote, RingcastError } from '../../core/errors.ts';
 import { checkedJson } from '../../core/json/field-reader.ts';
+import type { Holder } from '../../core/limits/budget.ts';
+import { FairQueue } from '../../core/limits/fair-queue.ts';
 import type { Limits } from '../../core/limits/limits.ts';
+import { type Claim, isUser, type Tenant } from '../../core/limits/shares.ts';
 import { toUtf8 } from '../../core/text.ts';
+import { inputRefusal } from '../context.ts';
 import type { Exchange } from './exchange.ts';
 
 const DECOMPRESSORS = new Map([
@@ -14,9 +18,7 @@ const DECOMPRESSORS = new Map([
 ]);
 
 /** Each may grow to the size limit, from a body of a few hundred bytes. */
-const fewAtOnce = pLimit(2);
-/** Ordinary bodies are read whatever large ones have taken of the budget. */
-const SMALL_BODY_BYTES = 16 * 1024;
+const fewAtOnce = new FairQueue({ atOnce: 2, perUser: 1 });
 
 /** A frame or a body may be well larger than its `data`, for its other fields, indentation or UTF-16. */
 export function maxRequestBytes({ maxMessageBytes }: Limits): number {
@@ -29,24 +31,30 @@ export async function readBody(
   maxBytes = maxRequestBytes(exchange.context.shard.limits),
 ): Promise<Buffer> {
   if (Number(exchange.header('content-length')) > maxBytes) throw tooLarge(maxBytes);
-  const { bodyBudget } = exchange.context;
-  let heldBytes = 0;
-  const hold = (sizeBytes: number): RingcastError | undefined => {
-    heldBytes += sizeBytes;
-    bodyBudget.freeBytes -= sizeBytes;
-    if (heldBytes > maxBytes) return tooLarge(maxBytes);
-    if (heldBytes <= SMALL_BODY_BYTES || bodyBudget.freeBytes >= 0) return undefined;
-    return new RingcastError('unavailable', 'Too many large bodies are being read; try again');
-  };
+  const { inputBudget, shard } = exchange.context;
+  const { tenant } = exchange;
+  let claim: Claim<Holder> | undefined;
+  let refusal: RingcastError | undefined;
+  let stopReading: ((error: RingcastError) => void) | undefined;
+  const holder: Holder = { giveWay: (limit) => stopReading?.((refusal = inputRefusal(limit))) };
+  const hold = (sizeBytes: number): void =>
+    inputBudget.enforce((claim = inputBudget.hold(tenant, holder, sizeBytes, claim)));
   try {
-    const bytes = await decompress(
-      await collect(exchange, hold),
-      exchange.header('content-encoding'),
-      maxBytes,
-    );
+    const sent = await collect(exchange, (sizeBytes, stop) => {
+      stopReading = stop;
+      if (sizeBytes > maxBytes) stop(tooLarge(maxBytes));
+      else hold(sizeBytes);
+    });
+    const bytes = await decompress(tenant, sent, exchange.header('content-encoding'), maxBytes);
+    // A user's bodies are parsed in its turns. Until then they stay in the budget, and may yet have to go.
+    if (isUser(tenant)) {
+      hold(bytes.length);
+      if (refusal === undefined) await shard.turns.take(tenant, WORK_MS.bytes(bytes.length));
+      if (refusal) throw refusal;
+    }
     return toUtf8(bytes, /charset=([^;]+)/i.exec(exchange.header('content-type') ?? '')?.[1]);
   } finally {
-    bodyBudget.freeBytes += heldBytes;
+    inputBudget.release(claim);
   }
 }
 
@@ -65,18 +73,18 @@ export async function readJsonObject(
   throw new RingcastError('invalid_message', 'The body must be a JSON object');
 }
 
-/** `hold` is told of each chunk, and returns a refusal if there is no room for it. */
+/** `grown` is told the size so far, with a function that gives the body up. */
 function collect(
   { request, context }: Exchange,
-  hold: (sizeBytes: number) => RingcastError | undefined,
+  grown: (sizeBytes: number, stop: (error: RingcastError) => void) => void,
 ): Promise<Buffer> {
   const { requestTimeoutMs } = context.settings;
   return new Promise((resolve, reject) => {
     const chunks: Buffer[] = [];
+    let sizeBytes = 0;
     const onData = (chunk: Buffer): void => {
       chunks.push(chunk);
-      const refusal = hold(chunk.length);
-      if (refusal) finish(refusal);
+      grown((sizeBytes += chunk.length), finish);
     };
     const onEnd = (): void => finish(undefined);
     const onClose = (): void => {
@@ -95,23 +103,29 @@ function collect(
       request.off('data', onData).off('end', onEnd).off('close', onClose);
       if (error) reject(error);
       else resolve(chunks.length === 1 ? chunks[0]! : Buffer.concat(chunks));
+      chunks.length = 0;
     }
     if (request.destroyed) onClose();
     else request.on('data', onData).on('end', onEnd).on('close', onClose);
   });
 }
 
-async function decompress(bytes: Buffer, encoding: string | undefined, maxBytes: number): Promise<Buffer> {
+async function decompress(
+  tenant: Tenant,
+  bytes: Buffer,
+  encoding: string | undefined,
+  maxBytes: number,
+): Promise<Buffer> {
   if (encoding === undefined || encoding === 'identity') return bytes;
   const inflate = DECOMPRESSORS.get(encoding.toLowerCase());
   if (!inflate)
     throw new RingcastError('unsupported_encoding', `Content-Encoding ${quote(encoding)} is not supported`);
-  return fewAtOnce(() => inflate(bytes, { maxOutputLength: maxBytes })).catch(
-    (error: NodeJS.ErrnoException) => {
+  return fewAtOnce
+    .run(tenant, () => inflate(bytes, { maxOutputLength: maxBytes }))
+    .catch((error: NodeJS.ErrnoException) => {
       if (error.code === 'ERR_BUFFER_TOO_LARGE') throw tooLarge(maxBytes);
       throw new RingcastError('invalid_request', `The body is not valid ${encoding}`);
-    },
-  );
+    });
 }
 
 function tooLarge(maxBytes: number): RingcastError {

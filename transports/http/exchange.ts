@@ -1,6 +1,9 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
+import { WORK_MS } from '../../actors/turns.ts';
 import type { Identity } from '../../core/access/identity.ts';
 import { ERROR_STATUS, RingcastError } from '../../core/errors.ts';
+import { type Claim, ifUser, isUser, NOBODY, type Tenant } from '../../core/limits/shares.ts';
+import { senderOf } from '../../core/message.ts';
 import type { Context } from '../context.ts';
 import { openings, Pacer } from '../pacer.ts';
 import { serializer } from '../schema/compile.ts';
@@ -30,12 +33,20 @@ export class Exchange {
   readonly path: string;
   readonly query: URLSearchParams;
   params: Readonly<Record<string, string | undefined>> = {};
+  /** Known once the request has been identified. */
+  tenant = NOBODY;
+  #underWay: Claim<undefined> | undefined;
 
   constructor(context: Context, request: IncomingMessage, response: ServerResponse) {
     this.context = context;
     this.request = request;
     this.response = response;
     ({ path: this.path, query: this.query } = splitTarget(request.url));
+  }
+
+  /** The user in whose turns topics answer this request. Absent for a service. */
+  get user(): Tenant | undefined {
+    return ifUser(this.tenant);
   }
 
   /** A parameter that the route's path has. */
@@ -55,7 +66,18 @@ export class Exchange {
     if (!token)
       throw new RingcastError('unauthenticated', 'Send a token or an API key as "Authorization: Bearer …"');
     if (this.#isEventSource()) await openings.turn();
-    return this.context.authenticate(token, this.request.socket);
+    const { authenticate, userRequests, shard } = this.context;
+    const identity = await authenticate(token, this.request.socket);
+    this.tenant = senderOf(identity);
+    if (identity.kind !== 'user') return identity;
+    this.#underWay ??= userRequests.begin(this.tenant, this.request, this.response);
+    await shard.turns.take(this.tenant, WORK_MS.request + WORK_MS.bytes(this.request.url!.length));
+    return identity;
+  }
+
+  /** The route has returned. An event stream goes on as a connection, which has limits of its own. */
+  handled(): void {
+    this.context.userRequests.end(this.#underWay);
   }
 
   async identifyAdmin(): Promise<Identity> {
@@ -68,9 +90,10 @@ export class Exchange {
     return identity;
   }
 
-  /** Sends JSON text, or nothing. */
+  /** Sends JSON text, or nothing. Throws if it is large, and there is no room for it to wait. */
   reply(status: number, json?: string | Buffer): void {
     const { request, response } = this;
+    if (json && json.length > UNREAD_ANSWER.sizeBytes) this.#awaitReader(json.length);
     const content = json && {
       'content-type': 'application/json; charset=utf-8',
       'content-length': Buffer.byteLength(json),
@@ -80,8 +103,6 @@ export class Exchange {
       'cache-control': 'no-store',
       'x-content-type-options': 'nosniff',
     });
-    if (json && json.length > UNREAD_ANSWER.sizeBytes)
-      response.setTimeout(UNREAD_ANSWER.graceMs, () => response.destroy());
     if (json) response.end(json);
     else response.end();
     if (request.complete) return;
@@ -100,6 +121,25 @@ export class Exchange {
       response.setHeader('retry-after', Math.ceil(error.retryAfterMs / 1000));
     if (status === 401) response.setHeader('www-authenticate', 'Bearer');
     this.reply(status, writeFailure(error.toJSON()));
+  }
+
+  /** An answer that its client does not read holds memory as a slow subscriber does, and shares that budget. */
+  #awaitReader(sizeBytes: number): void {
+    const { request, response, tenant } = this;
+    const { connections, turns } = this.context.shard;
+    let refusal: RingcastError | undefined;
+    const giveWay = (limit: 'share' | 'host'): void => {
+      const code = limit === 'share' ? 'share_exceeded' : 'unavailable';
+      if (response.headersSent) response.destroy();
+      else refusal = new RingcastError(code, 'Too much is waiting to be read; try again', 1000);
+    };
+    if (isUser(tenant)) turns.spend(tenant, WORK_MS.bytes(sizeBytes) / 10);
+    if (request.socket.destroyed) return;
+    const claim = connections.backlogs.hold(tenant, { giveWay }, sizeBytes);
+    connections.backlogs.enforce(claim);
+    if (refusal) throw refusal;
+    response.setTimeout(UNREAD_ANSWER.graceMs, () => response.destroy());
+    response.once('close', () => connections.backlogs.release(claim));
   }
 
   #isEventSource(): boolean {

@@ -29,6 +29,8 @@ export class Router {
       await this.#find(exchange).handle(exchange);
     } catch (thrown) {
       exchange.refuse(refusalOf(this.#context, thrown));
+    } finally {
+      exchange.handled();
     }
   }
 

@@ -5,6 +5,7 @@ import type { Identity } from '../../core/access/identity.ts';
 import { ByteWriter } from '../../core/bytes/byte-writer.ts';
 import { entryOf } from '../../core/envelope.ts';
 import { RingcastError } from '../../core/errors.ts';
+import { ifUser } from '../../core/limits/shares.ts';
 import { type Message, senderOf } from '../../core/message.ts';
 import { statusAfter, type StreamEvent } from '../../core/streams/events.ts';
 import { fenceFailure } from '../../core/streams/fence.ts';
@@ -66,12 +67,18 @@ export class LinkedStream {
     const { context } = this.#link;
     const ref = this.#ref;
     try {
-      const outcome = await this.#carry(frame, await identity);
+      const author = await identity;
+      const outcome = await this.#carry(frame, author);
       const { topic, isInterruption, ...fields } = outcome;
       if (outcome.status === 'superseded') throw RingcastError.from(fenceFailure('superseded', frame.id));
       if (isInterruption) throw new RingcastError('unavailable', outcome.message!, 0);
       this.#link.sendLarge(
-        await withAnswer(context.shard, outcome, JSON.stringify({ type: 'ended', ref, ...fields })),
+        await withAnswer(
+          context.shard,
+          outcome,
+          JSON.stringify({ type: 'ended', ref, ...fields }),
+          ifUser(senderOf(author)),
+        ),
       );
     } catch (thrown) {
       if (!this.#isLeft) this.#link.send({ type: 'refused', ref, ...refusalOf(context, thrown).toJSON() });
@@ -145,6 +152,7 @@ export class LinkedStream {
   #decode(): boolean {
     const [waiting, ending, decoder] = [this.#waiting, this.#ending, this.#decoder];
     this.#waiting = undefined;
+    this.#producer!.received(waiting?.length ?? 0);
     joiner.begin(this.#sink!);
     if (waiting !== undefined)
       this.#fastPath.push(waiting instanceof ByteWriter ? waiting.view() : waiting, joiner);
@@ -162,7 +170,7 @@ export class LinkedStream {
     const { shard } = this.#link.context;
     const { topic, id, attempt, returning: isReturning = false } = frame;
     const readLog = (): Promise<Message[]> =>
-      shard.mailbox.askTopic({ ask: 'streamLog', topic, streamId: id });
+      shard.mailbox.askTopic({ ask: 'streamLog', topic, streamId: id, by: ifUser(senderOf(identity)) });
     let producer: StreamProducer;
     let earlier: StreamEvent[];
     try {

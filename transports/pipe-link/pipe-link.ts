@@ -2,6 +2,8 @@ import type { Duplex } from 'node:stream';
 import { Outbox } from '../../actors/connection/outbox.ts';
 import type { Identity } from '../../core/access/identity.ts';
 import { quote, RingcastError } from '../../core/errors.ts';
+import type { Claim, Tenant } from '../../core/limits/shares.ts';
+import { senderOf } from '../../core/message.ts';
 import { type Context, refusalOf } from '../context.ts';
 import { frameOf, OPCODE } from '../ws/frame-writer.ts';
 import { closeCodeOf, Link, type LinkListener, PING } from '../ws/link.ts';
@@ -36,6 +38,7 @@ export class PipeLink implements LinkListener, StreamLink {
   #isServeDue = false;
   #tokenChecks = 0;
   #isKnown = false;
+  #request: Claim<undefined> | undefined;
   #heardAt: number;
   #usedAt: number;
   #isClosed = false;
@@ -91,6 +94,7 @@ export class PipeLink implements LinkListener, StreamLink {
     this.#isClosed = true;
     clearInterval(this.#timer);
     this.#outbox.close();
+    this.context.userRequests.end(this.#request);
     for (const stream of this.#streams.values()) stream.leave();
     this.#onClosed();
   }
@@ -162,12 +166,27 @@ export class PipeLink implements LinkListener, StreamLink {
     if (++this.#tokenChecks >= MAX_TOKEN_CHECKS || !this.#isKnown) this.#link.pause();
     try {
       const identity = await this.context.authenticate(token, this.#link.socket);
+      if (!this.#isKnown && identity.kind === 'user') this.#chargeTo(senderOf(identity));
       this.#isKnown = true;
       return identity;
     } finally {
       this.#tokenChecks--;
       if (this.#link.isPaused) this.context.shard.runtime.defer(() => this.#resume());
     }
+  }
+
+  /** A link belongs to whoever first shows a token on it. A user's counts as a request under way. */
+  #chargeTo(tenant: Tenant): void {
+    const { context } = this;
+    if (this.#isClosed) return;
+    try {
+      this.#request = context.userRequests.claim(tenant);
+    } catch (thrown) {
+      this.refuse(refusalOf(context, thrown));
+      throw thrown;
+    }
+    this.#outbox.listener = { ...this.#outbox.listener!, tenant };
+    this.#link.chargeTo(tenant, context, { close: (error) => this.refuse(error) });
   }
 
   #resume(): void {

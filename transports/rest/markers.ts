@@ -1,7 +1,8 @@
-import { forEachTopic, readableTopics, requireAccess } from '../../actors/readable-topics.ts';
+import { askEachTopic, readableTopics, requireAccess } from '../../actors/readable-topics.ts';
 import type { Shard } from '../../actors/shard.ts';
 import type { Identity } from '../../core/access/identity.ts';
 import { quote, RingcastError } from '../../core/errors.ts';
+import type { Tenant } from '../../core/limits/shares.ts';
 import { messageId, parseMessageId } from '../../core/message-id.ts';
 import { checkPattern, checkTopic, isWildcard } from '../../core/topic.ts';
 import { readJsonObject } from '../http/body.ts';
@@ -34,6 +35,8 @@ const writeMarkers = serializer(MARKERS);
 export interface Reading {
   readonly reader: string;
   readonly types: readonly string[] | undefined;
+  /** See `Exchange.user`. */
+  readonly by: Tenant | undefined;
 }
 
 export interface Marker {
@@ -62,7 +65,7 @@ export const markerRoutes: Route[] = [
       const { shard } = exchange.context;
       const { topic, reading } = await begin(exchange);
       const markId = await placeOf(
-        shard,
+        exchange,
         topic,
         checkMove(await readJsonObject(exchange)).message_id ?? undefined,
       );
@@ -84,7 +87,9 @@ export const markerRoutes: Route[] = [
       const reading = readingOf(exchange, identity);
       const topics = await expand(shard, identity, listOf(exchange, 'topics') ?? []);
       const markers = new Map<string, Marker>();
-      await forEachTopic(
+      await askEachTopic(
+        shard.turns,
+        exchange.tenant,
         topics,
         async (topic) => void markers.set(topic, await markerOf(shard, topic, reading)),
       );
@@ -97,7 +102,7 @@ export const markerRoutes: Route[] = [
 export async function markerOf(
   shard: Shard,
   topic: string,
-  { reader, types }: Reading,
+  { reader, types, by }: Reading,
   markId?: string,
 ): Promise<Marker> {
   const { markerId, count, gap } = await shard.mailbox.askTopic({
@@ -107,6 +112,7 @@ export async function markerOf(
     sender: reader,
     markId,
     types,
+    by,
   });
   return { topic, reader, message_id: markerId ?? null, unread: count, gap };
 }
@@ -130,7 +136,11 @@ async function begin(exchange: Exchange): Promise<{ topic: string; reading: Read
 }
 
 function readingOf(exchange: Exchange, identity: Identity): Reading {
-  return { reader: readerOf(identity, exchange.query.get('reader')), types: listOf(exchange, 'types') };
+  return {
+    reader: readerOf(identity, exchange.query.get('reader')),
+    types: listOf(exchange, 'types'),
+    by: exchange.user,
+  };
 }
 
 function listOf({ query }: Exchange, name: string): string[] | undefined {
@@ -142,7 +152,12 @@ function listOf({ query }: Exchange, name: string): string[] | undefined {
 }
 
 /** A marker never moves back, so one that is ahead of the topic would hide messages for good. */
-async function placeOf(shard: Shard, topic: string, id: string | undefined): Promise<string | undefined> {
+async function placeOf(
+  { context, user }: Exchange,
+  topic: string,
+  id: string | undefined,
+): Promise<string | undefined> {
+  const { shard } = context;
   const stamp = id === undefined ? undefined : parseMessageId(id);
   if (id !== undefined && !stamp?.offset)
     throw new RingcastError('invalid_message', `${quote(id)} is not the id of a kept message`);
@@ -152,7 +167,7 @@ async function placeOf(shard: Shard, topic: string, id: string | undefined): Pro
     maxBytes: Infinity,
     limit: 1,
   } as const;
-  const { messages, position } = await shard.mailbox.askTopic({ ask: 'read', topic, request });
+  const { messages, position } = await shard.mailbox.askTopic({ ask: 'read', topic, request, by: user });
   const newest = messages[0];
   if (stamp === undefined) return newest && messageId(newest);
   const isPast =

@@ -3,7 +3,9 @@ import { requireAccess } from '../../actors/readable-topics.ts';
 import { promised } from '../../actors/reply.ts';
 import { RingcastError } from '../../core/errors.ts';
 import { ANY_DEPTH, arrayItems, FieldReader } from '../../core/json/field-reader.ts';
+import { ifUser } from '../../core/limits/shares.ts';
 import { newEpoch, type Stamp } from '../../core/message-id.ts';
+import { senderOf } from '../../core/message.ts';
 import { checkUpdate } from '../../core/presence.ts';
 import { checkTopic } from '../../core/topic.ts';
 import { type Context, refusalOf } from '../context.ts';
@@ -133,6 +135,7 @@ async function updatePresence(
     topic,
     userId: identity.id,
     clientId: undefined,
+    by: ifUser(senderOf(identity)),
     update,
   });
   if (members.length === 0)

@@ -33,6 +33,9 @@ export const streamListRoute: Route = {
     const { limit = DEFAULT_LIMIT, before } = checkQuery(Object.fromEntries(exchange.query));
     if (before !== undefined) checkStreamId(before);
     await requireAccess(shard, identity, 'subscribe', topic);
-    exchange.reply(200, await shard.mailbox.askTopic({ ask: 'streams', topic, limit, before }));
+    exchange.reply(
+      200,
+      await shard.mailbox.askTopic({ ask: 'streams', topic, limit, before, by: exchange.user }),
+    );
   },
 };

@@ -37,7 +37,10 @@ export const streamStateRoutes: Route[] = [
       checkTopic(topic, shard.limits.maxTopicLength);
       checkStreamId(streamId);
       await requireAccess(shard, identity, 'subscribe', topic);
-      exchange.reply(200, await shard.mailbox.askTopic({ ask: 'stream', topic, streamId }));
+      exchange.reply(
+        200,
+        await shard.mailbox.askTopic({ ask: 'stream', topic, streamId, by: exchange.user }),
+      );
     },
   },
   {

@@ -1,8 +1,9 @@
-import type { Discovery } from '../../actors/bridge/bridge.ts';
-import { forEachTopic, readableTopics, requireAccess } from '../../actors/readable-topics.ts';
+import type { Matches } from '../../actors/messages.ts';
+import { askEachTopic, readableTopics, requireAccess } from '../../actors/readable-topics.ts';
 import type { Identity } from '../../core/access/identity.ts';
 import { RingcastError } from '../../core/errors.ts';
 import type { Start } from '../../core/history/replay.ts';
+import { replayBytesFor } from '../../core/limits/limits.ts';
 import { messageId, parseMessageId } from '../../core/message-id.ts';
 import type { Message } from '../../core/message.ts';
 import { checkPattern, isWildcard } from '../../core/topic.ts';
@@ -112,29 +113,29 @@ async function history(exchange: Exchange): Promise<void> {
   const request = {
     start: startOf(query),
     merge: query.merge ?? 'neighbours',
-    maxBytes: limits.replayMaxBytes,
+    maxBytes: replayBytesFor(limits, exchange.tenant),
     beforeId: query.before,
     limit: pageSize,
   } as const;
   let messages: Message[] = [];
   const page = { has_more: false, gap: uncertain || lost.length > 0 };
-  await forEachTopic(topics, async (topic) => {
-    const view = await mailbox.askTopic({ ask: 'read', topic, request });
+  await gather(exchange, topics, async (topic) => {
+    const view = await mailbox.askTopic({ ask: 'read', topic, request, by: exchange.user });
     const all = messages.length === 0 ? view.messages : [...messages, ...view.messages].sort(byId);
-    messages = newest(all, pageSize, limits.replayMaxBytes);
+    messages = newest(all, pageSize, request.maxBytes);
     page.has_more ||= view.hasMore || messages.length < all.length;
     page.gap ||= view.gap || (view.uncertain && isNamed);
   });
-  replyWithinBudget(exchange, withEnvelopes(writePage(page), 'messages', messages));
+  exchange.reply(200, withEnvelopes(writePage(page), 'messages', messages));
 }
 
-/** A page that its client does not read holds memory as a slow subscriber does, and shares that budget. */
-function replyWithinBudget(exchange: Exchange, json: Buffer): void {
-  const { connections } = exchange.context.shard;
-  if (exchange.request.socket.destroyed) return;
-  exchange.response.once('close', () => connections.chargeBacklog(-json.length, 0, 0));
-  if (!connections.chargeBacklog(json.length, json.length, json.length)) return exchange.reply(200, json);
-  throw new RingcastError('unavailable', 'Too much history is waiting to be read; try again');
+function gather(
+  { context, tenant }: Exchange,
+  topics: string[],
+  ask: (topic: string) => Promise<void>,
+): Promise<void> {
+  const { turns } = context.shard;
+  return turns.replaying(tenant, () => askEachTopic(turns, tenant, topics, ask));
 }
 
 function startOf({ since = 0, epoch, offset = 0 }: HistoryQuery): Start {
@@ -154,15 +155,16 @@ function newest(messages: Message[], count: number, maxBytes: number): Message[]
 }
 
 async function presence(exchange: Exchange): Promise<void> {
-  const { topics } = await topicsOf(exchange, await exchange.identify());
+  const { topics, quiet } = await topicsOf(exchange, await exchange.identify());
   const limit = Math.min(checkPresenceQuery(Object.fromEntries(exchange.query)).limit ?? 1000, 10_000);
   const wildcard = isWildcard(exchange.param('topic'));
   const answer = { members: [] as object[], count: 0 };
-  await forEachTopic(topics, async (topic) => {
+  await gather(exchange, [...topics, ...quiet], async (topic) => {
     const { members, count } = await exchange.context.shard.mailbox.askTopic({
       ask: 'members',
       topic,
-      limit,
+      limit: limit - answer.members.length,
+      by: exchange.user,
     });
     for (const member of members.slice(0, limit - answer.members.length))
       answer.members.push(wildcard ? { topic, ...member } : member);
@@ -185,13 +187,13 @@ async function list(exchange: Exchange): Promise<void> {
 }
 
 /** The topics that the caller may read, of those that the path names. */
-async function topicsOf(exchange: Exchange, identity: Identity, since?: number): Promise<Discovery> {
+async function topicsOf(exchange: Exchange, identity: Identity, since?: number): Promise<Matches> {
   const { shard } = exchange.context;
   const pattern = exchange.param('topic');
   checkPattern(pattern, shard.limits.maxTopicLength);
   if (!isWildcard(pattern)) {
     await requireAccess(shard, identity, 'subscribe', pattern);
-    return { topics: [pattern], lost: [], uncertain: false };
+    return { topics: [pattern], lost: [], quiet: [], uncertain: false };
   }
   const found = await readableTopics(shard, identity, { pattern, since, watch: false });
   if (found.undecided) throw new RingcastError('unavailable', 'The authorization service cannot be reached');

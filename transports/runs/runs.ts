@@ -56,6 +56,8 @@ export class Runs {
     await this.#admit(identity, request);
     const release = await this.#claimSlot(identity, settings.maxPerUser);
     try {
+      if (identity.kind === 'user')
+        await shard.mailbox.askTopic({ ask: 'sponsor', topic, streamId: id, by: senderOf(identity) });
       const job = kind === 'job' ? (request.context as { job: string }) : undefined;
       const metadata = jsonBytes({ kind, agent_id: agentId ?? null, user_id: identity.id, ...job });
       // The caller asks, and the backend speaks: its words must not count as the user's own.

@@ -3,6 +3,7 @@ import type { Outlet } from '../../actors/connection/outlet.ts';
 import { promised } from '../../actors/reply.ts';
 import type { Shard } from '../../actors/shard.ts';
 import { RingcastError } from '../../core/errors.ts';
+import { NOBODY } from '../../core/limits/shares.ts';
 import type { Message } from '../../core/message.ts';
 
 export interface TapListener {
@@ -35,7 +36,7 @@ export function tap(shard: Shard, topic: string, listener: TapListener): Promise
     tick: () => Infinity,
     close() {},
   };
-  const subscription = feeds.add(topic, { runtime: shard.runtime, outlet, retired() {} });
+  const subscription = feeds.add(topic, { tenant: NOBODY, runtime: shard.runtime, outlet, retired() {} });
   const close = (): void => {
     subscription.close(true);
     feeds.remove(subscription);
@@ -45,7 +46,7 @@ export function tap(shard: Shard, topic: string, listener: TapListener): Promise
   ]);
   feeds.setNamed(subscription, true);
   return promised((done) =>
-    feeds.read(subscription.feed, FROM_NOW, (view) => {
+    feeds.read(subscription, FROM_NOW, (view) => {
       if (view instanceof RingcastError) return done((close(), view));
       subscription.live = true;
       done({ openStreams: view.openStreams, close });

@@ -1,5 +1,6 @@
 import type { ConnectionActor } from '../../actors/connection/connection-actor.ts';
 import type { Shard } from '../../actors/shard.ts';
+import { ifUser } from '../../core/limits/shares.ts';
 
 /** A whole list for each reader is dear, so the changes of this long share one. */
 const GATHER_MS = 250;
@@ -34,7 +35,12 @@ export class Rosters {
     this.#owed.delete(topic);
     if (readers.length === 0) return;
     const limit = this.#shard.limits.presenceMaxMembers;
-    const found = await this.#shard.mailbox.askTopic({ ask: 'members', topic, limit }).catch(() => undefined);
+    // A list that one user alone wants is made in that user's turn.
+    const { tenant } = readers[0]!;
+    const by = readers.every((reader) => reader.tenant === tenant) ? ifUser(tenant) : undefined;
+    const found = await this.#shard.mailbox
+      .askTopic({ ask: 'members', topic, limit, by })
+      .catch(() => undefined);
     const snapshot = found && found.count > limit ? { ...found, members: [] } : found;
     for (const reader of readers) {
       if (snapshot === undefined || reader.outlet.outbox.isBehind) this.owe(topic, reader);

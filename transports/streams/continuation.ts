@@ -1,5 +1,6 @@
 import type { Mailbox } from '../../actors/mailbox.ts';
 import { RingcastError } from '../../core/errors.ts';
+import type { Tenant } from '../../core/limits/shares.ts';
 import { continuationOf } from '../../core/streams/continuation.ts';
 import type { StreamEvent } from '../../core/streams/events.ts';
 
@@ -9,10 +10,11 @@ export async function earlierEvents(
   topic: string,
   streamId: string | undefined,
   wish: boolean | undefined,
+  by: Tenant | undefined,
 ): Promise<StreamEvent[]> {
   if (streamId === undefined || wish === false) return [];
   try {
-    return continuationOf(await mailbox.askTopic({ ask: 'streamLog', topic, streamId }), wish);
+    return continuationOf(await mailbox.askTopic({ ask: 'streamLog', topic, streamId, by }), wish);
   } catch (error) {
     if (error instanceof RingcastError && error.code === 'not_found') return [];
     throw error;

@@ -7,6 +7,8 @@ import type { Identity } from '../../core/access/identity.ts';
 import { RingcastError } from '../../core/errors.ts';
 import { checkedJson } from '../../core/json/field-reader.ts';
 import { OPEN_OBJECT } from '../../core/json/scanner.ts';
+import { ifUser, type Tenant } from '../../core/limits/shares.ts';
+import { senderOf } from '../../core/message.ts';
 import type { StreamEvent } from '../../core/streams/events.ts';
 import type { Resumable } from '../../core/streams/producer-key.ts';
 import { checkTopic } from '../../core/topic.ts';
@@ -73,6 +75,7 @@ export async function openPipe(
     topic,
     options.id,
     options.continue ?? (options.regenerate ? false : undefined),
+    ifUser(senderOf(identity)),
   );
   const producer = await StreamProducer.open(shard, {
     topic,
@@ -103,8 +106,9 @@ export function withAnswer(
   { mailbox }: Shard,
   { topic, stream_id: streamId }: StreamOutcome,
   json: string,
+  by?: Tenant,
 ): Promise<string | Buffer> {
-  return mailbox.askTopic({ ask: 'streamLog', topic, streamId }).then(
+  return mailbox.askTopic({ ask: 'streamLog', topic, streamId, by }).then(
     (messages) => withEnvelopes(json, 'messages', messages),
     () => json,
   );

@@ -55,7 +55,7 @@ export const pipeRoute: Route = {
       if (outcome.status === 'superseded')
         throw RingcastError.from(fenceFailure('superseded', outcome.stream_id));
       const json = writeOutcome(outcome);
-      const answer = query.messages ? withAnswer(exchange.context.shard, outcome, json) : json;
+      const answer = query.messages ? withAnswer(exchange.context.shard, outcome, json, exchange.user) : json;
       // A format's ending comes just before the body's. Waiting for that keeps the connection fit for reuse.
       if (outcome.status === 'completed') await discardRest(request);
       exchange.reply(200, await answer);

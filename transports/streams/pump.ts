@@ -41,6 +41,7 @@ export function pump(
       } catch (error) {
         return fail(error);
       }
+      producer.received(bytes.length);
       const room = producer.room();
       if (room === undefined) return;
       source.pause();

@@ -42,6 +42,18 @@ export class FrameReader {
     this.#listener = listener;
   }
 
+  /** The memory of what has arrived and has not been handed over. */
+  get heldBytes(): number {
+    const fragments = this.#fragments === 'skipping' ? undefined : this.#fragments;
+    return (this.#unread?.buffer.length ?? 0) + (fragments?.buffer.length ?? 0);
+  }
+
+  /** Drops that, and all that follows. */
+  discard(): void {
+    this.#skipBytes = Infinity;
+    this.#unread = this.#fragments = undefined;
+  }
+
   push(chunk: Buffer): void {
     if (this.#unread !== undefined && chunk.length > JOIN_BYTES) {
       // Most often a few bytes complete the frame that was cut, and the rest can be read without a copy.

@@ -1,14 +1,19 @@
 import { isUtf8 } from 'node:buffer';
 import type { Duplex } from 'node:stream';
 import { type ErrorCode, RingcastError } from '../../core/errors.ts';
+import type { Tenant } from '../../core/limits/shares.ts';
+import type { Context } from '../context.ts';
 import { closings } from '../pacer.ts';
 import { type FrameListener, FrameReader, INVALID_TEXT, PROTOCOL_ERROR, TOO_BIG } from './frame-reader.ts';
 import { frameOf, OPCODE } from './frame-writer.ts';
+import { InputMeter } from './input-meter.ts';
 
 /** How long a client has to answer our close frame; longer if it has yet to read what came before that. */
 const CLOSE_GRACE_MS = 2000;
 const BACKED_UP_CLOSE_GRACE_MS = 30_000;
 const NORMAL_CLOSURE = 1000;
+/** A user's frames are read so many at a time, between which its turn may end. */
+const FRAMES_PER_READ = 64;
 const CLOSE_CODES: Partial<Record<ErrorCode, number>> = {
   invalid_token: 4001,
   token_expired: 4001,
@@ -63,11 +68,18 @@ function onError(this: LinkedSocket): void {
 /** A WebSocket below its messages: reading, pausing, pings and the closing handshake. */
 export class Link implements FrameListener {
   readonly socket: Duplex;
+  /** Set once the socket is known to be a user's. */
+  #meter: InputMeter | undefined;
   readonly #listener: LinkListener;
   readonly #reader = new FrameReader(this);
   /** Set once we have sent a close frame. */
   #closeTimer: NodeJS.Timeout | undefined;
   #inputEnded = false;
+  /** Paused by the listener. */
+  #isHeld = false;
+  /** Paused until its user's turn. */
+  #isReadDue = false;
+  #framesRead = 0;
 
   /** `head` is what was read along with the handshake. */
   constructor(socket: Duplex, head: Buffer, listener: LinkListener) {
@@ -88,15 +100,22 @@ export class Link implements FrameListener {
 
   /** Holds back the next frame. The socket is paused only if more arrives, which is seldom. */
   pause(): void {
-    this.#reader.isPaused = this.#closeTimer === undefined;
+    this.#isHeld = this.#closeTimer === undefined;
+    this.#reader.isPaused = this.#isHeld || this.#isReadDue;
   }
 
   resume(): void {
-    this.#reader.isPaused = false;
-    this.#reader.read();
-    if (this.isPaused) return;
-    if (this.#inputEnded) this.ended();
-    else this.socket.resume();
+    this.#isHeld = false;
+    if (this.#meter === undefined) this.#read();
+    else this.#readInTurn(this.#meter);
+  }
+
+  /** Charges all further input to a user. `owner` is closed if the user holds too much of it. */
+  chargeTo(tenant: Tenant, context: Context, owner: { close(error: RingcastError): void }): void {
+    this.#meter ??= new InputMeter(context, tenant, (error) => {
+      this.#reader.discard();
+      owner.close(error);
+    });
   }
 
   close(code: number, reason: string): void {
@@ -113,7 +132,10 @@ export class Link implements FrameListener {
   receive(chunk: Buffer): void {
     this.#listener.heard();
     if (this.isPaused) this.socket.pause();
+    if (this.#meter === undefined) return this.#reader.push(chunk);
+    this.#reader.isPaused = true;
     this.#reader.push(chunk);
+    if (!this.#isHeld) this.#readInTurn(this.#meter);
   }
 
   /** Frames that came before the end are still handled, as a publisher may leave right after its last. */
@@ -126,14 +148,17 @@ export class Link implements FrameListener {
 
   closed(): void {
     clearTimeout(this.#closeTimer);
+    this.#meter?.holds(0);
     this.#listener.closed();
   }
 
   message(bytes: Buffer, start: number, end: number): void {
+    this.#countFrame();
     this.#listener.frame(bytes, start, end);
   }
 
   control(opcode: number, payload: Buffer): void {
+    this.#countFrame();
     if (opcode === OPCODE.ping) return this.#listener.write(frameOf(OPCODE.pong, payload));
     if (opcode !== OPCODE.close) return;
     const code = payload.length >= 2 ? payload.readUInt16BE() : NORMAL_CLOSURE;
@@ -143,6 +168,7 @@ export class Link implements FrameListener {
   }
 
   tooLarge(): void {
+    this.#countFrame();
     this.#listener.refuse(
       new RingcastError('message_too_large', `A frame may have ${this.maxMessageBytes} bytes`),
     );
@@ -153,6 +179,33 @@ export class Link implements FrameListener {
     this.#listener.refuse(new RingcastError(code, `Invalid WebSocket frame: ${cause}`));
     this.close(closeCode, code);
     this.socket.end();
+  }
+
+  #readInTurn(meter: InputMeter): void {
+    if (this.#isReadDue) return;
+    this.#isReadDue = this.#reader.isPaused = true;
+    meter.inTurn(() => {
+      this.#isReadDue = false;
+      this.#read();
+    });
+  }
+
+  #read(): void {
+    const meter = this.#meter;
+    this.#framesRead = 0;
+    this.#reader.isPaused = this.#isHeld;
+    this.#reader.read();
+    if (meter !== undefined) {
+      meter.holds(this.socket.destroyed ? 0 : this.#reader.heldBytes);
+      if (this.isPaused && !this.#isHeld) return this.#readInTurn(meter);
+    }
+    if (this.isPaused) return;
+    if (this.#inputEnded) this.ended();
+    else this.socket.resume();
+  }
+
+  #countFrame(): void {
+    if (this.#meter !== undefined && ++this.#framesRead >= FRAMES_PER_READ) this.#reader.isPaused = true;
   }
 }
 

@@ -4,6 +4,7 @@ import type { ConnectionLimits } from '../../actors/connection/connections.ts';
 import type { Framing } from '../../actors/connection/framing.ts';
 import { Outbox } from '../../actors/connection/outbox.ts';
 import type { Notice, Outlet } from '../../actors/connection/outlet.ts';
+import { WORK_MS } from '../../actors/turns.ts';
 import { RingcastError } from '../../core/errors.ts';
 import type { Message } from '../../core/message.ts';
 import { type Context, refusalOf } from '../context.ts';
@@ -107,16 +108,23 @@ export class Session implements Outlet, LinkListener {
     const connection = this.connection!;
     if (this.#closed) return connection.close();
     this.#endDeadline();
+    if (connection.identity.kind === 'user') this.#link.chargeTo(connection.tenant, this.context, this);
     this.#protocol.greet(connection);
     connection.watchExpiry(shard.runtime.now());
-    if (known) await connection.subscriptions.recheck();
+    if (!known) return;
+    await shard.turns.take(connection.tenant, connection.subscriptions.count * WORK_MS.verdict);
+    await connection.subscriptions.recheck();
   }
 
   frame(bytes: Buffer, start: number, end: number): void {
     if (this.#closed) return;
-    if (this.#recognizers !== undefined) this.#recognize(this.#recognizers, bytes.subarray(start, end));
-    const handling = this.#protocol.handle(bytes, start, end);
-    if (handling !== undefined) this.#wait(handling);
+    try {
+      if (this.#recognizers !== undefined) this.#recognize(this.#recognizers, bytes.subarray(start, end));
+      const handling = this.#protocol.handle(bytes, start, end);
+      if (handling !== undefined) this.#wait(handling);
+    } catch (thrown) {
+      this.close(refusalOf(this.context, thrown));
+    }
   }
 
   heard(): void {

@@ -97,7 +97,7 @@ async function resume(
   const topic = executionTopic(identity, exchange.param('agent'));
   checkTopic(topic, shard.limits.maxTopicLength);
   await requireAccess(shard, identity, 'subscribe', topic);
-  const summary = await shard.mailbox.askTopic({ ask: 'stream', topic, streamId });
+  const summary = await shard.mailbox.askTopic({ ask: 'stream', topic, streamId, by: exchange.user });
   const execution = new Execution(streamId);
   execution.hasOutput = true;
   for (const call of (JSON.parse(summary) as { tool_calls: { call_id: string; name: string }[] }).tool_calls)

@@ -115,7 +115,7 @@ export class Execution {
       case 'stream.error': {
         const { retry_after_ms: waitMs } = adviceIn(data);
         const wait = waitMs !== undefined && { retry_after: Math.ceil(waitMs / 1000) };
-        const code = String(data.code).toUpperCase();
+        const code = codeOf(data.code);
         return { kind: 'error', fields: { code, message: data.message, details: data.details, ...wait } };
       }
       case 'stream.cancelled':
@@ -124,6 +124,11 @@ export class Execution {
         return undefined;
     }
   }
+}
+
+/** A publisher's `code` may be of any type, even one that cannot be made a string. */
+function codeOf(code: unknown): string {
+  return typeof code === 'object' && code !== null ? 'ERROR' : String(code).toUpperCase();
 }
 
 function usageOf(reported: unknown): object {

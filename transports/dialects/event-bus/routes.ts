@@ -64,7 +64,7 @@ class BusView extends DialectView {
       const { epoch, offset = 0 } = resume?.get(topic) ?? {};
       if (offset === 0) continue;
       await requireAccess(shard, identity, 'subscribe', topic);
-      const { messages } = await mailbox.askTopic({ ask: 'read', topic, request });
+      const { messages } = await mailbox.askTopic({ ask: 'read', topic, request, by: exchange.user });
       had.push(...messages.filter((message) => message.epoch === epoch && message.offset <= offset));
     }
     for (const message of had.sort((one, other) => one.timestamp - other.timestamp)) this.eventsOf(message);

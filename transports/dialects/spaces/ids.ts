@@ -1,12 +1,12 @@
 import { createHash } from 'node:crypto';
 import { decodeTime } from 'ulid';
 import { RingcastError } from '../../../core/errors.ts';
+import { AGENT_PREFIX } from '../../../core/message.ts';
 import { topicSegment } from '../../../core/topic.ts';
 import { ulidOfRun } from '../../runs/runs.ts';
 
 const MAX_SPACE_SEGMENT_LENGTH = 64;
 const MAX_STREAM_ID_LENGTH = 128;
-const AGENT_PREFIX = 'agent:';
 
 export const SEND_MESSAGE = 'send_message';
 /** Ends the stream of a call whose failure has been told already. */
@@ -47,7 +47,7 @@ export function streamIdOf(runId: string, callId: string): string {
   return `${runId}:${createHash('sha256').update(callId).digest('hex').slice(0, 24)}`;
 }
 
-/** The sender of an agent's streams. The prefix keeps a caller from choosing a service's name. */
+/** The sender of an agent's streams. */
 export function senderIdOf(agentEntityId: string): string {
   return AGENT_PREFIX + agentEntityId;
 }

@@ -162,8 +162,9 @@ export class Projection implements RunObserver {
       entityId: agentEntityId,
       createdAt: new Date(shard.runtime.now()).toISOString(),
     };
-    // Sent as the agent, so that its own messages are not unread to it.
-    const sender = senderOf({ ...caller, kind: 'service', id: agentEntityId });
+    // Sent as the agent, so that its own messages are not unread to it. Only a service may choose that name freely.
+    const id = caller.kind === 'service' ? agentEntityId : senderIdOf(agentEntityId);
+    const sender = senderOf({ ...caller, kind: 'service', id });
     await this.#publish('smartSpace.message', { ...message, data: record }, sender);
   }
 

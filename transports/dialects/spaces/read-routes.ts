@@ -1,5 +1,4 @@
 import { requireAccess } from '../../../actors/readable-topics.ts';
-import type { Shard } from '../../../actors/shard.ts';
 import type { Identity } from '../../../core/access/identity.ts';
 import { isRecord } from '../../../core/access/shape.ts';
 import { messageId } from '../../../core/message-id.ts';
@@ -49,12 +48,17 @@ async function answer(
   const reader = readerOf(identity, entityId);
   checkTopic(topic, shard.limits.maxTopicLength);
   await requireAccess(shard, identity, 'subscribe', topic);
-  const messages = await keptMessages(shard, topic);
+  const messages = await keptMessages(exchange, topic);
   const read =
     readId === undefined
       ? undefined
       : messages.findLast((message) => [String(ownIdOf(message)), messageId(message)].includes(readId));
-  const marker = await markerOf(shard, topic, { reader, types: [MESSAGE_TYPE] }, read && messageId(read));
+  const marker = await markerOf(
+    shard,
+    topic,
+    { reader, types: [MESSAGE_TYPE], by: exchange.user },
+    read && messageId(read),
+  );
   const last = messages.findLast((message) => messageId(message) <= (marker.message_id ?? ''));
   const state = {
     entityId: reader,
@@ -65,14 +69,15 @@ async function answer(
   exchange.reply(200, JSON.stringify(readId === undefined ? state : { ...state, found: read !== undefined }));
 }
 
-async function keptMessages({ mailbox }: Shard, topic: string): Promise<Message[]> {
+async function keptMessages({ context, user }: Exchange, topic: string): Promise<Message[]> {
   const request = { start: { kind: 'since', timestamp: 0 }, merge: 'fully', maxBytes: Infinity } as const;
-  const { messages } = await mailbox.askTopic({ ask: 'read', topic, request });
+  const { messages } = await context.shard.mailbox.askTopic({ ask: 'read', topic, request, by: user });
   return messages.filter(({ type }) => type === MESSAGE_TYPE);
 }
 
-function ownIdOf(message: Message): unknown {
+function ownIdOf(message: Message): string | number {
   const fields = fieldsOf(message);
   const record = isRecord(fields.data) ? fields.data : {};
-  return fields.messageId ?? record.messageId ?? record.id ?? fields.id ?? messageId(message);
+  const ids = [fields.messageId, record.messageId, record.id, fields.id];
+  return ids.find((id) => typeof id === 'string' || typeof id === 'number') ?? messageId(message);
 }

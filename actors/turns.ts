@@ -1,0 +1,157 @@
+import { FairQueue } from '../core/limits/fair-queue.ts';
+import { isUser, type Tenant, USER_SHARE } from '../core/limits/shares.ts';
+import type { Runtime } from './runtime.ts';
+
+/** How much of one tenant's work goes into one turn of the event loop. */
+const TURN_MS = { user: 5, service: 25 };
+/** How much a user who has been quiet may have done at full speed. */
+const BURST_MS = 2000;
+
+/** Estimates for work that ends later or on another shard, and so cannot be timed. */
+export const WORK_MS = {
+  frame: 0.02,
+  verdict: 0.01,
+  request: 0.3,
+  bytes: (count: number): number => count / 30_000,
+  /** Of a model's answer, which may hold a token in every few. */
+  piped: (count: number): number => count / 10_000,
+  topic: (name: string): number => 0.15 + name.length / 250,
+};
+
+interface Lane {
+  readonly isUser: boolean;
+  turn: number;
+  /** In that turn. */
+  spentMs: number;
+  /** When its share of the time will have made up for all that it has used. */
+  evenAt: number;
+  readonly waiting: (() => void)[];
+}
+
+/**
+ * Shares out a shard's time. A tenant's work runs in order, a few milliseconds in each turn of the event
+ * loop, so nobody waits for more than that of anybody else's. Over a longer time a user gets its share.
+ */
+export class Turns {
+  readonly #runtime: Runtime;
+  readonly #pacesUsers: boolean;
+  readonly #lanes = new Map<Tenant, Lane>();
+  readonly #waiting = new Set<Lane>();
+  readonly #replays = new FairQueue({ atOnce: Infinity, perUser: 1 });
+  #turn = 0;
+  #isTurnOpen = false;
+  #isWakeDue = false;
+
+  /** Without `pacesUsers` they still take turns, but may use all the time that others leave. */
+  constructor(runtime: Runtime, pacesUsers: boolean) {
+    this.#runtime = runtime;
+    this.#pacesUsers = pacesUsers;
+  }
+
+  /** Charges work that is about to be done. Returns what it must wait for first, if anything. */
+  take(tenant: Tenant, costMs: number): Promise<void> | undefined {
+    const lane = this.#laneOf(tenant);
+    if (lane.waiting.length === 0 && this.#mayWork(lane)) return void this.#charge(lane, costMs);
+    return new Promise((resolve) => this.#wait(lane, () => resolve(this.#charge(lane, costMs))));
+  }
+
+  /** Runs a task in the tenant's turn, which may be now, and charges the time that it took. */
+  run(tenant: Tenant, task: () => void): void {
+    const lane = this.#laneOf(tenant);
+    const timed = (): void => {
+      const startedAt = this.#runtime.now();
+      task();
+      this.#charge(lane, WORK_MS.frame + Math.max(0, this.#runtime.now() - startedAt));
+    };
+    if (lane.waiting.length === 0 && this.#mayWork(lane)) timed();
+    else this.#wait(lane, timed);
+  }
+
+  /** Whether a user's work should wait for a later turn. Costs little for one that has done nothing of late. */
+  isSpent(tenant: Tenant): boolean {
+    const lane = this.#lanes.get(tenant);
+    return lane !== undefined && lane.isUser && !this.#mayWork(lane);
+  }
+
+  /** Charges the time since `startedAt`, and returns the present. The clock's steps even out over many calls. */
+  spendSince(tenant: Tenant, startedAt: number): number {
+    const now = this.#runtime.now();
+    if (now > startedAt) this.spend(tenant, now - startedAt);
+    return now;
+  }
+
+  /** Charges work that has been done. */
+  spend(tenant: Tenant, costMs: number): void {
+    this.#charge(this.#laneOf(tenant), costMs);
+  }
+
+  /** A user gathers one replay at a time, since each may hold megabytes that are in no budget yet. */
+  replaying<Value>(tenant: Tenant, task: () => Promise<Value>): Promise<Value> {
+    return isUser(tenant) ? this.#replays.run(tenant, task) : task();
+  }
+
+  /** How long a user should put off new work that can be refused: 0 unless most of its burst is spent. */
+  backoffMs(tenant: Tenant): number {
+    const evenAt = this.#lanes.get(tenant)?.evenAt ?? 0;
+    return Math.max(0, Math.ceil(evenAt - this.#runtime.now() - (BURST_MS * 0.75) / USER_SHARE));
+  }
+
+  /** Forgets the tenants that owe nothing. */
+  tick(now: number): void {
+    for (const [tenant, lane] of this.#lanes)
+      if (lane.evenAt <= now && lane.waiting.length === 0) this.#lanes.delete(tenant);
+  }
+
+  #laneOf(tenant: Tenant): Lane {
+    let lane = this.#lanes.get(tenant);
+    if (lane === undefined) {
+      lane = { isUser: isUser(tenant), turn: -1, spentMs: 0, evenAt: 0, waiting: [] };
+      this.#lanes.set(tenant, lane);
+    }
+    return lane;
+  }
+
+  #mayWork(lane: Lane): boolean {
+    const hasTurn = lane.turn !== this.#turn || lane.spentMs < (lane.isUser ? TURN_MS.user : TURN_MS.service);
+    return hasTurn && !this.#isOverdrawn(lane);
+  }
+
+  #isOverdrawn({ evenAt }: Lane): boolean {
+    return evenAt > 0 && evenAt - this.#runtime.now() > BURST_MS / USER_SHARE;
+  }
+
+  #charge(lane: Lane, costMs: number): void {
+    lane.spentMs = (lane.turn === this.#turn ? lane.spentMs : 0) + costMs;
+    lane.turn = this.#turn;
+    if (lane.isUser && this.#pacesUsers)
+      lane.evenAt = Math.max(lane.evenAt, this.#runtime.now()) + costMs / USER_SHARE;
+    this.#openTurn();
+  }
+
+  #wait(lane: Lane, task: () => void): void {
+    lane.waiting.push(task);
+    this.#waiting.add(lane);
+    this.#openTurn();
+  }
+
+  readonly #openTurn = (): void => {
+    if (this.#isTurnOpen) return;
+    this.#isTurnOpen = true;
+    this.#runtime.defer(this.#nextTurn);
+  };
+
+  readonly #nextTurn = (): void => {
+    this.#isTurnOpen = false;
+    this.#turn++;
+    for (const lane of this.#waiting) {
+      while (lane.waiting.length > 0 && this.#mayWork(lane)) lane.waiting.shift()!();
+      if (lane.waiting.length === 0) this.#waiting.delete(lane);
+    }
+    if (this.#waiting.size === 0 || this.#isTurnOpen || this.#isWakeDue) return;
+    this.#isWakeDue = true;
+    this.#runtime.after(TURN_MS.user / USER_SHARE, () => {
+      this.#isWakeDue = false;
+      this.#openTurn();
+    });
+  };
+}
