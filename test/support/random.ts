@@ -23,7 +23,7 @@ export class Random {
   }
 
   pick<Item>(items: readonly Item[]): Item {
-    return items[this.below(items.length)];
+    return items[this.below(items.length)]!;
   }
 
   /** The same bytes in pieces, as a network might deliver them. Each is a copy. */
