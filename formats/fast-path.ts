@@ -1,5 +1,6 @@
 import type { StreamEvent } from '../core/streams/events.ts';
 import type { StreamDecoder } from './decoder.ts';
+import type { ChunkTemplate } from './format.ts';
 
 const LINE_FEED = 0x0a;
 const EVENT_END = Buffer.from('\n\n');
@@ -13,11 +14,16 @@ export interface EventSink {
 /** Takes the events that fit a decoder's template straight from the bytes, and gives the decoder the rest. */
 export class FastPath {
   readonly #decoder: StreamDecoder;
-  /** Whether the decoder's last bytes were a blank line, after which it holds no part of an event. */
-  #isBetweenEvents = false;
+  /** The decoder's, if its last bytes were a blank line, after which it holds no part of an event. */
+  #template: ChunkTemplate | undefined;
 
   constructor(decoder: StreamDecoder) {
     this.#decoder = decoder;
+  }
+
+  /** Adds to `bounds` the tokens of the next events that fit. Returns where the rest begins, which is for `push`. */
+  match(bytes: Buffer, start: number, end: number, bounds: number[]): number {
+    return this.#template?.match(bytes, start, bounds, end) ?? start;
   }
 
   /** Returns whether the sink was given anything. */
@@ -25,18 +31,17 @@ export class FastPath {
     const decoder = this.#decoder;
     let hasWritten = false;
     for (let at = 0; at < bytes.length;) {
-      const { template } = decoder;
-      if (template !== undefined && this.#isBetweenEvents) {
-        const bounds: number[] = [];
-        at = template.match(bytes, at, bounds);
-        if (bounds.length > 0) sink.writeTokens(bytes, bounds);
-        hasWritten ||= bounds.length > 0;
-        if (at === bytes.length) break;
-      }
-      const eventEnd = template === undefined ? -1 : bytes.indexOf(EVENT_END, at);
+      const bounds: number[] = [];
+      at = this.match(bytes, at, bytes.length, bounds);
+      if (bounds.length > 0) sink.writeTokens(bytes, bounds);
+      hasWritten ||= bounds.length > 0;
+      if (at === bytes.length) break;
+      const eventEnd = decoder.template === undefined ? -1 : bytes.indexOf(EVENT_END, at);
       const piece = bytes.subarray(at, (at = eventEnd < 0 ? bytes.length : eventEnd + EVENT_END.length));
-      this.#isBetweenEvents = piece.at(-1) === LINE_FEED && piece.at(-2) === LINE_FEED;
-      for (const event of decoder.push(piece)) {
+      const events = decoder.push(piece);
+      this.#template =
+        piece.at(-1) === LINE_FEED && piece.at(-2) === LINE_FEED ? decoder.template : undefined;
+      for (const event of events) {
         sink.write(event);
         hasWritten = true;
       }

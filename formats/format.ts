@@ -37,5 +37,5 @@ export interface FormatReader {
 export interface ChunkTemplate {
   readonly isLearned: boolean;
   /** Adds each token's start and end to `bounds`, and returns where the first event that does not fit begins. */
-  match(bytes: Buffer, start: number, bounds: number[]): number;
+  match(bytes: Buffer, start: number, bounds: number[], end?: number): number;
 }

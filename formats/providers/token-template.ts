@@ -25,10 +25,9 @@ export class TokenTemplate implements ChunkTemplate {
     return this.#parts !== undefined;
   }
 
-  match(bytes: Buffer, start: number, bounds: number[]): number {
+  match(bytes: Buffer, start: number, bounds: number[], end = bytes.length): number {
     const parts = this.#parts!;
     const view = viewOf(bytes);
-    const end = bytes.length;
     scanner.begin(bytes, start, end, 0);
     while (start < end) {
       const tokenStart = parts[0]!.skip(view, start, end);
