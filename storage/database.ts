@@ -13,6 +13,8 @@ const SQLITE = { busy: 5, corrupt: 11, notADatabase: 26 };
 const MAX_FREE_SHARE = 0.25;
 const VACUUM_PAGES = 16_384;
 
+type Columns = [id: number, kind: number, topic: string, body: Uint8Array, checksum: number];
+
 const SCHEMA = `
   PRAGMA application_id = ${APPLICATION_ID};
   PRAGMA user_version = ${FORMAT_VERSION};
@@ -56,9 +58,15 @@ export class Database {
   /** Every row, oldest first. Throws at one that is not as it was written. */
   read(take: (row: Row) => void): void {
     try {
-      for (const found of this.#db.prepare('SELECT * FROM records ORDER BY id').iterate()) {
-        const row = found as unknown as Row & { checksum: number };
-        if (row.checksum !== checksumOf(row)) throw this.#damaged(`row ${row.id} fails its checksum`);
+      const select = this.#db.prepare('SELECT id, kind, topic, body, checksum FROM records ORDER BY id');
+      // Arrays are cheaper to make than objects, where Node has them.
+      select.setReturnArrays?.(true);
+      for (const found of select.iterate()) {
+        const [id, kind, topic, body, checksum] = (
+          Array.isArray(found) ? found : Object.values(found)
+        ) as Columns;
+        const row = { id, kind, topic, body };
+        if (checksum !== checksumOf(row)) throw this.#damaged(`row ${id} fails its checksum`);
         take(row);
       }
     } catch (error) {

@@ -12,6 +12,8 @@ export interface Row {
   readonly body: Uint8Array;
 }
 
+export type LoadedRow = Row & { readonly body: Buffer };
+
 const SLAB_BYTES = 64 * 1024;
 
 /** Rows end to end in one buffer, which is how they pass between threads: one transfer, and no copy. */
@@ -56,12 +58,18 @@ export class RowWriter {
   }
 }
 
-export function* readRows(bytes: Uint8Array): Generator<Row & { readonly body: Buffer }> {
-  const input = new ByteReader(Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length));
-  while (input.index < bytes.length) {
-    const [id, kind, topic] = [input.varint(), input.byte(), input.text()];
-    const start = input.index + 4;
-    input.index = start + input.buffer.readUInt32LE(input.index);
-    yield { id, kind, topic, body: input.buffer.subarray(start, input.index) };
-  }
+export function* readRows(bytes: Uint8Array): Generator<LoadedRow> {
+  const input = readerOf(bytes);
+  while (input.index < bytes.length) yield readRow(input);
+}
+
+export function readerOf(bytes: Uint8Array): ByteReader {
+  return new ByteReader(Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length));
+}
+
+export function readRow(input: ByteReader): LoadedRow {
+  const [id, kind, topic] = [input.varint(), input.byte(), input.text()];
+  const start = input.index + 4;
+  input.index = start + input.buffer.readUInt32LE(input.index);
+  return { id, kind, topic, body: input.buffer.subarray(start, input.index) };
 }

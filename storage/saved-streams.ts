@@ -6,7 +6,7 @@ import type { StreamTag } from '../core/message.ts';
 import type { Fence } from '../core/streams/fence.ts';
 import { type SavedLog, StreamLog } from '../core/streams/stream-log.ts';
 import type { Changes, SaveMode } from './changes.ts';
-import { KIND, type Row } from './rows.ts';
+import { KIND, type LoadedRow } from './rows.ts';
 
 /** One stream's rows, and how far they go. */
 interface Segments {
@@ -37,10 +37,7 @@ export class SavedStreams {
   }
 
   /** `rows` are in the order in which they were added. */
-  load(
-    { topic, epoch }: History,
-    rows: readonly (Row & { body: Buffer })[],
-  ): { logs: StreamLog[]; streams: SavedStream[] } {
+  load({ topic, epoch }: History, rows: readonly LoadedRow[]): { logs: StreamLog[]; streams: SavedStream[] } {
     const streams = new Map<string, SavedStream>();
     for (const row of rows) {
       const input = new ByteReader(row.body);

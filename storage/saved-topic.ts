@@ -4,7 +4,7 @@ import type { Draft, Position } from '../core/message.ts';
 import { isOpeningType } from '../core/streams/events.ts';
 import { RESUME_TYPE } from '../core/streams/fence.ts';
 import type { Changes, SaveMode } from './changes.ts';
-import { KIND, type Row } from './rows.ts';
+import { KIND, type LoadedRow } from './rows.ts';
 import { SavedMessages } from './saved-messages.ts';
 import { SavedStreams } from './saved-streams.ts';
 
@@ -18,8 +18,6 @@ interface Head {
   readonly droppedOffset: number;
   readonly droppedTimestamp: number;
 }
-
-export type LoadedRow = Row & { readonly body: Buffer };
 
 /** What the topics of one shard share. */
 export interface TopicLedger {

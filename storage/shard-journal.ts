@@ -7,15 +7,18 @@ import { RingcastError } from '../core/errors.ts';
 import { newEpoch } from '../core/message-id.ts';
 import { Changes } from './changes.ts';
 import type { Batch, Progress, Saved } from './protocol.ts';
-import { KIND, readRows } from './rows.ts';
 import { SavedFacts } from './saved-facts.ts';
-import { type LoadedRow, SavedTopic, type TopicLedger } from './saved-topic.ts';
+import { SavedTopic, type TopicLedger } from './saved-topic.ts';
+import { UnloadedTopics } from './unloaded-topics.ts';
 
 /** Half of the second that a crash may cost. The other half is the disk's. */
 const BATCH_INTERVAL_MS = 500;
 const TIDY_INTERVAL_MS = 4000;
 /** A bound on the topics visited at a time, so that a million of them never stall the shard. */
 const TIDIED_AT_A_TIME = 20_000;
+/** Most hosts are loaded whole by then. A large one goes on in turns, and loads a topic at once if it is asked for. */
+const LOAD_BEFORE_SERVING_MS = 100;
+const LOAD_TURN_MS = 5;
 /** How long an administrator, a start or a stop waits for the disk. */
 const PATIENCE_MS = 8000;
 
@@ -39,9 +42,9 @@ export class ShardJournal implements Journal {
   readonly #ledger: TopicLedger;
   readonly #facts: SavedFacts;
   readonly #isWhole: boolean;
-  /** What was read, until it has been handed over. */
-  readonly #unclaimedFacts: Fact[] = [];
-  readonly #unclaimed = new Map<string, LoadedRow[]>();
+  readonly #unloaded: UnloadedTopics;
+  /** Loads topics until the time is up. Returns whether none is left. */
+  #loadFor: (limitMs: number) => boolean = () => true;
   #round: Iterator<SavedTopic, undefined> | undefined;
   #tidiedAt = 0;
   #cancelTimer: (() => void) | undefined;
@@ -69,31 +72,39 @@ export class ShardJournal implements Journal {
     this.unknownUntil = unknownUntil;
     this.#ledger = { changes: new Changes(nextId), all: new Set(), changed: new Set() };
     this.#facts = new SavedFacts(this.#ledger.changes);
-    for (const chunk of chunks.splice(0)) {
-      for (const row of readRows(chunk)) {
-        if (row.kind === KIND.fact) this.#unclaimedFacts.push(this.#facts.load(row.id, row.body));
-        else if (!this.#unclaimed.get(row.topic)?.push(row)) this.#unclaimed.set(row.topic, [row]);
-      }
-    }
+    this.#unloaded = new UnloadedTopics(chunks.splice(0));
   }
 
   takeFacts(): Fact[] {
-    return this.#unclaimedFacts.splice(0);
+    return this.#unloaded.facts.splice(0).map(({ id, body }) => this.#facts.load(id, body));
+  }
+
+  unloaded(pattern: string): string[] {
+    return this.#unloaded.matching(pattern);
   }
 
   async restore(announce: (topic: string) => void): Promise<void> {
-    for (const topic of this.#unclaimed.keys()) announce(topic);
+    const names = this.#unloaded.names();
+    this.#loadFor = (limitMs) => {
+      for (const endMs = performance.now() + limitMs; performance.now() < endMs;) {
+        const topic = names.next().value;
+        if (topic === undefined) return true;
+        announce(topic);
+      }
+      return false;
+    };
+    this.#loadFor(LOAD_BEFORE_SERVING_MS);
     this.#tidiedAt = this.#deps.runtime.now();
-    // New epochs are saved before anybody hears of them, so that another crash finds them.
+    // After a crash these have new epochs, which the next crash should find.
     await new Promise((resolve) => this.#flush(resolve));
     this.#tick();
+    this.#loadRest();
   }
 
   follow(topic: string, source: LogSource): { journal: TopicJournal; loaded?: LoadedLog } {
     const journal = new SavedTopic(this.#ledger, source);
-    const rows = this.#unclaimed.get(topic);
+    const rows = this.#unloaded.take(topic);
     if (rows === undefined) return { journal };
-    this.#unclaimed.delete(topic);
     return {
       journal,
       loaded: journal.load(rows, this.#isWhole ? undefined : newEpoch(this.#deps.runtime.random)),
@@ -123,9 +134,16 @@ export class ShardJournal implements Journal {
 
   async close(unknownUntil: number): Promise<void> {
     this.#cancelTimer?.();
+    // What a crash left has to get its new epoch before a clean stop can vouch for it.
+    if (!this.#isWhole) this.#loadFor(Infinity);
     this.#closingWith = unknownUntil;
     await new Promise((resolve) => this.#flush(resolve));
     this.#port.close();
+  }
+
+  #loadRest(): void {
+    if (this.#closingWith === undefined && !this.#loadFor(LOAD_TURN_MS))
+      this.#deps.runtime.defer(() => this.#loadRest());
   }
 
   #tick(): void {

@@ -23,8 +23,10 @@ export interface Journal {
   readonly unknownUntil: number;
   /** The facts that were saved, oldest first. They are handed over once. */
   takeFacts(): Fact[];
-  /** Has an actor made for each topic that has a saved log, and starts saving. */
+  /** Has an actor made for each topic that has a saved log, and starts saving. It may go on after this has resolved. */
   restore(announce: (topic: string) => void): Promise<void>;
+  /** The matching topics that it has not come to yet. */
+  unloaded(pattern: string): string[];
   /** Keeps a topic's log saved from now on. If it has a saved one, that is `loaded` into the source first. */
   follow(topic: string, source: LogSource): { journal: TopicJournal; loaded?: LoadedLog };
   remember(fact: Fact): void;

@@ -25,7 +25,8 @@ export class LocalBridge implements Bridge {
 
   async discover(pattern: string, since = Infinity): Promise<Discovery> {
     const lost = this.#state.retired.lost(pattern, since);
-    return { topics: [], lost, uncertain: this.#state.mayHaveLost(pattern, since) };
+    const topics = this.#state.journal?.unloaded(pattern) ?? [];
+    return { topics, lost, uncertain: this.#state.mayHaveLost(pattern, since) };
   }
 
   async listTopics(_prefix: string, _limit: number, here: TopicInfo[]): Promise<TopicInfo[]> {

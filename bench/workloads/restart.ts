@@ -2,6 +2,7 @@ import { once } from 'node:events';
 import { mkdtempSync, rmSync, statSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { signToken } from '../servers/credentials.ts';
 import { freePort, launch, type Launched } from '../servers/launch.ts';
 import { CLI, SETTINGS } from '../servers/ringcast.ts';
@@ -9,7 +10,10 @@ import type { Bench, Workload } from './workload.ts';
 
 const MB = 1024 * 1024;
 const HISTORY_BYTES = 256 * MB;
+const LOAD_LIMIT_SECONDS = 60;
 const BATCH = 1000;
+/** So many show what a message takes. */
+const FIRST_MESSAGES = 4000;
 /** Room above the goal, so that nothing is dropped on the way to it. */
 const LIMITS = { HISTORY_MAX_BYTES: '1GB', MAX_BATCH_MESSAGES: String(BATCH), MAX_BATCH_BYTES: '16MB' };
 const WORDS = 'and so the answer goes on ';
@@ -56,16 +60,21 @@ class Site {
     return statSync(join(this.#folder, 'ringcast.db')).size;
   }
 
-  /** Returns the seconds from the new process's start to `/readyz`. */
-  async restart(signal: 'SIGTERM' | 'SIGKILL'): Promise<number> {
+  /** Returns the seconds from the new process's start to `/readyz`, and until it has made every topic. */
+  async restart(signal: 'SIGTERM' | 'SIGKILL'): Promise<{ ready: number; loaded: number }> {
+    const topics = this.#host ? await this.total('topics') : 0;
     if (this.#host?.child.kill(signal)) await once(this.#host.child, 'close');
     await this.#host?.stop();
     const port = (this.#port = await freePort());
     const startMs = performance.now();
+    const seconds = (): number => (performance.now() - startMs) / 1000;
     const environment = { ...this.#environment, WS_PORT: String(port) };
     this.#host = await launch({ command: [process.execPath, CLI, 'serve'], environment, port });
     await this.ask('/readyz');
-    return (performance.now() - startMs) / 1000;
+    const ready = seconds();
+    for (; (await this.total('topics')) < topics; await sleep(100))
+      if (seconds() > LOAD_LIMIT_SECONDS) throw new Error('some topics did not come back');
+    return { ready, loaded: seconds() };
   }
 
   async ask<Answer>(path: string, body?: object): Promise<Answer> {
@@ -93,9 +102,8 @@ class Site {
 async function fill(site: Site, { message }: Shape): Promise<void> {
   await site.restart('SIGTERM');
   for (let n = 0; (await site.total('history_bytes')) < HISTORY_BYTES; await site.restart('SIGTERM')) {
-    const loadedBytes = await site.total('history_bytes');
-    const goal = n === 0 ? 0 : (n * HISTORY_BYTES * 1.005) / loadedBytes;
-    while (n < goal || (await site.total('history_bytes')) < HISTORY_BYTES) {
+    const goal = n === 0 ? FIRST_MESSAGES : (n * HISTORY_BYTES * 1.005) / (await site.total('history_bytes'));
+    while (n < goal) {
       const messages = Array.from({ length: BATCH }, () => message(n++));
       const { results } = await site.ask<{ results: { code?: string }[] }>('/v1/messages', { messages });
       const refusal = results.find(({ code }) => code);
@@ -109,20 +117,15 @@ async function measureShape(bench: Bench, shape: Shape): Promise<void> {
   await fill(site, shape);
   const topics = await site.total('topics');
   await bench.repeat([shape], async () => {
-    const cleanSeconds = await site.restart('SIGTERM');
-    const crashSeconds = await site.restart('SIGKILL');
+    const [clean, crash] = [await site.restart('SIGTERM'), await site.restart('SIGKILL')];
     const historyBytes = await site.total('history_bytes');
-    if (historyBytes < HISTORY_BYTES || (await site.total('topics')) !== topics)
-      throw new Error('history was lost');
-    return {
-      values: {
-        topics,
-        historyMb: historyBytes / MB,
-        fileMb: site.fileBytes / MB,
-        cleanSeconds,
-        crashSeconds,
-      },
+    if (historyBytes < HISTORY_BYTES) throw new Error('history was lost');
+    const times = {
+      cleanSeconds: clean.ready,
+      crashSeconds: crash.ready,
+      loadedSeconds: Math.max(clean.loaded, crash.loaded),
     };
+    return { values: { topics, historyMb: historyBytes / MB, fileMb: site.fileBytes / MB, ...times } };
   });
 }
 
@@ -136,6 +139,7 @@ export const restart: Workload = {
     { metric: 'fileMb', label: 'File MB' },
     { metric: 'cleanSeconds', label: 'Ready after a clean stop, s', spread: true },
     { metric: 'crashSeconds', label: 'After a crash', spread: true },
+    { metric: 'loadedSeconds', label: 'Every topic made, at the latest' },
   ],
   async measure(bench) {
     if (bench.field.ringcasts({}).length === 0) return;

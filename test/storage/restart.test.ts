@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { statSync } from 'node:fs';
+import { rmSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, test } from 'node:test';
 import { historyOf, range, reader, textOf, write } from '../bridge/hosts.ts';
@@ -128,6 +128,27 @@ describe('with DATA_DIR', { concurrency: true }, () => {
       () =>
         !/fleeting|a key/.test(contentOf(dataDir).toString('latin1')) && contentOf(dataDir).length < 50_000,
     );
+  });
+
+  test('topics that are not loaded yet are found by name and by wildcard, and outlive a quick stop', async () => {
+    const options = { dataDir: newFolder(), maxBatchMessages: 1000 };
+    {
+      await using host = await startTestServer(options);
+      for (const group of range(15)) {
+        const messages = range(1000).map((n) => ({ topic: `many.g${group}.t${n}`, data: n }));
+        await host.http('POST', '/v1/messages', { body: { messages } });
+      }
+    }
+    rmSync(join(options.dataDir, 'stopped-cleanly'));
+    await (await startTestServer(options)).close();
+    await using host = await startTestServer(options);
+    const [named, wild] = await Promise.all([
+      historyOf(host, 'many.g14.t999'),
+      historyOf(host, 'many.*.t998'),
+    ]);
+    assert.deepEqual([named.data, wild.data], [[999], range(15).fill(998)]);
+    // The stop vouched for it only after giving it the new epoch that the crash called for.
+    assert.ok(contentOf(options.dataDir).includes(`{"epoch":"${named.messages[0].epoch}","priorEpochs":[{`));
   });
 
   test('lower limits hold from the start, and what they drop is a gap', async () => {

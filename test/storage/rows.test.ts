@@ -4,8 +4,8 @@ import { History } from '../../core/history/history.ts';
 import { replay } from '../../core/history/replay.ts';
 import { type Draft, draftOf, jsonBytes, NO_TTL } from '../../core/message.ts';
 import { Changes } from '../../storage/changes.ts';
-import { readRows } from '../../storage/rows.ts';
-import { type LoadedRow, SavedTopic } from '../../storage/saved-topic.ts';
+import { type LoadedRow, readRows } from '../../storage/rows.ts';
+import { SavedTopic } from '../../storage/saved-topic.ts';
 import { forSeeds, type Random } from '../support/random.ts';
 
 const RETENTION = { historyMaxMessages: 30, historyMaxAgeMs: 20_000 };
