@@ -12,6 +12,7 @@ import type { Route } from '../../transports/http/route.ts';
 import { instrument } from '../../operator/metrics/instruments.ts';
 import { type MetricRow, MetricTable } from '../../operator/metrics/metric-table.ts';
 import { metricsRoute } from '../../operator/metrics/route.ts';
+import { warnOfMistakes } from '../../operator/setup-warnings.ts';
 import { rulesOf } from '../host-config.ts';
 import { blame, checkAdminSettings } from '../settings/admin.ts';
 import type { ShardSetup } from './control.ts';
@@ -37,16 +38,16 @@ export async function startAdmin(context: Context, policy: Policy, setup: ShardS
   const reloader = createReloader(context, policy, setup, row);
   obeyOrders(context, revoker, reloader);
 
+  const sample = instrument(context, row);
+  warnOfMistakes(context.shard.observer, context.log);
+
   const record: Recorder = (action, admin, details) => {
     context.log.info({ action, admin: admin.id, ...details }, 'An administrator made a request');
     audit?.record(action, admin, details);
   };
   const access = { isPublic: settings.metricsPublic ?? mode === 'development', token: settings.metricsToken };
   return {
-    routes: [
-      ...adminRoutes(revoker, reloader, record),
-      metricsRoute(table, instrument(context, row), access),
-    ],
+    routes: [...adminRoutes(revoker, reloader, record), metricsRoute(table, sample, access)],
     unrevoked: (identity) => revoker.check(identity),
     async close() {
       revoker.close();

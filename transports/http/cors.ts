@@ -17,6 +17,9 @@ export function applyCors(exchange: Exchange): boolean {
     response.setHeader('access-control-allow-origin', origin);
     response.setHeader('access-control-allow-credentials', 'true');
     response.setHeader('access-control-expose-headers', 'Retry-After, X-Vercel-AI-UI-Message-Stream');
+  } else if (origin !== undefined && exchange.path === '/healthz') {
+    // The one place where a page may read that its origin is refused, which is all that it can read there.
+    response.setHeader('access-control-allow-origin', '*');
   }
   if (request.method !== 'OPTIONS') return false;
   if (allowed) {

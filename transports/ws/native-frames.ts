@@ -65,6 +65,7 @@ export const SERVER_FRAMES = {
   authError: frame('auth.error', FAILURE.properties),
   authExpiring: frame('auth.expiring', { expires_at: INTEGER }),
   subscribed: frame('subscribed', SUBSCRIBED.properties),
+  history: frame('history'),
   unsubscribed: frame('unsubscribed', { topics: array(STRING), ...FAILURE.properties }),
   published: frame('published', RECEIPT.properties),
   presenceSnapshot: frame('presence.snapshot', PRESENCE.properties),
@@ -78,6 +79,8 @@ export const SERVER_FRAMES = {
 };
 
 export const CLIENT_FRAMES = {
+  /** What a WebSocket has beyond the options that SSE shares. */
+  subscribe: validator<{ paged?: boolean | null }>(object({ paged: { type: ['boolean', 'null'] } })),
   unsubscribe: validator<{ topics: string[] }>(object({ topics: TOPIC_LIST }, ['topics'])),
   presenceUpdate: validator<{ data: unknown; topic?: string | null }>(
     object({ data: {}, topic: { type: ['string', 'null'] } }, ['data']),

@@ -8,7 +8,7 @@ import { newEpoch, type Stamp } from '../../core/message-id.ts';
 import type { Message } from '../../core/message.ts';
 import { checkPattern } from '../../core/topic.ts';
 import { refusalOf } from '../context.ts';
-import { withEnvelopes } from '../schema/envelope-list.ts';
+import { pagesOf, withEnvelopes } from '../schema/envelope-list.ts';
 import { publishRequestOf, receiptOf } from '../schema/publish-input.ts';
 import { subscribeRequestOf } from '../schema/subscribe-input.ts';
 import { CLIENT_FRAMES, MESSAGE_FRAMING, SERVER_FRAMES } from './native-frames.ts';
@@ -16,6 +16,8 @@ import { PublishShape } from './publish-shape.ts';
 import type { Protocol, Session } from './session.ts';
 
 const MAX_REF_BYTES = 256;
+/** A client sees nothing of a frame until it is whole. One this size takes a second at 128 kbit/s. */
+const HISTORY_PAGE_BYTES = 16 * 1024;
 /** Learning a shape costs more than reading a frame, so it waits for this many that fit none. */
 const FRAMES_PER_SHAPE = 8;
 const MAX_SHAPED_FRAME_BYTES = 4096;
@@ -154,12 +156,16 @@ export class NativeProtocol implements Protocol {
   async #command(connection: ConnectionActor, type: string, frame: object, ref: Ref): Promise<void> {
     const session = this.#session;
     if (type === 'subscribe') {
+      const { paged } = CLIENT_FRAMES.subscribe(frame);
       await connection.subscriptions.subscribe(
         subscribeRequestOf(frame),
         ({ history, positions, ...rest }) => {
           session.context.shard.observer.gaps?.(rest.gaps.length);
           const json = SERVER_FRAMES.subscribed({ ...rest, positions: Object.fromEntries(positions) }, ref);
-          session.send(withEnvelopes(json, 'history', history));
+          const pages = paged ? pagesOf(history, HISTORY_PAGE_BYTES) : [history];
+          for (const page of pages.slice(0, -1))
+            session.send(withEnvelopes(SERVER_FRAMES.history({}), 'history', page));
+          session.send(withEnvelopes(json, 'history', pages.at(-1)!));
         },
       );
     } else if (type === 'unsubscribe') {
