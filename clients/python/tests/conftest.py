@@ -12,7 +12,8 @@ SERVE = """
 import { startServer } from './server/index.ts';
 const options = { httpPort: 0, wsPort: 0, workers: 0, rateLimitService: 0, logLevel: 'silent' };
 const { url, wsUrl, development, close } = await startServer(options);
-console.log(JSON.stringify({ url, ws_url: wsUrl, token: development.serviceToken }));
+const { serviceToken: token, jwtSecret: secret } = development;
+console.log(JSON.stringify({ url, ws_url: wsUrl, token, secret }));
 process.stdin.on('end', () => close()).resume();
 """
 

@@ -95,10 +95,6 @@ class PubSubClient:
         self._loops = Loops(make_state)
 
     @property
-    def _rest(self) -> Rest:
-        return self._loops.here().rest
-
-    @property
     def state(self) -> ConnectionState:
         nearest = self._loops.nearest()
         return nearest.connection.state if nearest else "idle"
@@ -114,11 +110,10 @@ class PubSubClient:
         self._loops.here().connection.start()
 
     async def close(self) -> None:
-        """Ends this event loop's subscriptions and forgets the token. The client can be used again."""
+        """Ends this event loop's subscriptions and forgets the token. Pipes and requests run to their end."""
         here = self._loops.here()
         await here.connection.stop()
-        if not here.connection.running:
-            await here.rest.close()
+        await here.close_sockets()
 
     async def renew_token(self) -> None:
         """Puts a fresh token in force. A wildcard is never refused, so this is how it gains a topic."""
@@ -135,7 +130,10 @@ class PubSubClient:
         topics: Sequence[str] | None = None,
     ) -> Any:
         """Calls any REST route with this client's token, retries and errors."""
-        return await self._rest.request(method, path, query=query, body=body, retry=retry, topics=topics)
+        here = self._loops.here()
+        return await here.use(
+            here.rest.request(method, path, query=query, body=body, retry=retry, topics=topics)
+        )
 
     async def __aenter__(self) -> "PubSubClient":
         return self
@@ -188,7 +186,7 @@ class PubSubClient:
         here.pending_calls += 1
         try:
             if not here.connection.running:
-                return cast(Receipt, await here.rest.publish(wire))
+                return cast(Receipt, await here.use(here.rest.publish(wire)))
             frame = {**wire, **present(message_type=wire.get("type")), "type": "publish"}
             return cast(Receipt, await here.connection.call(frame))
         finally:
@@ -232,7 +230,7 @@ class PubSubClient:
         fields = present(id=id, format=format, metadata=copy, cancel_unwatched=cancel_unwatched_s)
         fields |= present(**{"regenerate": regenerate, "continue": continue_})
         here = self._loops.here()
-        return await relay(here.rest, here.pipes, Attempt(topic, fields, gather_s), source)
+        return await here.use(relay(here.rest, here.pipes, Attempt(topic, fields, gather_s), source))
 
     async def history(
         self, topic: str, *, since: float | None = None, before: str | None = None, limit: int | None = None

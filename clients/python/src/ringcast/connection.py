@@ -62,6 +62,7 @@ class Connection:
         self._token_refusals = 0
         self._renewal: asyncio.Task[None] | None = None
         self._renew_after = 0.0
+        self._is_renewal_due = False
         self._credentials.subscribed = lambda: [each.topic for each in self._subscriptions]
 
     @property
@@ -119,6 +120,8 @@ class Connection:
 
     async def renew_token(self) -> None:
         self._credentials.expire()
+        # A link that is still opening has the old token.
+        self._is_renewal_due = self._link is None
         if self._link:
             await self._authorize()
 
@@ -273,8 +276,7 @@ class Connection:
             for subscription in self._subscriptions:
                 subscription.live = False
             for task in self._link_tasks:
-                if not task.get_loop().is_closed():
-                    task.cancel()
+                task.cancel()
 
     def _receive(self, link: Link, frame: Frame) -> None:
         kind = frame["type"]
@@ -341,10 +343,13 @@ class Connection:
         for topic in dict.fromkeys(each.topic for each in self._subscriptions):
             self._sync(topic)
         self._outbox.resend()
+        if self._is_renewal_due:
+            self.spawn(self._renew())
         self._set_state("connected")
 
     async def _authorize(self, topics: Sequence[str] = ()) -> bool:
         """Puts the latest token in force on the link, and says whether it is a new one."""
+        self._is_renewal_due = False
         token, self._asked = await self._credentials.grant(topics)
         is_new, user = token != self._token, subject_of(token) or self._user
         if self._user not in (None, user):

@@ -1,14 +1,18 @@
 """Sockets, tasks and futures belong to one event loop, so a client has a set of them for each."""
 
-import asyncio
+import contextlib
 import os
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 from .connection import Connection
+from .loop_life import LoopLife
 from .pipe.link import PipeLink
 from .rest import Rest
 from .subscription.owner import ConnectionOwner
+
+Result = TypeVar("Result")
 
 
 @dataclass
@@ -18,32 +22,44 @@ class LoopState:
     owner: ConnectionOwner
     pipes: PipeLink
     pending_calls: int = 0
+    _users: int = 0
+    _is_closing: bool = False
+
+    async def use(self, work: Awaitable[Result]) -> Result:
+        """Keeps the sockets open for `work`, even if another thread or task closes the client meanwhile."""
+        self._users += 1
+        try:
+            return await work
+        finally:
+            self._users -= 1
+            if self._is_closing and not self._users:
+                await self.close_sockets()
+
+    async def close_sockets(self) -> None:
+        self._is_closing = self._users > 0
+        if not self._is_closing and not self.connection.running:
+            await self.rest.close()
 
 
 class Loops:
-    """It takes no lock, which a fork could leave held: only a loop's own thread adds that loop's entry."""
+    """It takes no lock, which a fork could leave held: only a loop's own thread touches that loop's state."""
 
     def __init__(self, make: Callable[[], LoopState]) -> None:
         self._make = make
-        # The process is part of the key. What a child inherits is still its parent's to use and to close.
-        self._states: dict[tuple[int, asyncio.AbstractEventLoop], LoopState] = {}
+        self._newest: tuple[int, LoopState | None] = 0, None
 
     def here(self) -> LoopState:
-        key = os.getpid(), asyncio.get_running_loop()
-        if key not in self._states:
-            self._drop_closed()
-            self._states[key] = self._make()
-        return self._states[key]
+        states = LoopLife.current().states
+        state: LoopState | None = states.get(self)
+        if state is None:
+            state = states[self] = self._make()
+            self._newest = os.getpid(), state
+        return state
 
     def nearest(self) -> LoopState | None:
-        """That of the running loop, or else the newest."""
-        own = {loop: state for (pid, loop), state in self._states.copy().items() if pid == os.getpid()}
-        try:
-            return own[asyncio.get_running_loop()]
-        except (RuntimeError, KeyError):
-            return next(reversed(own.values()), None)
-
-    def _drop_closed(self) -> None:
-        for pid, loop in self._states.copy():
-            if pid == os.getpid() and loop.is_closed() and (state := self._states.pop((pid, loop), None)):
-                state.rest.abandon()
+        """That of the running loop, or else this process's newest."""
+        pid, newest = self._newest
+        with contextlib.suppress(RuntimeError, KeyError):
+            own: LoopState = LoopLife.current().states[self]
+            return own
+        return newest if pid == os.getpid() else None

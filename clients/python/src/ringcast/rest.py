@@ -21,6 +21,7 @@ from .errors import (
     link_error,
     signed_out,
 )
+from .loop_life import LoopLife
 from .protocol import Frame, present, to_json
 from .timing import Timing
 
@@ -63,10 +64,9 @@ class Rest:
     def spawn(self, work: Coroutine[Any, Any, Result]) -> asyncio.Task[Result]:
         """Runs `work` for no longer than the client is open on this loop."""
         task = asyncio.create_task(work)
-        # A loop may be closed with this task still waiting, which is no fault of its owner's.
-        task._log_destroy_pending = False  # type: ignore[attr-defined]
-        self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
+        for tasks in (self._tasks, LoopLife.current().tasks):
+            tasks.add(task)
+            task.add_done_callback(tasks.discard)
         return task
 
     async def close(self) -> None:
@@ -75,11 +75,6 @@ class Rest:
             task.cancel()
         if held is not None:
             await held[0].close()
-
-    def abandon(self) -> None:
-        """Lets go of what a loop that was closed with its tasks still waiting can no longer close."""
-        if self._held is not None:
-            self._held[1].get_coro().close()
 
     async def send(
         self,

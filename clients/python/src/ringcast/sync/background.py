@@ -49,6 +49,8 @@ class _Background:
 
 _current: _Background | None = None
 _starting = threading.Lock()
+# Kept from the collector, which would try to end the parent's tasks.
+_inherited: list[_Background] = []
 
 
 def _forget_parent() -> None:
@@ -56,6 +58,7 @@ def _forget_parent() -> None:
     inherited, _current, _starting = _current, None, threading.Lock()
     if inherited is not None:
         inherited.disown()
+        _inherited.append(inherited)
 
 
 if hasattr(os, "register_at_fork"):
