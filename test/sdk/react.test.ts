@@ -2,6 +2,7 @@ import assert from 'node:assert/strict';
 import { after, before, test } from 'node:test';
 import { createElement } from 'react';
 import { renderToString } from 'react-dom/server';
+import { PubSub } from '../../clients/js/src/index.ts';
 import { hooks, renderHook } from './render.ts';
 import { startWorld } from './world.ts';
 
@@ -139,4 +140,51 @@ test('presence follows another page, which leaves when it unmounts', async (t) =
   await ada.until(({ count, members }) => count === 2 && members.some(({ status }) => status === 'typing'));
   grace.unmount();
   await ada.until(({ members }) => members.map(({ user_id }) => user_id).join() === 'ada');
+});
+
+test('a wrong port shows as a failure that names it, until the server is there', async (t) => {
+  const { provider, topic, link, produce } = await setUp(t);
+  await link.close();
+  const page = await renderHook(t, provider, () => useStream(topic));
+  const { status, error } = await page.until(({ error }) => error);
+  assert.deepEqual([status, error.code], ['failed', 'connection_lost']);
+  assert.match(error.message, new RegExp(`Cannot reach ${provider.url}.*ECONNREFUSED`));
+
+  await link.reopen();
+  await produce('a').tokens('Hi');
+  const recovered = await page.until(({ ready }) => ready);
+  assert.deepEqual([recovered.status, recovered.text, recovered.error], ['streaming', 'Hi', undefined]);
+});
+
+test('the token function hears of the topics, and one that returns an object is named', async (t) => {
+  const { provider, topic } = await setUp(t);
+  const asked = [];
+  const token = ({ topics }) => (asked.push(topics), { token: provider.token });
+  const page = await renderHook(t, { ...provider, token }, () => useSubscription(topic));
+  assert.match((await page.until(({ error }) => error)).error.message, /must return a string: got object/);
+  assert.deepEqual(asked[0], [topic]);
+});
+
+test("a sign-out empties a mounted hook, which then follows the next person's client", async (t) => {
+  const { provider, topic, tokenFor, publish } = await setUp(t);
+  const tokens = [await tokenFor('ada'), await tokenFor('grace')];
+  const client = new PubSub({ url: provider.url, token: () => tokens.shift() });
+  t.after(() => client.disconnect());
+  const page = await renderHook(t, { client }, () => ({ ...useSubscription(topic), ...usePresence(topic) }));
+  await page.until(({ count }) => count);
+  await publish(topic, 'private');
+  await page.until(({ messages }) => messages.length);
+  client.disconnect();
+  await page.until(({ messages, members }) => !messages.length && !members.length);
+  assert.equal(client.state, 'closed');
+  client.connect();
+  await page.until(({ members }) => members.some(({ user_id }) => user_id === 'grace'));
+});
+
+test('a stop holds for an answer that has not opened yet', async (t) => {
+  const { provider, topic, produce } = await setUp(t);
+  const page = await renderHook(t, provider, () => useStream(topic, { id: 'a' }));
+  await (await page.until(({ ready }) => ready)).stop();
+  await assert.rejects(produce('a').tokens('Too', ' late'), /stream_cancelled/);
+  await page.until(({ status }) => status === 'cancelled');
 });

@@ -46,11 +46,19 @@ export async function startWorld() {
       link.resume();
     }
 
+    /** As `whileDown`, but attempts fail at once instead of hanging. */
+    async function whileRefused(work) {
+      link.ownAnswer = { status: 502, type: 'text/plain', body: 'Bad gateway' };
+      link.cut();
+      await work();
+      link.ownAnswer = undefined;
+    }
+
     return {
       url: `http://127.0.0.1:${link.port}`,
       server,
       topic,
-      link: Object.assign(link, { whileDown }),
+      link: Object.assign(link, { whileDown, whileRefused }),
       publish,
       history,
       produce: (id) => producer(topic, id),

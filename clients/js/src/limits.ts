@@ -19,3 +19,5 @@ export const ASLEEP_MS = 5000;
 export const MAX_RESEND_AGE_MS = 300_000;
 /** A publisher that adds this many calls while its backlog drains would never catch up one at a time. */
 export const MAX_ADDED_WHILE_PACED = 100;
+/** A backend that pipes comes back to a restarted host within this time, and writes its answer again. */
+export const REBUILD_WAIT_MS = 3000;

@@ -3,7 +3,7 @@ import type { TransportOptions } from './connection/open-link.ts';
 import { Credentials, type Token } from './credentials.ts';
 import { RingcastError } from './error.ts';
 import { idempotencyKey } from './idempotency.ts';
-import { MAX_PENDING_CALLS } from './limits.ts';
+import { MAX_PENDING_CALLS, REBUILD_WAIT_MS } from './limits.ts';
 import { pipe } from './pipe/index.ts';
 import type { PipeOptions, PipeResult, PipeSource } from './pipe/options.ts';
 import type {
@@ -33,9 +33,6 @@ export interface PubSubOptions extends TransportOptions, Partial<Timing> {
 interface Abortable {
   signal?: AbortSignal;
 }
-
-/** A backend that pipes comes back to a restarted host within this time, and writes its answer again. */
-const REBUILD_WAIT_MS = 3000;
 
 /** A Ringcast client. It connects when first subscribed, and stays connected until `disconnect`. */
 export class PubSub {

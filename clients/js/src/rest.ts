@@ -1,3 +1,4 @@
+import { page } from './connection/device.ts';
 import { subjectOf, type Credentials } from './credentials.ts';
 import { RingcastError, errorFrom, hasExpired, isTemporary, needsNewToken, wrapError } from './error.ts';
 import { WRONG_ADDRESS_MS } from './limits.ts';
@@ -108,7 +109,7 @@ export class Rest {
           if (refused && !renewed) renewed = true;
           else if (refused ? hasExpired(error) : canRepeat) {
             // A page is not told that its origin was refused, unless it asks.
-            if (!credentials.proven && globalThis.document)
+            if (!credentials.proven && page.document)
               await this.checkHealth(signal).catch((why) => isTemporary(why) || Promise.reject(why));
             await pause(backoffMs(timing, attempt, error), signal);
           } else throw error;

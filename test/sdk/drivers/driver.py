@@ -7,9 +7,11 @@ import json
 import logging
 import sys
 
-from ringcast import PubSubClient, RingcastError, SpaceTimeline, topic_segment
+from ringcast import PubSubClient, RingcastError, SpaceTimeline, session_ids, sign_token, topic_segment
 
 clients = {}
+# What each client's token function will return.
+offers = {}
 subscriptions = {}
 
 
@@ -21,13 +23,14 @@ def code_of(error):
     return {"code": error.code} if error else {}
 
 
-def open_client(_, name, url, tokens, heartbeat_ms=15_000, timeout_ms=30_000):
-    async def next_token():
+def open_client(_, name, url, tokens, as_function=False, heartbeat_ms=15_000, timeout_ms=30_000):
+    async def next_token(request):
+        write(name=name, event="asked", value=request)
         return tokens.pop(0) if len(tokens) > 1 else tokens[0]
 
     clients[name] = PubSubClient(
         url,
-        tokens[0] if len(tokens) == 1 else next_token,
+        tokens[0] if len(tokens) == 1 and not as_function else next_token,
         heartbeat_s=heartbeat_ms / 1000,
         timeout_s=timeout_ms / 1000,
         min_backoff_s=0.02,
@@ -36,6 +39,11 @@ def open_client(_, name, url, tokens, heartbeat_ms=15_000, timeout_ms=30_000):
             name=name, event="state", value={"state": state, **code_of(error)}
         ),
     )
+    offers[clients[name]] = tokens
+
+
+def offer(client, tokens):
+    offers[client][:] = tokens
 
 
 async def subscribe(client, name, topic, **options):
@@ -102,6 +110,9 @@ OPERATIONS = {
     "mark_read": PubSubClient.mark_read,
     "read_markers": lambda client, topics, **options: client.read_markers(*topics, **options),
     "open": open_client,
+    "offer": offer,
+    "renew_token": PubSubClient.renew_token,
+    "sign": lambda _, secret, user, topics: sign_token(secret, user, sessions=session_ids(topics)),
     "subscribe": subscribe,
     "take": take,
     "follow": follow,

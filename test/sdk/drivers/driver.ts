@@ -4,11 +4,14 @@ import { transaction } from '../../../clients/js/src/extras/batch.ts';
 import { markRead, readMarkers } from '../../../clients/js/src/extras/markers.ts';
 import { startRun } from '../../../clients/js/src/extras/runs.ts';
 import { reduceSpace } from '../../../clients/js/src/extras/spaces.ts';
+import { sessionIds, signToken } from '../../../clients/js/src/extras/token.ts';
 import { PubSub, RingcastError, topicSegment } from '../../../clients/js/src/index.ts';
 import { jsonLine } from './json-line.ts';
 
 const transport = process.argv[2] as 'auto' | 'sse';
 const clients = new Map();
+/** What each client's token function will return. */
+const offers = new Map();
 const subscriptions = new Map();
 const write = (line) => process.stdout.write(jsonLine(line));
 
@@ -21,14 +24,21 @@ async function* pieces(texts) {
 }
 
 const operations = {
-  open(_, { name, url, tokens, heartbeat_ms, timeout_ms }) {
-    const token =
-      tokens.length === 1 ? tokens[0] : async () => (tokens.length > 1 ? tokens.shift() : tokens[0]);
+  open(_, { name, url, tokens, as_function, heartbeat_ms, timeout_ms }) {
+    const ask = async (request) => {
+      write({ name, event: 'asked', value: request });
+      return tokens.length > 1 ? tokens.shift() : tokens[0];
+    };
+    const token = tokens.length === 1 && !as_function ? tokens[0] : ask;
     const timing = { heartbeatMs: heartbeat_ms, timeoutMs: timeout_ms, minBackoffMs: 20, maxBackoffMs: 200 };
     const client = new PubSub({ url, token, transport, ...timing });
     client.onState((state, error) => write({ name, event: 'state', value: { state, code: error?.code } }));
     clients.set(name, client);
+    offers.set(client, tokens);
   },
+  offer: (client, { tokens }) => void offers.get(client).splice(0, Infinity, ...tokens),
+  renew_token: (client) => client.renewToken(),
+  sign: (_, { secret, user, topics }) => signToken(secret, { user, sessions: sessionIds(topics) }),
   async subscribe(client, { name, topic, throttle_ms, ...options }) {
     const emit = (event, value) => write({ name, event, value });
     const subscription = await client.subscribe(topic, {

@@ -16,6 +16,7 @@ const WAIT_MS = 20_000;
 export class Recording {
   name: string;
   state: any[] = [];
+  asked: any[] = [];
   message: any[] = [];
   presence: any[] = [];
   stream: any[] = [];

@@ -152,7 +152,7 @@ export const scenarios = {
     topic,
     tokenFor,
   }) {
-    const tokens = [await tokenFor('ada', { lifeSeconds: 30 }), await tokenFor('ada', { sessions: [] })];
+    const tokens = [await tokenFor('ada', { lifeSeconds: 5 }), await tokenFor('ada', { sessions: [] })];
     const client = await open({ tokens });
     const reader = await client.subscribe(topic);
     await reader.until(({ end }) => end.length);

@@ -7,7 +7,6 @@ import {
   isTemporary,
   needsNewToken,
   notify,
-  wentSilent,
   wrapError,
   type RingcastError,
 } from '../error.ts';
@@ -84,7 +83,7 @@ export class Connection {
     this.#away = false;
     const leave = () => {
       this.#away = true;
-      this.#events.fail(connectionLost('The page was left'));
+      this.#restart();
     };
     watchDevice((networkChanged) => this.#wake(networkChanged), leave, signal);
     void this.#run(signal);
@@ -137,7 +136,9 @@ export class Connection {
 
   async renewToken(): Promise<void> {
     this.#rest.credentials.expire();
+    // A link that is still opening has the old token, so it starts over.
     if (this.link) await this.#authorize();
+    else this.#restart();
   }
 
   #group(topic: string): Subscription[] {
@@ -173,6 +174,10 @@ export class Connection {
     for (const listener of [...this.listeners]) notify(listener, state, error);
   }
 
+  #restart(): void {
+    this.#events?.fail(connectionLost('The connection was replaced'));
+  }
+
   #wake(networkChanged?: boolean): void {
     this.#progress();
     this.#away = false;
@@ -182,7 +187,7 @@ export class Connection {
     else if (Date.now() - this.#attemptedAt > PROBE_MS) {
       // An attempt from before may hang, in its handshake or in the token function.
       this.#rest.credentials.expire();
-      this.#events.fail(wentSilent());
+      this.#restart();
     }
   }
 
@@ -338,15 +343,15 @@ export class Connection {
   /** Puts a token in force on the link, and says whether it is a new one. */
   async #authorize(asking = this.#rest.credentials.get()): Promise<boolean> {
     const { asked } = this.#rest.credentials;
-    const events = this.#events;
+    const { signal } = this.#events;
     const token = await asking;
-    if (events.signal.aborted) return false;
+    if (signal.aborted) return false;
     const isNew = token !== this.#token;
     const user = subjectOf(token) ?? this.#user;
     if ((this.#user ?? user) !== user) {
       // Nothing that one person queued is sent as another.
       this.#dropIntents(signedOut());
-      if (this.link) events.fail(connectionLost('Signed out'));
+      if (this.link) this.#restart();
     } else if (isNew) this.link?.renew(token);
     this.#asked = asked;
     this.#token = token;

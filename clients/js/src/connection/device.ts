@@ -1,7 +1,18 @@
 import { ASLEEP_MS, CLOCK_TICK_MS } from '../limits.ts';
 import { onAbort } from '../timing.ts';
 
-export const isOffline = (): boolean => globalThis.navigator?.onLine === false;
+/** The globals of a page, any of which another runtime may lack. */
+interface Page extends EventTarget {
+  window?: EventTarget;
+  document?: EventTarget & { hidden: boolean };
+  navigator?: { onLine?: boolean };
+}
+
+type PageEvent = Event & { persisted?: boolean };
+
+export const page = globalThis as unknown as Page;
+
+export const isOffline = (): boolean => page.navigator?.onLine === false;
 
 /**
  * Until `signal` aborts, calls `wake` when the device or the page is back, and a socket from before may be dead
@@ -12,15 +23,15 @@ export function watchDevice(
   leave: () => void,
   signal: AbortSignal,
 ): void {
-  const on = (target: EventTarget | undefined, type: string, listener: (event: Event) => unknown) => {
+  const on = (target: EventTarget | undefined, type: string, listener: (event: PageEvent) => unknown) => {
     target?.addEventListener?.(type, listener);
     onAbort(signal, () => target?.removeEventListener?.(type, listener));
   };
-  const { document, window: scope = globalThis } = globalThis;
+  const { document, window: scope = page } = page;
   on(scope, 'online', () => wake(true));
-  on(scope, 'pageshow', (event) => (event as PageTransitionEvent).persisted && wake(true));
-  on(scope, 'pagehide', (event) => (event as PageTransitionEvent).persisted && leave());
-  on(document, 'visibilitychange', () => document.hidden || wake());
+  on(scope, 'pageshow', (event) => event.persisted && wake(true));
+  on(scope, 'pagehide', (event) => event.persisted && leave());
+  on(document, 'visibilitychange', () => document!.hidden || wake());
   // A laptop that sleeps and wakes fires no event, but its clock jumps.
   let tickedAt = Date.now();
   const clock = setInterval(() => {

@@ -76,7 +76,7 @@ export class Outbox {
     for (let call; (call = unsent[0]) && !lane.blocked && !(lane.paced > 0 && sent.size);) {
       const ref = ++this.#lastRef;
       if (Date.now() - call.firstSentAt! > MAX_RESEND_AGE_MS) {
-        call.reject(new RingcastError('timeout', 'No answer, and too late to send again'));
+        call.reject(new RingcastError('timeout', 'No answer in time'));
       } else if (this.#courier.send({ ...call.frame, ref })) {
         call.firstSentAt ??= Date.now();
         this.#awaitingReply.set((call.ref = ref), call);

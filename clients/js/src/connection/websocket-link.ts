@@ -80,7 +80,7 @@ export function webSocketLink(socket: Socket, token: string, heartbeatMs: number
     try {
       frame = JSON.parse(data);
     } catch {
-      return events.fail(connectionLost('The server sent a frame that is not JSON'));
+      return events.fail(connectionLost('The server sent invalid JSON'));
     }
     if (frame.history) pages.push(frame.history);
     if (frame.type === 'subscribed') frame.history = pages.splice(0).flat();
