@@ -25,7 +25,9 @@ export const TURNS: SubscribeOptions = {
   filter: { types: [TURN, 'stream.start', 'stream.reset'] },
 };
 
-export function turnIn<Chat extends UIMessage>({ type, data }: Message): KnownTurn<Chat> {
+/** Where the rules let readers publish, none of them may write into another's chat, or keep it from being saved. */
+export function turnIn<Chat extends UIMessage>({ type, data, sender }: Message): KnownTurn<Chat> | undefined {
+  if (sender.type === 'user') return undefined;
   return type === TURN ? data : { streamId: data.stream_id };
 }
 
@@ -60,5 +62,5 @@ export async function isOvertaken(client: PubSub, topic: string, own: Announceme
 async function turnsSince(client: PubSub, topic: string, { timestamp }: Receipt, retry: boolean) {
   const query = { since: timestamp - 1, limit: 500 };
   const page = await client.request<HistoryPage>('GET', `${topicPath(topic)}/history`, { query, retry });
-  return page.messages.filter(({ type }) => type === TURN);
+  return page.messages.filter((message) => message.type === TURN && turnIn(message));
 }

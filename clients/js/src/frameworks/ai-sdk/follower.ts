@@ -144,6 +144,7 @@ export class Follower<Chat extends UIMessage> {
 
   #receive(message: Message): void {
     const turn = turnIn<Chat>(message);
+    if (!turn) return;
     const { streamId } = turn;
     if (this.#turns.some((known) => known.streamId === streamId)) {
       if (message.type !== 'stream.reset' || !this.#confirmed) return;

@@ -151,7 +151,7 @@ export class RingcastChatTransport<Message extends UIMessage = UIMessage> implem
       signal,
       onMessage(message) {
         const turn = turnIn<Message>(message);
-        if (turn.streamId !== latest?.streamId) latest = turn;
+        if (turn && turn.streamId !== latest?.streamId) latest = turn;
       },
     });
     subscription.unsubscribe();

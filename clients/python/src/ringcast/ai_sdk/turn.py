@@ -103,4 +103,7 @@ class Turn:
     async def _turns_since(self, retry: bool) -> list[Json]:
         query = {"since": self._receipt["timestamp"] - 1, "limit": 500}
         page = await self.client.request("GET", f"{topic_path(self.topic)}/history", query=query, retry=retry)
-        return [message for message in page["messages"] if message["type"] == _TURN]
+        # Where the rules let readers publish, none of them may keep a chat from being saved.
+        return [
+            turn for turn in page["messages"] if turn["type"] == _TURN and turn["sender"]["type"] != "user"
+        ]
