@@ -79,6 +79,21 @@ describe('Redis ingress', { ...needsRedis, concurrency: true }, () => {
     assert.match(reader.texts.join(), /"data":\{"type":"paid","n":9007199254740993\}/);
   });
 
+  it('fails a stream of which it had to refuse a message', async (t) => {
+    const { hosts, publish } = await startFleet(t, 1, { redisIngress: ORDERS, maxMessageBytes: 1000 });
+    const reader = await hosts[0].connect();
+    await reader.subscribe('user.ada.orders');
+    for (const content of ['a', 'x'.repeat(1000), 'c'])
+      await publish('orders:ada', { type: 'token', stream_id: 's', content });
+    await publish('orders:ada', { type: 'message.complete', stream_id: 's' });
+    await publish('orders:ada', { type: 'last' });
+    await reader.message('last');
+    assert.deepEqual(
+      reader.messages.map(({ message_type, data }) => data.code ?? message_type),
+      ['token', 'message_too_large', 'last'],
+    );
+  });
+
   it('listens again after its link stalls, on a host that has no other use for Redis', async (t) => {
     const { redis, add, publish } = await startFleet(t, 0);
     const proxy = await TcpProxy.start(redis.port);

@@ -2,8 +2,8 @@ import { isRecord } from '../../core/access/shape.ts';
 import { quote, RingcastError } from '../../core/errors.ts';
 import { checkedJson, FieldReader } from '../../core/json/field-reader.ts';
 import type { Limits } from '../../core/limits/limits.ts';
-import { type Draft, draftOf } from '../../core/message.ts';
-import { streamIdOf } from '../../core/streams/stream-data.ts';
+import { type Draft, draftOf, jsonBytes } from '../../core/message.ts';
+import { namedStream, streamIdOf } from '../../core/streams/stream-data.ts';
 import { toUtf8 } from '../../core/text.ts';
 import { checkTopic } from '../../core/topic.ts';
 import { maxRequestBytes } from '../http/body.ts';
@@ -41,6 +41,19 @@ export function folded(draft: Draft, folding: Folding | undefined, limits: Limit
   const step = folding && fold(draft.type, draft.data, folding);
   if (!step || step.data.length > limits.maxMessageBytes) return undefined;
   return draftWith(draft.topic, step.type, step.data, { idempotencyKey: draft.idempotencyKey });
+}
+
+/** The ending for the stream that a refused payload was part of, which would otherwise complete with a hole. */
+export function failureOf(
+  { payload, key }: { payload: Buffer; key: string | undefined },
+  topic: string,
+  { code, message }: RingcastError,
+  limits: Limits,
+): Draft | undefined {
+  const id = code === 'invalid_topic' ? undefined : namedStream(typeOf(payload, limits), payload);
+  if (id === undefined) return undefined;
+  const data = jsonBytes({ stream_id: id, code, message: `A message of the stream was lost: ${message}` });
+  return draftWith(topic, 'stream.error', data, { idempotencyKey: key });
 }
 
 function draftWith(topic: string, type: string, data: Buffer, options: Partial<Draft>): Draft {

@@ -4,7 +4,7 @@ import type { Draft } from '../../core/message.ts';
 import type { Context } from '../context.ts';
 import type { RedisAccess } from '../../redis/connect.ts';
 import { announce } from '../runs/announce.ts';
-import { draftOfArrival, folded } from './draft.ts';
+import { draftOfArrival, failureOf, folded } from './draft.ts';
 import { type Arrival, Listener } from './listener.ts';
 import { globOf, type Mapping, translatorOf } from './mapping.ts';
 
@@ -80,22 +80,24 @@ export class Ingress {
       return this.#drop(channel, 'No pattern matches the channel; an id cannot hold ":"');
     // Redis sends a message once for each glob that matches.
     if (route.glob !== glob) return;
+    const { limits } = this.#context.shard;
+    const topic = route.topicOf(channel)!;
     try {
-      const draft = draftOfArrival(
-        arrival,
-        route.topicOf(channel)!,
-        route.transient ?? [],
-        this.#context.shard.limits,
-      );
+      const draft = draftOfArrival(arrival, topic, route.transient ?? [], limits);
       if (route.withheld?.includes(draft.type)) return;
-      const streamed = folded(draft, route.folding, this.#context.shard.limits);
-      const entering = streamed ? { draft: streamed, plain: draft } : { draft };
-      this.#queue.push(entering);
-      this.#charge(entering, 1);
-      this.#draining ??= this.#drain();
+      const streamed = folded(draft, route.folding, limits);
+      this.#add(streamed ? { draft: streamed, plain: draft } : { draft });
     } catch (error) {
       this.#drop(channel, (error as Error).message);
+      const failure = error instanceof RingcastError && failureOf(arrival, topic, error, limits);
+      if (failure) this.#add({ draft: failure });
     }
+  }
+
+  #add(entering: Entering): void {
+    this.#queue.push(entering);
+    this.#charge(entering, 1);
+    this.#draining ??= this.#drain();
   }
 
   async #drain(): Promise<void> {
@@ -119,8 +121,12 @@ export class Ingress {
       if (!(result instanceof RingcastError)) return [];
       if (result.code === 'unavailable') return [entering];
       if (entering.plain) return [{ draft: entering.plain }];
-      this.#drop(entering.draft.topic, result.message);
-      return [];
+      const { topic, data: payload, idempotencyKey: key } = entering.draft;
+      this.#drop(topic, result.message);
+      const failure =
+        result.code === 'stream_limit' &&
+        failureOf({ payload, key }, topic, result, this.#context.shard.limits);
+      return failure ? [{ draft: failure }] : [];
     });
     const isAway = results.some((result) => result instanceof RingcastError && result.code === 'unavailable');
     if (isAway) await sleep(RETRY_MS);
