@@ -1,4 +1,6 @@
 import asyncio
+import contextvars
+import functools
 import inspect
 import logging
 from collections.abc import Callable, Coroutine
@@ -80,7 +82,8 @@ async def _take(
     await turn.announce()
     if turn.continued and await turn.was_repeat():
         return body, 200
-    task = asyncio.create_task(_answer(turn, answer, save))
+    # The answer outlives the request, so it may not use the request's context, nor its thread.
+    task = contextvars.Context().run(asyncio.create_task, _answer(turn, answer, save))
     _answering.add(task)
     task.add_done_callback(_answering.discard)
     return body, 202
@@ -88,7 +91,8 @@ async def _take(
 
 async def _answer(turn: Turn, answer: Callback, save: Callback | None) -> None:
     try:
-        shown = (await turn.client.pipe(turn.topic, _call(answer, turn.messages), id=turn.stream_id)).answer
+        source = functools.partial(answer, turn.messages)
+        shown = (await turn.client.pipe(turn.topic, source, id=turn.stream_id)).answer
     except Exception:
         _log.exception("The answer in %s failed", turn.topic)
         shown = None
