@@ -57,8 +57,8 @@ export class Rig {
   }
 
   /** Holds a rate, unrecorded, until it passes at a steady cost: a JIT compiler shares the server's one core. */
-  async warmUp(rate: number): Promise<StepResult> {
-    const deadlineMs = performance.now() + MAX_WARM_UP_MS;
+  async warmUp(rate: number, maxMs = MAX_WARM_UP_MS): Promise<StepResult> {
+    const deadlineMs = performance.now() + maxMs;
     let lastCostUs = Infinity;
     for (;;) {
       const step = await this.generator.step({ rate, seconds: WARM_UP_STEP_SECONDS, stopWhenFailed: true });

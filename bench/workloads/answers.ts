@@ -19,6 +19,7 @@ const STRIDE_FROM_LAST_RESULT = 1.07;
 const [SEARCH_LENGTH, OVERLOAD_LENGTH] = [1.5, 5];
 /** After the first round, only this many of the best peers are measured again. */
 const REPEATED_PEERS = 2;
+const PAIR_WARM_UP_MS = 10_000;
 const COST_TURNS_PER_REPEAT = 2;
 
 const load = (server: RunningServer) => new AnswerGenerator(server);
@@ -35,6 +36,11 @@ const CAPACITY: Column[] = [
   { metric: 'twiceLost', label: 'Lost' },
 ];
 
+/** Two hosts have two JIT compilers on the one core, which take several times as long to finish. */
+function warmUp(rig: Rig, rate: number): Promise<StepResult> {
+  return rig.warmUp(rate, rig.subject instanceof Pair ? PAIR_WARM_UP_MS : undefined);
+}
+
 async function search(bench: Bench, rig: Rig, lastRate: number | undefined): Promise<Finding> {
   const seconds = bench.method.stepSeconds * SEARCH_LENGTH;
   const steps: StepResult[] = [];
@@ -42,7 +48,7 @@ async function search(bench: Bench, rig: Rig, lastRate: number | undefined): Pro
     steps.push(await rig.step({ rate, seconds, stopWhenFailed: true }));
     return steps.at(-1)!;
   };
-  const warm = await rig.warmUp(lastRate ? lastRate * 0.7 : COST_RATE);
+  const warm = await warmUp(rig, lastRate ? lastRate * 0.7 : COST_RATE);
   const guess = lastRate ?? (1e6 / warm.cpuUsPerDelivery || COST_RATE);
   const { best, limit } = await findBestRate(
     attempt,
@@ -73,7 +79,7 @@ async function measureCapacity(bench: Bench, ours: Subject[], peers: Subject[]):
   const measure = (subject: Subject) =>
     bench.withRig(subject, load, async (rig) => {
       if (rate) {
-        await rig.warmUp(rate);
+        await warmUp(rig, rate);
         return holdRate(bench, rig, { rate, seconds: stepSeconds });
       }
       const finding = await search(bench, rig, lastRates.get(subject));

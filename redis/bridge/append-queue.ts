@@ -11,6 +11,11 @@ import type { BridgeSetup } from './setup.ts';
 /** Bounds on one call, during which Redis serves nobody else. */
 const MAX_CALL_APPENDS = 1000;
 const MAX_CALL_BYTES = 1024 * 1024;
+/**
+ * A delta that waits here can still be joined, while one in a long call only waits. So a call has few, unless
+ * Redis is so far away that few would leave this shard idle.
+ */
+const [MIN_CALL_DELTAS, CALL_DELTAS_PER_MS] = [64, 100];
 const [keys, deltas, others] = [
   new ByteWriter(64 * 1024),
   new ByteWriter(256 * 1024),
@@ -85,7 +90,8 @@ export class AppendQueue {
   }
 
   /** The oldest, as many as one call may have. */
-  take(): Appends {
+  take(roundTripMs: number): Appends {
+    const maxDeltas = Math.max(MIN_CALL_DELTAS, roundTripMs * CALL_DELTAS_PER_MS);
     const quick: QueuedEntry[] = [];
     const rest: QueuedEntry[] = [];
     let count = 0;
@@ -95,7 +101,12 @@ export class AppendQueue {
       if (isQuick) route.write(keys, deltas, draftOf(entry), continues);
       else writeAppend(others, draftOf(entry), continues);
       (isQuick ? quick : rest).push(entry);
-      if (++count === MAX_CALL_APPENDS || deltas.length + others.length >= MAX_CALL_BYTES) break;
+      if (
+        ++count === MAX_CALL_APPENDS ||
+        quick.length >= maxDeltas ||
+        deltas.length + others.length >= MAX_CALL_BYTES
+      )
+        break;
     }
     if (count === this.#entries.length) {
       this.#entries = [];

@@ -58,6 +58,10 @@ export class CallQueue {
   #questions: Question[] = [];
   #call: Call | undefined;
   #sequence = 0;
+  #sentAt = 0;
+  /** The quickest on `#timedSession`, which says how far away Redis is. */
+  #roundTripMs = 0;
+  #timedSession: Session | undefined;
   #generation = 0;
   #state: 'idle' | 'due' | 'sending' | 'pausing' | 'closed' = 'idle';
 
@@ -138,6 +142,7 @@ export class CallQueue {
       resentFrom,
     };
     const readsLogs = call.questions.some(({ name }) => name === 'read' || name === 'page');
+    this.#sentAt = performance.now();
     session.run(this.#base, [JSON.stringify(header), ...call.args], readsLogs).then(
       (answer) => (session.isOpen ? this.#receive(session, call, answer as Answer) : this.#retry(call, true)),
       (error: unknown) => {
@@ -149,7 +154,7 @@ export class CallQueue {
 
   #nextCall(): Call | undefined {
     if (this.isEmpty) return undefined;
-    const appends = this.#appends.take();
+    const appends = this.#appends.take(this.#roundTripMs);
     const questions = this.#questions.splice(0, MAX_CALL_QUESTIONS);
     const args = [JSON.stringify(questions.map(({ build }) => build())), ...appends.args];
     return { sequence: ++this.#sequence, appends, questions, args };
@@ -169,6 +174,9 @@ export class CallQueue {
   #receive(session: Session, call: Call, answer: Answer): void {
     const [status, now, tick, generation, directorySince, forgottenUntil, departures, results, answers] =
       answer;
+    const roundTripMs = performance.now() - this.#sentAt;
+    if (session !== this.#timedSession || roundTripMs < this.#roundTripMs) this.#roundTripMs = roundTripMs;
+    this.#timedSession = session;
     this.#witness.answered(session);
     if (this.#state === 'closed' || String(status) === 'wait') return this.#retry(call, false);
     this.#state = 'idle';

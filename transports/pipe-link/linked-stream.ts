@@ -17,6 +17,7 @@ import { DISCONNECTED } from '../streams/pump.ts';
 import { DeltaJoiner, type JoinedSink } from './delta-joiner.ts';
 import { checkSource, invalid, type OpenFrame, type ServerFrame, WINDOW_BYTES } from './frames.ts';
 import { LogSkipper } from './log-skipper.ts';
+import { WaitingText } from './waiting-text.ts';
 
 const joiner = new DeltaJoiner();
 
@@ -31,7 +32,7 @@ export interface StreamLink {
 }
 
 /**
- * One stream on a link. Its bytes wait undecoded for its turn, and all that waited then becomes one delta:
+ * One stream on a link. What it is sent waits for its turn, and all that waited then becomes one delta:
  * so a shard that is behind merges more.
  */
 export class LinkedStream {
@@ -43,10 +44,12 @@ export class LinkedStream {
   #fastPath: FastPath;
   #producer: StreamProducer | undefined;
   #sink: JoinedSink | undefined;
-  /** One record is the usual case, and is not copied. */
+  readonly #text = new WaitingText();
+  /** What follows the text, undecoded. One record is the usual case, and is not copied. */
   #waiting: Buffer | ByteWriter | undefined;
   /** Received, and not credited yet. */
   #owedBytes = 0;
+  #unservedBytes = 0;
   #hasBytes = false;
   #ending: 'end' | { code: string; message: string } | undefined;
   #isStreaming = false;
@@ -102,8 +105,10 @@ export class LinkedStream {
     if ((this.#owedBytes += end - start) > WINDOW_BYTES)
       return this.finish(invalid('The stream sent more than its credit'));
     this.#hasBytes = true;
+    this.#unservedBytes += end - start;
     if (this.#waiting === undefined) {
-      this.#waiting = bytes.subarray(start, end);
+      const rest = this.#takeTokens(bytes, start, end);
+      if (rest < end) this.#waiting = bytes.subarray(rest, end);
     } else {
       const writer = this.#waiting instanceof ByteWriter ? this.#waiting : ByteWriter.over(this.#waiting);
       writer.reserve(end - start);
@@ -148,12 +153,26 @@ export class LinkedStream {
     this.#owedBytes = 0;
   }
 
+  /**
+   * Plain tokens are taken out at once, while their bytes are in the processor's cache. They are a thirtieth of
+   * those, and reads that waited would outlive young collections. Returns where the rest begins.
+   */
+  #takeTokens(bytes: Buffer, start: number, end: number): number {
+    if (this.#text.isFull) return start;
+    const bounds: number[] = [];
+    const rest = this.#fastPath.match(bytes, start, end, bounds);
+    this.#text.add(bytes, bounds);
+    return rest;
+  }
+
   /** Returns whether there was a delta. */
   #decode(): boolean {
     const [waiting, ending, decoder] = [this.#waiting, this.#ending, this.#decoder];
     this.#waiting = undefined;
-    this.#producer!.received(waiting?.length ?? 0);
+    this.#producer!.received(this.#unservedBytes);
+    this.#unservedBytes = 0;
     joiner.begin(this.#sink!);
+    this.#text.moveTo(joiner);
     if (waiting !== undefined)
       this.#fastPath.push(waiting instanceof ByteWriter ? waiting.view() : waiting, joiner);
     if (ending !== undefined)

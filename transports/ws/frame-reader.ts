@@ -2,6 +2,7 @@ import { isUtf8 } from 'node:buffer';
 import { ByteWriter } from '../../core/bytes/byte-writer.ts';
 import { viewOf } from '../../core/bytes/words.ts';
 import { OPCODE } from './frame-writer.ts';
+import { unmask } from './unmask.ts';
 
 export const PROTOCOL_ERROR = 1002;
 export const INVALID_TEXT = 1007;
@@ -178,25 +179,4 @@ export class FrameReader {
     this.#listener.violation(closeCode, cause);
     return true;
   }
-}
-
-/**
- * Four bytes at a time. The mask is the four bytes before `start`. Returns whether all are ASCII, which
- * saves most text frames a pass of their own to check their UTF-8.
- */
-function unmask(view: DataView, start: number, end: number): boolean {
-  let mask = view.getInt32(start - 4, true);
-  let index = start;
-  let bits = 0;
-  for (; index + 4 <= end; index += 4) {
-    const word = view.getInt32(index, true) ^ mask;
-    view.setInt32(index, word, true);
-    bits |= word;
-  }
-  for (; index < end; index++, mask >>= 8) {
-    const byte = (view.getUint8(index) ^ mask) & 0xff;
-    view.setUint8(index, byte);
-    bits |= byte;
-  }
-  return (bits & 0x80808080) === 0;
 }
