@@ -78,7 +78,8 @@ export class ConnectionActor {
     const { expiresAtMs, issuedAtMs = this.#deps.runtime.now() } = this.identity;
     const fullMs = this.#deps.limits.authExpiryWarningMs;
     const lifeMs = expiresAtMs - issuedAtMs;
-    const noticeMs = isRenewal || lifeMs <= fullMs ? Math.min(fullMs, lifeMs * LAST_PART_OF_LIFE) : fullMs;
+    const firstNoticeMs = lifeMs > fullMs ? fullMs : lifeMs / 2;
+    const noticeMs = isRenewal ? Math.min(fullMs, lifeMs * LAST_PART_OF_LIFE) : firstNoticeMs;
     return expiresAtMs - Math.max(TIMER_HORIZON_MS, noticeMs);
   }
 

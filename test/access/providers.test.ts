@@ -111,7 +111,7 @@ test('ADMIN_SCOPE takes the place of pubsub:admin', async () => {
   );
 });
 
-test('a short-lived or renewed token is warned of in the last fifth of its life, and any other a minute ahead', async () => {
+test('a token is warned of a minute ahead, or later in its life if it is short-lived or renewed', async () => {
   await using server = await startTestServer();
   const aged = (lifeSeconds: number, leftSeconds: number) => {
     const exp = Math.floor(Date.now() / 1000) + leftSeconds;
@@ -125,13 +125,14 @@ test('a short-lived or renewed token is warned of in the last fifth of its life,
   };
   const lasting = await aged(3600, 3600);
   assert.equal(await isWarned(await aged(60, 50)), false);
-  assert.equal(await isWarned(await aged(60, 11)), true);
+  assert.equal(await isWarned(await aged(60, 29)), true);
   assert.equal(await isWarned(await aged(3600, 59)), true);
-  assert.equal(await isWarned(lasting, await aged(90, 50)), false);
+  assert.equal(await isWarned(lasting, await aged(60, 25)), false);
+  assert.equal(await isWarned(lasting, await aged(60, 11)), true);
   assert.equal(await isWarned(lasting, await aged(3600, 59)), true);
 });
 
-test("the Standard Webhooks library checks either kind of secret, given it as docs/runs.md says", () => {
+test('the Standard Webhooks library checks either kind of secret, given it as docs/runs.md says', () => {
   for (const secret of ['a plain sécret!', `whsec_${Buffer.alloc(32, 7).toString('base64')}`]) {
     const key = secret.startsWith('whsec_') ? secret : Buffer.from(secret).toString('base64');
     assert.deepEqual(new Webhook(key).verify('{"a":1}', signatureHeaders(secret, 'id', '{"a":1}')), { a: 1 });
