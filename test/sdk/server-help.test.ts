@@ -4,6 +4,7 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { createInterface } from 'node:readline';
 import { test } from 'node:test';
+import { setTimeout } from 'node:timers/promises';
 import { signToken } from '../../server/index.ts';
 import { Clients, SECRET, startTestServer, token } from '../support/server.ts';
 import { SocketClient } from '../support/socket-client.ts';
@@ -26,6 +27,17 @@ test('a replay comes in pages only for a client that asks', async () => {
     [...Array(sent.length - 1).fill('history'), 'subscribed'],
   );
   assert.equal((await paged.subscribe('long', { paged: 'yes' })).type, 'error');
+});
+
+test('a client that pings stays connected while its next subscribe waits behind a replay', async () => {
+  await using server = await startTestServer({ heartbeatTimeout: '1s' });
+  for (const number of range(40)) await server.publish('long', `${number}`.padEnd(200_000, 'x'));
+  const client = await server.connect();
+  client.socket.pause();
+  const replies = Promise.all([client.subscribe('long', { since: 0, paged: true }), client.subscribe('next')]);
+  for (let ping = 0; ping < 12; ping++) await setTimeout(200, client.send({ type: 'ping' }));
+  client.socket.resume();
+  assert.deepEqual((await replies).map(({ type }) => type), ['subscribed', 'subscribed']);
 });
 
 test("the log names a setup's mistakes, each once, and no token", async (t) => {

@@ -12,6 +12,8 @@ import { InputMeter } from './input-meter.ts';
 const CLOSE_GRACE_MS = 2000;
 const BACKED_UP_CLOSE_GRACE_MS = 30_000;
 const NORMAL_CLOSURE = 1000;
+/** Room for the pings of a client whose next frame waits behind a long replay, so that it is still heard. */
+const MAX_HELD_BYTES = 4096;
 /** A user's frames are read so many at a time, between which its turn may end. */
 const FRAMES_PER_READ = 64;
 const CLOSE_CODES: Partial<Record<ErrorCode, number>> = {
@@ -77,6 +79,8 @@ export class Link implements FrameListener {
   #inputEnded = false;
   /** Paused by the listener. */
   #isHeld = false;
+  /** What has arrived while it was, since the reader last caught up. */
+  #heldBytes = 0;
   /** Paused until its user's turn. */
   #isReadDue = false;
   #framesRead = 0;
@@ -131,7 +135,8 @@ export class Link implements FrameListener {
 
   receive(chunk: Buffer): void {
     this.#listener.heard();
-    if (this.isPaused) this.socket.pause();
+    if (this.#isHeld) this.#heldBytes += chunk.length;
+    if (this.#isHeld ? this.#heldBytes > MAX_HELD_BYTES : this.isPaused) this.socket.pause();
     if (this.#meter === undefined) return this.#reader.push(chunk);
     this.#reader.isPaused = true;
     this.#reader.push(chunk);
@@ -200,6 +205,7 @@ export class Link implements FrameListener {
       if (this.isPaused && !this.#isHeld) return this.#readInTurn(meter);
     }
     if (this.isPaused) return;
+    this.#heldBytes = 0;
     if (this.#inputEnded) this.ended();
     else this.socket.resume();
   }

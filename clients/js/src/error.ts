@@ -5,6 +5,7 @@ type LimitCode =
   | `${'connection' | 'subscription' | 'stream'}_limit`
   | `${'message' | 'stream'}_too_large`
   | 'rate_limited'
+  | 'share_exceeded'
   | 'slow_consumer';
 type StreamCode = `stream_${'cancelled' | 'ended' | 'superseded'}`;
 type ServerCode =
@@ -67,7 +68,7 @@ export const isTemporary = ({ code }: RingcastError): boolean =>
 
 /** As `isTemporary`, for what the client does of its own accord, and so can pace. */
 export const canWaitOut = (error: RingcastError): boolean =>
-  isTemporary(error) || error.code === 'rate_limited';
+  isTemporary(error) || !!error.retryAfterMs;
 
 /** Runs a user's callback so that its fault is reported but costs no other listener its message. */
 export function notify<Args extends unknown[]>(

@@ -218,7 +218,7 @@ export class Connection {
 
   /** A provider may hand out a stale token for a while, as after sleep. One that has never worked is set up wrong. */
   #canRecover(error: RingcastError): boolean {
-    if (!needsNewToken(error)) return canWaitOut(error) || !!error.retryAfterMs;
+    if (!needsNewToken(error)) return canWaitOut(error);
     const { proven, renewable } = this.#rest.credentials;
     const isStale = hasExpired(error) || (proven && error.code !== 'token_revoked');
     return renewable && (isStale || ++this.#tokenRefusals < MAX_TOKEN_REFUSALS);

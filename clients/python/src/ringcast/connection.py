@@ -221,7 +221,7 @@ class Connection:
             self._outbox.reject_largest(error)
             return True
         if not isinstance(error, AuthError):
-            return can_wait_out(error) or bool(error.retry_after_ms)
+            return can_wait_out(error)
         self._credentials.refuse()
         # A provider may hand out a stale token for a while. One that has never worked is set up wrong.
         if not (has_expired(error) or (self._credentials.source.proven and error.code != "token_revoked")):

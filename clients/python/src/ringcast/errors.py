@@ -40,7 +40,8 @@ class UnavailableError(RingcastError):
 _CODES: dict[type[RingcastError], str] = {
     AuthError: "unauthenticated invalid_token token_expired token_revoked",
     ForbiddenError: "forbidden disconnected tls_required",
-    LimitError: "rate_limited message_too_large stream_too_large subscription_limit stream_limit queue_full",
+    LimitError: "rate_limited message_too_large stream_too_large subscription_limit stream_limit queue_full "
+    "share_exceeded",
     UnavailableError: "connection_lost connection_limit unavailable token_unavailable timeout auth_timeout "
     "slow_consumer internal",
 }
@@ -66,7 +67,7 @@ def has_expired(error: RingcastError) -> bool:
 
 def can_wait_out(error: RingcastError) -> bool:
     """For what the client does of its own accord, and so can pace."""
-    return isinstance(error, UnavailableError) or error.code == "rate_limited"
+    return isinstance(error, UnavailableError) or bool(error.retry_after_ms)
 
 
 def link_error(cause: BaseException) -> RingcastError:
