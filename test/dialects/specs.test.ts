@@ -207,15 +207,18 @@ describe("the specs' own Redis publishers", { ...needsRedis, concurrency: true }
       { type: 'tool-call.complete', ...call, data: { result: 1 } },
       { type: 'tool-input-delta', ...call, data: { textDelta: 'too late for its stream' } },
     ];
-    for (const event of events) await publish('smartspace:s1', event);
-    await live.blocks.until(() => live.blocks.all.length === events.length);
-    assert.deepEqual(
-      live.blocks.all.map(({ data }) => data),
-      events,
-    );
+    // Deltas that wait together may be joined, so the first few go one by one.
+    for (const event of events.slice(0, 12)) {
+      await publish('smartspace:s1', event);
+      assert.deepEqual((await live.blocks.take(() => true)).data, event);
+    }
+    for (const event of events.slice(12)) await publish('smartspace:s1', event);
+    await live.blocks.take(({ text }) => text.includes('too late'));
+    const deltas = live.blocks.all.slice(2, -3).map(({ data }) => data.data.textDelta);
+    assert.equal(deltas.join(''), pieces.join(''));
 
     const resumed = await read(t, `${other.url}/api/spaces/s1/events`, live.blocks.all[11].id);
-    await resumed.blocks.until(() => resumed.blocks.all.length === 4);
+    await resumed.blocks.take(({ text }) => text.includes('too late'));
     const merged = { ...events[2], data: { textDelta: pieces.slice(10).join('') } };
     assert.deepEqual(
       resumed.blocks.all.map(({ data }) => data),

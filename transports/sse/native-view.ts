@@ -100,12 +100,11 @@ export class NativeView extends ResumableView {
     }
   }
 
-  presenceChanged(changes: readonly Draft[], { connection, exchange }: EventStream): void {
+  presenceChanged(changes: readonly Draft[], stream: EventStream): void {
     // The list that comes with the confirmation has the reader's own join.
     const isNews = ({ type, data }: Draft): boolean =>
-      type !== 'presence.join' || !data.includes(connection.id);
-    if (this.request.filter === undefined && changes.some(isNews))
-      Rosters.of(exchange.context.shard).owe(changes[0]!.topic, connection);
+      type !== 'presence.join' || !data.includes(stream.connection.id);
+    if (changes.some(isNews)) this.#oweRoster(changes[0]!.topic, stream);
   }
 
   keepalive(stream: EventStream): void {
@@ -119,7 +118,15 @@ export class NativeView extends ResumableView {
   }
 
   protected event(message: Message, id: string | undefined, stream: EventStream): void {
+    const { topic, offset, type } = message;
     stream.event('message', message.bytes, id);
+    // A topic that has had no message has no feed for a wildcard, and so no `presenceChanged`.
+    if (offset === 0 && type.startsWith('presence.') && !stream.connection.subscriptions.find(topic))
+      this.#oweRoster(topic, stream);
+  }
+
+  #oweRoster(topic: string, { connection, exchange }: EventStream): void {
+    if (this.request.filter === undefined) Rosters.of(exchange.context.shard).owe(topic, connection);
   }
 
   /** What follows in later events may never arrive, so `subscribed` must not give places beyond it. */

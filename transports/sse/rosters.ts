@@ -31,7 +31,9 @@ export class Rosters {
   }
 
   async #send(topic: string): Promise<void> {
-    const readers = [...this.#owed.get(topic)!].filter(({ subscriptions }) => subscriptions.find(topic));
+    const readers = [...this.#owed.get(topic)!].filter(
+      ({ subscriptions }) => subscriptions.selectors.for(topic).length > 0,
+    );
     this.#owed.delete(topic);
     if (readers.length === 0) return;
     const limit = this.#shard.limits.presenceMaxMembers;
@@ -43,8 +45,10 @@ export class Rosters {
       .catch(() => undefined);
     const snapshot = found && found.count > limit ? { ...found, members: [] } : found;
     for (const reader of readers) {
+      const subscription = reader.subscriptions.find(topic);
       if (snapshot === undefined || reader.outlet.outbox.isBehind) this.owe(topic, reader);
-      else reader.subscriptions.find(topic)?.notify({ kind: 'presence', snapshot });
+      else if (subscription) subscription.notify({ kind: 'presence', snapshot });
+      else reader.subscriptions.glimpsed(topic, snapshot);
     }
   }
 }
