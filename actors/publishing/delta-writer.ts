@@ -16,6 +16,8 @@ export class DeltaWriter {
   /** The tokens so far, in pieces: one buffer that grew would leave several times its size as garbage. */
   readonly #pieces: Buffer[] = [];
   #piece = new ByteWriter(0);
+  /** The latest part that a delta named, and how such a delta's `data` ends. */
+  #part: { id: string; ending: Literal } | undefined;
   #tokens = 0;
   #reasonings = 0;
 
@@ -46,10 +48,12 @@ export class DeltaWriter {
     const literal = Buffer.from(JSON.stringify(content));
     this.#write(type, literal, 1, literal.length - 1);
     if (partId !== undefined) {
-      const ending = Buffer.from(`,"part_id":${JSON.stringify(partId)}}`);
+      if (partId !== this.#part?.id)
+        this.#part = { id: partId, ending: Literal.of(`,"part_id":${JSON.stringify(partId)}}`) };
+      const { ending } = this.#part;
       scratch.end--;
       scratch.reserve(ending.length);
-      scratch.bytes(ending);
+      scratch.literal(ending);
     }
     return scratch.take();
   }

@@ -38,7 +38,10 @@ class UiMessageReader implements FormatReader {
   readonly #callIds = new Map<unknown, string>();
   readonly #approvals = new Map<unknown, string>();
   /** The open text and reasoning parts, each with its latest provider metadata as JSON. */
-  readonly #texts = new Map<string, string | undefined>();
+  readonly #texts: Record<'text' | 'reasoning', Map<string, string | undefined>> = {
+    text: new Map(),
+    reasoning: new Map(),
+  };
   #metadataJson = '';
   #finished = false;
   #finishReason: unknown;
@@ -61,14 +64,14 @@ class UiMessageReader implements FormatReader {
         return this.#startText(chunk);
       case 'text-end':
       case 'reasoning-end':
-        return this.#texts.delete(textKey(chunk)) ? this.#describeText(chunk) : undefined;
+        return this.#texts[kindOf(chunk)].delete(textOf(chunk.id)) ? this.#describeText(chunk) : undefined;
       case 'start-step':
         return this.#relay(chunk, () => this.#output.step());
       case 'finish-step':
         return this.#relay(chunk);
       case 'reset-step':
         this.#resetCount++;
-        this.#texts.clear();
+        for (const texts of Object.values(this.#texts)) texts.clear();
         return this.#relay(chunk, () => this.#output.add({ type: 'step.reset' }));
       case 'start':
       case 'finish':
@@ -93,22 +96,24 @@ class UiMessageReader implements FormatReader {
   }
 
   #startText(chunk: Fields): void {
-    this.#texts.set(textKey(chunk), JSON.stringify(chunk.providerMetadata));
+    this.#texts[kindOf(chunk)].set(textOf(chunk.id), JSON.stringify(chunk.providerMetadata));
     this.#relay(chunk, () => this.#output.part(textPart(chunk)));
   }
 
   /** Some providers repeat their metadata on every delta, which would keep the deltas from merging. */
   #readDelta(chunk: Fields): void {
-    const { delta, id, providerMetadata } = chunk;
-    const key = textKey(chunk);
+    const { delta, providerMetadata } = chunk;
+    const id = textOf(chunk.id);
+    const kind = kindOf(chunk);
+    const texts = this.#texts[kind];
     if (typeof delta !== 'string')
       throw new BodyError('stream_malformed', `A ${textOf(chunk.type)} chunk needs a string in delta`);
-    if (!this.#texts.has(key)) this.#startText({ type: `${kindOf(chunk)}-start`, id: textOf(id) });
-    this.#output.delta(kindOf(chunk) === 'text' ? 'token' : 'reasoning', delta, textOf(id));
+    if (!texts.has(id)) this.#startText({ type: `${kind}-start`, id });
+    this.#output.delta(kind === 'text' ? 'token' : kind, delta, id);
     if (providerMetadata === undefined) return;
     const metadataJson = JSON.stringify(checkDepth(providerMetadata));
-    if (metadataJson === this.#texts.get(key)) return;
-    this.#texts.set(key, metadataJson);
+    if (metadataJson === texts.get(id)) return;
+    texts.set(id, metadataJson);
     this.#describeText({ ...chunk, delta: '' });
   }
 
@@ -225,10 +230,6 @@ class UiMessageReader implements FormatReader {
 
 function kindOf(chunk: Fields): 'text' | 'reasoning' {
   return textOf(chunk.type).startsWith('text') ? 'text' : 'reasoning';
-}
-
-function textKey(chunk: Fields): string {
-  return `${kindOf(chunk)} ${textOf(chunk.id)}`;
 }
 
 function textPart(chunk: Fields): Part {

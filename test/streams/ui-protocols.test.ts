@@ -3,6 +3,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 import { HttpAgent } from '@ag-ui/client';
+import { safeValidateUIMessages } from 'ai6';
 import { eventually } from '../support/inbox.ts';
 import { samples } from '../support/needs.ts';
 import { TcpProxy } from '../support/proxy.ts';
@@ -216,6 +217,7 @@ onEveryShape(
         assert.equal(parts[1].result ?? parts[1].error, approved ? 'paid' : 'denied');
         const older = await readChat(route(server(), 'ai-sdk', topic, 'id=s&ai=6'), 6);
         assert.deepEqual([older.error, older.messages[0].parts.at(-1).text], [undefined, 'Done.']);
+        assert.equal((await safeValidateUIMessages({ messages: older.messages })).success, true);
       });
     }
 

@@ -33,6 +33,7 @@ export class AgUiWriter implements UiWriter {
   /** The assistant message that this step's calls belong to. */
   #messageId: string | undefined;
   #idCount = 0;
+  #hasAnswer = false;
   readonly #callIds = new Set<string>();
   readonly #interrupts = new Map<string, Fields>();
 
@@ -84,7 +85,7 @@ export class AgUiWriter implements UiWriter {
   }
 
   beginText(kind: TextKind): string {
-    const messageId = this.#newId();
+    const messageId = kind === 'text' ? this.#newAnswerId() : this.#newId();
     if (kind === 'text') {
       this.#send({ type: 'TEXT_MESSAGE_START', messageId: (this.#messageId = messageId), role: 'assistant' });
     } else {
@@ -121,7 +122,7 @@ export class AgUiWriter implements UiWriter {
   }
 
   beginCall({ id, name, byProvider }: Call): string {
-    const parentMessageId = (this.#messageId ??= this.#newId());
+    const parentMessageId = (this.#messageId ??= this.#newAnswerId());
     const toolCallId = MADE_UP_CALL_ID.test(id) || this.#callIds.has(id) ? this.#newId() : id;
     this.#callIds.add(id);
     const metadata = byProvider ? { providerExecuted: true } : undefined;
@@ -178,7 +179,14 @@ export class AgUiWriter implements UiWriter {
   }
 
   #newId(): string {
-    return this.#idCount++ === 0 ? this.#streamId : `${this.#streamId}-${this.#idCount}`;
+    return `${this.#streamId}-${++this.#idCount}`;
+  }
+
+  /** The first assistant message has the id that the application knows the answer by. */
+  #newAnswerId(): string {
+    if (this.#hasAnswer) return this.#newId();
+    this.#hasAnswer = true;
+    return this.#streamId;
   }
 
   #send(event: Fields): void {

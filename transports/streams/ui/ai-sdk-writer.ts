@@ -43,6 +43,12 @@ export class AiSdkWriter implements UiWriter {
   /** Approval ids by call, while they have no answer. `earlier` are those that earlier pipes left so. */
   readonly #approvals = new Map<unknown, unknown>();
   #earlierApprovals = new Map<unknown, unknown>();
+  /**
+   * Version 6 cannot be told an approval's answer, and finds a finished call invalid that has the request
+   * alone. So it gets earlier pipes' requests only at the end, and only those that nothing has answered.
+   */
+  readonly #heldRequests = new Map<unknown, Fields>();
+  #holdsRequests = false;
   readonly #deniedCalls = new Set<string>();
   readonly #sourceUrls = new Set<string>();
   /** For a tool that takes text, the end of its JSON string that is not yet whole characters. */
@@ -88,7 +94,12 @@ export class AiSdkWriter implements UiWriter {
     if (this.#isStarted) this.#send({ type: 'message-metadata', messageMetadata: metadata });
   }
 
+  repeating(): void {
+    this.#holdsRequests = this.#version < 7;
+  }
+
   continued(isFirst: boolean): void {
+    this.#holdsRequests = false;
     this.#earlierApprovals = new Map(isFirst ? [] : this.#approvals);
     this.#isFinished = false;
     if (isFirst) this.#isStarted = this.#isInOwnStep = false;
@@ -166,6 +177,7 @@ export class AiSdkWriter implements UiWriter {
   }
 
   end(type: string, { finish_reason: word, reason, code, message }: Fields): void {
+    for (const request of this.#heldRequests.values()) this.#write(request);
     if (this.#isInOwnStep) this.#send({ type: 'finish-step' });
     if (type === 'stream.error') return this.interrupt(textOf(code), textOf(message));
     const finishReason = textOf(word)
@@ -240,17 +252,21 @@ export class AiSdkWriter implements UiWriter {
     if (type === 'tool-approval-response')
       for (const [callId, id] of this.#earlierApprovals)
         if (id === approvalId) this.#earlierApprovals.delete(callId);
-    if (toolCallId !== undefined && textOf(type).startsWith('tool-output-')) this.#inferApproval(chunk);
-    this.#write(chunk);
+    if (type === 'tool-approval-request' && this.#holdsRequests) this.#heldRequests.set(toolCallId, chunk);
+    else if (toolCallId !== undefined && textOf(type).startsWith('tool-output-')) this.#output(chunk);
+    else this.#write(chunk);
   }
 
   /** The user's answer went from the page to the backend, so a stream shows it only by what follows. */
-  #inferApproval({ type, toolCallId }: Fields): void {
+  #output(chunk: Fields): void {
+    const { type, toolCallId } = chunk;
     const approvalId = this.#earlierApprovals.get(toolCallId);
     const response = { type: 'tool-approval-response', approvalId, approved: type !== 'tool-output-denied' };
     if (approvalId !== undefined && this.accepts(response)) this.#write(response);
     this.#earlierApprovals.delete(toolCallId);
     this.#approvals.delete(toolCallId);
+    const isUnasked = this.#heldRequests.delete(toolCallId) && !response.approved;
+    this.#write(isUnasked ? { type: 'tool-output-error', toolCallId, errorText: 'denied' } : chunk);
   }
 
   #write(chunk: Fields): void {

@@ -16,6 +16,8 @@ export interface UiWriter {
   /** More of the text, reasoning or call that `opener` began. */
   relayDelta(opener: Fields, content: string): void;
   open(metadata: Fields): void;
+  /** What follows, until `continued`, is what earlier pipes said. */
+  repeating?(): void;
   /** What follows is from a later pipe. With `isFirst` the client gets none of what came before. */
   continued(isFirst: boolean): void;
   beginStep(): void;
@@ -154,6 +156,7 @@ export class UiEncoder {
     this.#endTexts(() => true);
     this.#stepIsDue = true;
     if (repeats) this.#isSkipping = this.#skipsRepeats;
+    if (repeats && !this.#isSkipping) this.#writer.repeating?.();
     if (!continues) return;
     this.#writer.continued(this.#isSkipping);
     if (this.#isSkipping) this.#writer.take();
