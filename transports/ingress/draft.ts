@@ -50,10 +50,18 @@ export function failureOf(
   { code, message }: RingcastError,
   limits: Limits,
 ): Draft | undefined {
-  const id = code === 'invalid_topic' ? undefined : namedStream(typeOf(payload, limits), payload);
+  const id = code === 'invalid_topic' ? undefined : streamNamedIn(payload, limits);
   if (id === undefined) return undefined;
   const data = jsonBytes({ stream_id: id, code, message: `A message of the stream was lost: ${message}` });
   return draftWith(topic, 'stream.error', data, { idempotencyKey: key });
+}
+
+function streamNamedIn(payload: Buffer, limits: Limits): string | undefined {
+  try {
+    return namedStream(typeOf(payload, limits), payload);
+  } catch {
+    return undefined;
+  }
 }
 
 function draftWith(topic: string, type: string, data: Buffer, options: Partial<Draft>): Draft {
