@@ -36,7 +36,9 @@ export function agentBackend(ringcast: PubSub, secret: string): Hono {
     }
     const answer = await askModel(prompt, c.req.raw.signal);
     if (run.kind !== 'space') return c.body(answer.body!, 200, { 'content-type': 'text/event-stream' });
-    const lines = Readable.toWeb(Readable.from(asSendMessageCall(answer), { objectMode: false })) as ReadableStream;
+    const lines = Readable.toWeb(
+      Readable.from(asSendMessageCall(answer), { objectMode: false }),
+    ) as ReadableStream;
     return c.body(lines, 200, { 'content-type': 'application/x-ndjson' });
   });
 }

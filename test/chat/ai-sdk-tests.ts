@@ -214,6 +214,22 @@ export async function chatTests(packages: { ai: string; react: string }): Promis
       await becomes(() => [tab.chat.status, textsOf(tab.chat.messages)], ['ready', ['The report']]);
     });
 
+    test('an answer that was restarted during a break is an error, not a splice of the two', async (t) => {
+      const world = await openChat(t, server);
+      const pipe = (source) => world.backend.pipe(`chat.session.${world.id}`, source, { id: 'job' });
+      const first = pipe(new ReadableStream({ start: (out) => out.enqueue('Yes') })).catch(() => {});
+      await world.backend.stream(`chat.session.${world.id}`, 'job').next();
+      const { chat, shows } = world.openTab({ follows: false });
+      const resumed = chat.resumeStream();
+      await shows('Yes');
+      world.proxy.refuses = () => true;
+      world.proxy.cut();
+      await Promise.all([first, pipe('No, never')]);
+      world.proxy.refuses = () => false;
+      await resumed;
+      assert.deepEqual([chat.error?.code, textsOf(chat.messages)], ['stream_superseded', ['Yes']]);
+    });
+
     test('a user who may publish to the topic cannot write into the chat', async (t) => {
       const world = await openChat(t, server);
       const tab = world.openTab();

@@ -26,7 +26,7 @@ function refreshList(user: string): void {
 }
 
 function check(user: string, chat: unknown, ...roles: unknown[]): void {
-  if (!roles.includes(roleOf(user, String(chat))))
+  if (typeof chat !== 'string' || !roles.includes(roleOf(user, chat)))
     throw new HTTPException(404, { message: 'You have no such chat' });
 }
 
