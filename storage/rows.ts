@@ -68,8 +68,13 @@ export function readerOf(bytes: Uint8Array): ByteReader {
 }
 
 export function readRow(input: ByteReader): LoadedRow {
-  const [id, kind, topic] = [input.varint(), input.byte(), input.text()];
-  const start = input.index + 4;
-  input.index = start + input.buffer.readUInt32LE(input.index);
-  return { id, kind, topic, body: input.buffer.subarray(start, input.index) };
+  const { id, kind, topic, bodyStart } = passRow(input);
+  return { id, kind, topic, body: input.buffer.subarray(bodyStart, input.index) };
+}
+
+/** Moves past a row without making a view of its body. */
+export function passRow(input: ByteReader): Omit<Row, 'body'> & { bodyStart: number } {
+  const row = { id: input.varint(), kind: input.byte(), topic: input.text(), bodyStart: input.index + 4 };
+  input.index = row.bodyStart + input.buffer.readUInt32LE(input.index);
+  return row;
 }

@@ -96,7 +96,7 @@ export class ShardJournal implements Journal {
     this.#loadFor(LOAD_BEFORE_SERVING_MS);
     this.#tidiedAt = this.#deps.runtime.now();
     // After a crash these have new epochs, which the next crash should find.
-    await new Promise((resolve) => this.#flush(resolve));
+    if (!this.#isWhole) await new Promise((resolve) => this.#flush(resolve));
     this.#tick();
     this.#loadRest();
   }

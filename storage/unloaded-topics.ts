@@ -1,6 +1,6 @@
 import type { ByteReader } from '../core/bytes/byte-reader.ts';
 import { matchesSegments } from '../core/topic.ts';
-import { KIND, type LoadedRow, readerOf, readRow } from './rows.ts';
+import { KIND, type LoadedRow, passRow, readerOf, readRow } from './rows.ts';
 
 const CHUNK_STRIDE = 2 ** 32;
 
@@ -15,11 +15,19 @@ export class UnloadedTopics {
   constructor(chunks: readonly Uint8Array[]) {
     this.#chunks = chunks.map(readerOf);
     for (const [chunk, input] of this.#chunks.entries()) {
+      // A topic's rows are often neighbours.
+      let [lastTopic, places] = ['', [] as number[]];
       while (input.index < input.buffer.length) {
         const place = chunk * CHUNK_STRIDE + input.index;
-        const row = readRow(input);
-        if (row.kind === KIND.fact) this.facts.push(row);
-        else if (!this.#places.get(row.topic)?.push(place)) this.#places.set(row.topic, [place]);
+        const { id, kind, topic, bodyStart } = passRow(input);
+        if (kind === KIND.fact) {
+          this.facts.push({ id, kind, topic, body: input.buffer.subarray(bodyStart, input.index) });
+          continue;
+        }
+        const known = topic === lastTopic ? places : this.#places.get(topic);
+        if (known) (places = known).push(place);
+        else this.#places.set(topic, (places = [place]));
+        lastTopic = topic;
       }
     }
   }
