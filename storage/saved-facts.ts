@@ -4,9 +4,11 @@ import { KIND } from './rows.ts';
 
 /** The rows of a shard's facts, one each. There are never more than the caches that they mirror hold. */
 export class SavedFacts {
+  /** Since when, at most, there has been something to save, on the monotonic clock. */
+  changedAt = Infinity;
   readonly #changes: Changes;
   readonly #rows = new Map<string, { id: number; expiresAt: number | undefined }>();
-  readonly #unsaved = new Map<string, Fact>();
+  readonly #unsaved = new Map<string, { topic: string; fact: Fact }>();
 
   constructor(changes: Changes) {
     this.#changes = changes;
@@ -19,7 +21,8 @@ export class SavedFacts {
   }
 
   remember(fact: Fact): void {
-    this.#unsaved.set(nameOf(fact), fact);
+    if (this.#unsaved.size === 0) this.changedAt = performance.now();
+    this.#unsaved.set(nameOf(fact), { topic: fact.key.split(' ', 1)[0]!, fact });
   }
 
   forget(fact: Pick<Fact, 'kind' | 'key'>): void {
@@ -32,13 +35,14 @@ export class SavedFacts {
     for (const [name, { expiresAt = Infinity }] of this.#rows) if (expiresAt <= now) this.#remove(name);
   }
 
-  save(): void {
-    for (const [name, fact] of this.#unsaved) {
+  save(isSaved: (topic: string) => boolean): void {
+    for (const [name, { topic, fact }] of this.#unsaved) {
+      if (!isSaved(topic)) continue;
+      this.#unsaved.delete(name);
       this.#remove(name);
-      const id = this.#changes.addJson(KIND.fact, fact.key.split(' ', 1)[0]!, fact);
-      this.#rows.set(name, { id, expiresAt: fact.expiresAt });
+      this.#rows.set(name, { id: this.#changes.addJson(KIND.fact, topic, fact), expiresAt: fact.expiresAt });
     }
-    this.#unsaved.clear();
+    if (this.#unsaved.size === 0) this.changedAt = Infinity;
   }
 
   #remove(name: string): void {

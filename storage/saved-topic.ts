@@ -24,13 +24,15 @@ export interface TopicLedger {
   readonly changes: Changes;
   /** Those that have rows, or will at a clean stop. */
   readonly all: Set<SavedTopic>;
-  /** Those with something to save. */
-  readonly changed: Set<SavedTopic>;
+  /** Those with something to save, by name, the longest waiting first. */
+  readonly changed: Map<string, SavedTopic>;
 }
 
 /** Keeps one topic's rows in step with its history. A message only marks it: the work is done once a batch. */
 export class SavedTopic implements TopicJournal {
-  #isChanged = false;
+  /** Since when it has had something to save, on the monotonic clock. */
+  changedAt = Infinity;
+  readonly #topic: string;
   readonly #ledger: TopicLedger;
   readonly #source: LogSource;
   #head: Head | undefined;
@@ -38,7 +40,8 @@ export class SavedTopic implements TopicJournal {
   #messages: SavedMessages | undefined;
   #streams: SavedStreams | undefined;
 
-  constructor(ledger: TopicLedger, source: LogSource) {
+  constructor(ledger: TopicLedger, topic: string, source: LogSource) {
+    this.#topic = topic;
     this.#ledger = ledger;
     this.#source = source;
     ledger.all.add(this);
@@ -88,7 +91,8 @@ export class SavedTopic implements TopicJournal {
   /** A topic that never had a message is worth a row only at a clean stop, for the epoch that its readers know. */
   save(now: number, mode: SaveMode): void {
     const { changes } = this.#ledger;
-    this.#isChanged = false;
+    if (this.changedAt < Infinity) this.#ledger.changed.delete(this.#topic);
+    this.changedAt = Infinity;
     const { history } = this.#source;
     const { topic, epoch, droppedOffset, droppedTimestamp } = history;
     if (history.offset === 0 && this.#head === undefined && mode !== 'last') return;
@@ -110,15 +114,16 @@ export class SavedTopic implements TopicJournal {
 
   clear(): void {
     this.#ledger.all.delete(this);
-    this.#ledger.changed.delete(this);
+    this.#ledger.changed.delete(this.#topic);
     this.#ledger.changes.remove(this.#headId);
     this.#messages?.clear();
     this.#streams?.clear();
   }
 
   #mark(): void {
-    if (!this.#isChanged) this.#ledger.changed.add(this);
-    this.#isChanged = true;
+    if (this.changedAt < Infinity) return;
+    this.changedAt = performance.now();
+    this.#ledger.changed.set(this.#topic, this);
   }
 
   #savedStreams(): SavedStreams {

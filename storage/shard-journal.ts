@@ -12,10 +12,12 @@ import { SavedTopic, type TopicLedger } from './saved-topic.ts';
 import { UnloadedTopics } from './unloaded-topics.ts';
 
 /** Half of the second that a crash may cost. The other half is the disk's. */
-const BATCH_INTERVAL_MS = 500;
+const SAVE_WITHIN_MS = 500;
+/** Many topics take turns within that time: saving them all at once would show in every reader's latency. */
+const BATCH_INTERVAL_MS = 50;
 const TIDY_INTERVAL_MS = 4000;
 /** A bound on the topics visited at a time, so that a million of them never stall the shard. */
-const TIDIED_AT_A_TIME = 20_000;
+const TIDIED_AT_A_TIME = 500;
 /** Most hosts are loaded whole by then. A large one goes on in turns, and loads a topic at once if it is asked for. */
 const LOAD_BEFORE_SERVING_MS = 100;
 const LOAD_TURN_MS = 5;
@@ -70,7 +72,7 @@ export class ShardJournal implements Journal {
     this.#deps = deps;
     this.#isWhole = isWhole;
     this.unknownUntil = unknownUntil;
-    this.#ledger = { changes: new Changes(nextId), all: new Set(), changed: new Set() };
+    this.#ledger = { changes: new Changes(nextId), all: new Set(), changed: new Map() };
     this.#facts = new SavedFacts(this.#ledger.changes);
     this.#unloaded = new UnloadedTopics(chunks.splice(0));
   }
@@ -102,7 +104,7 @@ export class ShardJournal implements Journal {
   }
 
   follow(topic: string, source: LogSource): { journal: TopicJournal; loaded?: LoadedLog } {
-    const journal = new SavedTopic(this.#ledger, source);
+    const journal = new SavedTopic(this.#ledger, topic, source);
     const rows = this.#unloaded.take(topic);
     if (rows === undefined) return { journal };
     return {
@@ -181,18 +183,23 @@ export class ShardJournal implements Journal {
     const now = this.#deps.runtime.now();
     if (this.#closingWith !== undefined) {
       for (const topic of all) topic.save(now, 'last');
-      changed.clear();
     } else if (Math.abs(now - this.#tidiedAt) >= TIDY_INTERVAL_MS) {
       this.#tidy(now);
     }
-    for (const topic of changed) topic.save(now, 'new');
-    changed.clear();
-    this.#facts.save();
+    let turnsLeft = this.#waiting.size > 0 ? Infinity : (changed.size * BATCH_INTERVAL_MS) / SAVE_WITHIN_MS;
+    const dueAt = performance.now() - SAVE_WITHIN_MS + BATCH_INTERVAL_MS;
+    for (const topic of changed.values()) {
+      if (--turnsLeft < 0 && topic.changedAt > dueAt) break;
+      topic.save(now, 'new');
+    }
+    // A receipt without its message would make a retry after a crash publish nothing.
+    if (this.#waiting.size > 0 || !this.#ledger.changes.isEmpty || this.#facts.changedAt <= dueAt)
+      this.#facts.save((topic) => !changed.has(topic));
   }
 
   /** History drops what has expired without a word to its journal, so every topic is looked at in turn. */
   #tidy(now: number): void {
-    const { all, changed } = this.#ledger;
+    const { all } = this.#ledger;
     if (this.#round === undefined) this.#facts.expire(now);
     this.#round ??= all.values();
     for (let left = TIDIED_AT_A_TIME; left > 0; left--) {
@@ -202,7 +209,6 @@ export class ShardJournal implements Journal {
         return;
       }
       topic.save(now, 'tidy');
-      changed.delete(topic);
     }
   }
 

@@ -32,7 +32,7 @@ class Kept {
   constructor(nextId: SharedArrayBuffer, rows = new Map<number, LoadedRow>()) {
     this.rows = new Map(rows);
     this.#changes = new Changes(nextId);
-    this.saved = new SavedTopic({ changes: this.#changes, all: new Set(), changed: new Set() }, this);
+    this.saved = new SavedTopic({ changes: this.#changes, all: new Set(), changed: new Map() }, 't', this);
     if (rows.size > 0) this.saved.load([...rows.values()], undefined);
     else this.begin('EPOCH000');
   }
