@@ -9,6 +9,8 @@ const INDEX_KEY = Literal.of('","index":');
 const ENDING_BYTES = 32;
 const [MIN_PIECE_BYTES, MAX_PIECE_BYTES] = [256, 8192];
 const scratch = new ByteWriter(64 * 1024);
+/** The delta at hand as a JSON string. Saves a buffer for each. */
+const quoted = new ByteWriter(32 * 1024);
 
 /** Numbers one attempt's deltas and writes their `data`. Text comes and is kept as the inside of a JSON string. */
 export class DeltaWriter {
@@ -45,8 +47,11 @@ export class DeltaWriter {
   }
 
   one(type: DeltaType, content: string, partId?: string): Buffer {
-    const literal = Buffer.from(JSON.stringify(content));
-    this.#write(type, literal, 1, literal.length - 1);
+    const json = JSON.stringify(content);
+    quoted.end = 0;
+    quoted.reserve(json.length * 3);
+    quoted.utf8(json);
+    this.#write(type, quoted.buffer, 1, quoted.end - 1);
     if (partId !== undefined) {
       if (partId !== this.#part?.id)
         this.#part = { id: partId, ending: Literal.of(`,"part_id":${JSON.stringify(partId)}}`) };

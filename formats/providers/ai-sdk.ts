@@ -20,6 +20,8 @@ const SIGNATURE_FIELDS = ['signature', 'thoughtSignature', 'reasoningEncryptedCo
 export const aiSdk: Format = {
   name: 'ai-sdk',
   recognizes: (event) =>
+    // Nearly every event is one, and each is asked.
+    event.type === 'text-delta' ||
     CHUNK_TYPE.test(textOf(event.type)) ||
     (textOf(event.type).startsWith('data-') && 'data' in event) ||
     (PLAIN_TYPE.test(textOf(event.type)) &&
