@@ -9,7 +9,7 @@ import { faultsOf, type StepPlan, type StepResult } from './step.ts';
 import { SubscriberCheck } from './subscriber-check.ts';
 
 export const ANSWER_LIMIT_MS = 100;
-const SETTLING_SECONDS = 0.3;
+const SETTLING_SECONDS = 0.5;
 
 /** Models' answers at their real pace, with a reader each. The rate of a step decides how many there are. */
 export class AnswerGenerator extends Generator {
@@ -33,7 +33,7 @@ export class AnswerGenerator extends Generator {
     if (answers !== this.shape.topics) {
       await this.resize(answers);
       // What the server puts off after a crowd has come or gone is no part of carrying answers.
-      const settling = await this.carry({ rate, seconds: SETTLING_SECONDS, stopWhenFailed: true });
+      const settling = await this.carry({ rate, seconds: Math.min(SETTLING_SECONDS, plan.seconds) });
       if (faultsOf(settling).length > 0) return settling;
     }
     return this.carry({ ...plan, rate });

@@ -3,6 +3,8 @@ import type { Sender } from './publisher.ts';
 
 export const TOKENS_PER_SECOND = 50;
 export const GATHER_MS = 40;
+/** As in the SDKs, answers whose beat falls within this time go together, now. */
+const TICK_MS = 4;
 const GATHERED_TOKENS = (GATHER_MS * TOKENS_PER_SECOND) / 1000;
 
 /**
@@ -14,21 +16,28 @@ export class Gatherer implements Sender {
   private readonly writer: AnswerWriter;
   /** The number that each answer sends next. */
   private readonly nextNumbers: number[];
+  /** The beats are dealt with that fall just before the numbers below this one. */
+  private nextBeat: number;
 
   /** `firstNumber` is a multiple of `answers`. */
   constructor(writer: AnswerWriter, answers: number, firstNumber: number) {
     this.writer = writer;
-    this.sent = firstNumber;
+    this.sent = this.nextBeat = firstNumber;
     this.nextNumbers = Array.from({ length: answers }, (_, answer) => firstNumber + answer);
   }
 
   takeTurn(endNumber: number): number {
     const answers = this.nextNumbers.length;
     const first = this.sent;
-    for (let number = first; number < endNumber; number++) {
-      const answer = number % answers;
-      if (!this.writer.gathers) this.write(answer, number + 1);
-      else if (((number - answer) / answers + answer) % GATHERED_TOKENS === 0) this.write(answer, number);
+    if (!this.writer.gathers) {
+      for (let number = first; number < endNumber; number++) this.write(number % answers, number + 1);
+    } else if (endNumber > this.nextBeat) {
+      const until = endNumber + Math.floor((answers * TOKENS_PER_SECOND * TICK_MS) / 1000);
+      for (; this.nextBeat < until; this.nextBeat++) {
+        const answer = this.nextBeat % answers;
+        if (((this.nextBeat - answer) / answers + answer) % GATHERED_TOKENS === 0)
+          this.write(answer, this.nextBeat);
+      }
     }
     this.sent = endNumber;
     this.writer.flush();

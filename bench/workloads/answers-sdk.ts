@@ -60,7 +60,7 @@ export const answersSdk: Workload = {
   async measure(bench) {
     const [subject] = bench.field.ringcasts({ profiled: false });
     if (!subject) return;
-    const tokensEach = Math.ceil(bench.method.stepSeconds * STEPS_PER_ANSWER * TOKENS_PER_SECOND);
+    const tokensEach = Math.round(bench.method.stepSeconds * STEPS_PER_ANSWER * TOKENS_PER_SECOND);
     await bench.attempt(PIPING, async () => {
       await using stack = new AsyncDisposableStack();
       const provider = stack.adopt(new Provider(), (each) => each.close());

@@ -17,7 +17,7 @@ const STRIDE_FROM_COST = 1.3;
 const STRIDE_FROM_LAST_RESULT = 1.07;
 /** In steps. A backlog that keeps growing needs time to show. */
 const [SEARCH_LENGTH, OVERLOAD_LENGTH] = [1.5, 5];
-/** After the first round, only this many of the best peers are measured again. */
+/** After the first round only the best peers are measured again, and none that has under half our figure. */
 const REPEATED_PEERS = 2;
 const PAIR_WARM_UP_MS = 10_000;
 const COST_TURNS_PER_REPEAT = 2;
@@ -36,8 +36,12 @@ const CAPACITY: Column[] = [
   { metric: 'twiceLost', label: 'Lost' },
 ];
 
-/** Two hosts have two JIT compilers on the one core, which take several times as long to finish. */
-function warmUp(rig: Rig, rate: number): Promise<StepResult> {
+/**
+ * Answers end and begin first, or a JIT compiler would start over when the first of them ended. Two hosts have
+ * two compilers on the one core, which take several times as long to finish.
+ */
+async function warmUp(rig: Rig, rate: number): Promise<StepResult> {
+  for (const share of [1, 0.5, 1, 0.5]) await rig.generator.step({ rate: rate * share, seconds: 0.2 });
   return rig.warmUp(rate, rig.subject instanceof Pair ? PAIR_WARM_UP_MS : undefined);
 }
 
@@ -88,7 +92,10 @@ async function measureCapacity(bench: Bench, ours: Subject[], peers: Subject[]):
       return finding;
     });
   await bench.repeat([...ours, ...peers], measure, 1);
-  const ranked = peers.toSorted((one, other) => (lastRates.get(other) ?? 0) - (lastRates.get(one) ?? 0));
+  const rateOf = (subject: Subject | undefined) => (subject && lastRates.get(subject)) ?? 0;
+  const ranked = peers
+    .filter((peer) => rateOf(peer) * 2 >= rateOf(ours[0]))
+    .sort((one, other) => rateOf(other) - rateOf(one));
   await bench.repeat([...ours, ...(rate ? peers : ranked.slice(0, REPEATED_PEERS))], measure, repeats - 1);
 }
 
@@ -142,7 +149,7 @@ export const answersCost: Workload = {
     const plan = { rate: method.rate ?? COST_RATE, seconds: method.stepSeconds };
     const subjects = [...field.ringcasts({}, { name: 'Ringcast, by POST', piped: true }), ...field.relays];
     await bench.withRigs(
-      subjects.map((subject) => ({ subject, load, prepare: (rig) => rig.warmUp(plan.rate) })),
+      subjects.map((subject) => ({ subject, load, prepare: (rig) => warmUp(rig, plan.rate) })),
       async (ready) => {
         for (const { rig } of ready) await rig.step(plan);
         await bench.repeat(
