@@ -5,7 +5,7 @@ import { BodyError } from './limits.ts';
 const WAY_OUT =
   "Pipe its text alone, or convert it to ndjson or AG-UI events. If it is the model's own answer, use format=text. " +
   "If it is an error response, give the provider's status.";
-const EVENT_NAME = /[a-z][._:-](start(ed)?|delta|chunk|created|stream|event|end|completed)([._:-]|$)/i;
+const EVENT_NAME = /[a-z][._:-](start|started|stream)$|^stream_event$|(^|[._:-])(delta|chunk)$/i;
 const PROGRAMS_FIELDS = [
   'finish_reason',
   'finishReason',

@@ -2,6 +2,7 @@ import { RingcastError } from '../error.ts';
 import type { Untyped } from '../protocol.ts';
 import { encode } from './encoding.ts';
 import { providerError } from './provider-error.ts';
+import { runnerEvents } from './runners.ts';
 
 /** A provider's answer, as the body that the server is to read. */
 export interface Source {
@@ -24,7 +25,7 @@ interface Items {
 }
 
 /** A field that the answer to a request without streaming has, in each provider's SDK. */
-const ANSWER_FIELDS = ['choices', 'output', 'stop_reason', 'candidates', 'promptFeedback', 'done'];
+const ANSWER_FIELDS = ['choices', 'output', 'stop_reason', 'candidates', 'promptFeedback', 'steps', 'done'];
 
 /** Call it in the tick that made `source`: a stream helper keeps no events for a reader that comes late. */
 export function openSource(source: Untyped, format?: string): Source {
@@ -33,7 +34,7 @@ export function openSource(source: Untyped, format?: string): Source {
   if (typeof status !== 'number' || !headers) {
     // A provider's client is sure to send events, so that silence is not an empty answer.
     const contentType = source?.controller instanceof AbortController ? 'text/event-stream' : undefined;
-    return { status: 200, contentType, ...readerOf(itemsOf(source), format) };
+    return { status: 200, contentType, ...readerOf(itemsOf(source), format, Boolean(source.doneCallback)) };
   }
   if (source.bodyUsed) throw refusal('a response whose body has been read');
   const body = 'body' in source ? (source.body ?? []) : 'data' in source ? source.data : source;
@@ -46,7 +47,8 @@ export function failedSource(error: unknown): Source {
   return { status: 200, ...readerOf({ next: () => Promise.reject(error), close() {} }) };
 }
 
-function readerOf(items: Items, format?: string): Source {
+/** Ollama's client throws what the server reports in mid-answer as a plain Error. */
+function readerOf(items: Items, format?: string, isOllamas = false): Source {
   let hasFailed = false;
   let isRaw = format === 'text';
   const onItem = ({ done, value }: Awaited<ReturnType<Items['next']>>) => {
@@ -56,7 +58,8 @@ function readerOf(items: Items, format?: string): Source {
     return piece;
   };
   const onError = (thrown: unknown) => {
-    const error = providerError(thrown);
+    const isPlain = isOllamas && (thrown as Error).constructor === Error;
+    const error = isPlain ? { message: (thrown as Error).message } : providerError(thrown);
     // After raw bytes, an event could land inside another, or be shown as text.
     if (!error || isRaw) throw thrown;
     hasFailed = true;
@@ -77,12 +80,14 @@ function itemsOf(source: Untyped): Items {
     const reader = source.getReader();
     return { next: () => reader.read(), close: () => reader.cancel() };
   }
-  if (source.allChatCompletions) return iterate(completionsOf(source), source);
+  const events = runnerEvents(source);
+  if (events) return iterate(events, source.controller ? source : events);
   if (source[Symbol.asyncIterator] || source[Symbol.iterator]) return iterate(source);
   // The results of the AI SDK's streamText, and of Bedrock's commands.
   const inner = source.stream ?? source.fullStream ?? source.body;
   if (inner && typeof inner === 'object') return itemsOf(inner);
-  if (ANSWER_FIELDS.some((field) => field in source)) return iterate([source]);
+  // The AI SDK's generateText returns no provider's answer, and its fields are getters.
+  if (ANSWER_FIELDS.some((field) => Object.hasOwn(source, field)) && !('totalUsage' in source)) return iterate([source]);
   throw refusal(source.then ? 'a promise' : `an object with the fields {${Object.keys(source).join(', ')}}`);
 }
 
@@ -93,28 +98,6 @@ function iterate(iterable: Untyped, owner = iterable): Items {
     // `return` waits behind a pending `next`, so a silent provider has to be stopped by its own means.
     close: () => (owner.controller?.abort(), owner.abort?.(), owner.destroy?.(), iterator.return?.()),
   };
-}
-
-/** OpenAI's `stream` and `runTools` helpers. Their own iterator leaves out the results of the tools. */
-function completionsOf(runner: Untyped): AsyncIterable<unknown> {
-  const queue: unknown[] = [];
-  let wake = () => {};
-  let hasEnded = false;
-  const add = (item: unknown) => (queue.push(item), wake());
-  runner.on(runner[Symbol.asyncIterator] ? 'chunk' : 'chatCompletion', add);
-  runner.on('message', ({ role, tool_call_id: call_id, content: result }: Untyped) => {
-    if (role === 'tool') add({ type: 'tool.result', data: { call_id, result } });
-  });
-  const outcome: Promise<void> = runner.done();
-  const end = () => ((hasEnded = true), wake());
-  outcome.then(end, end);
-  return (async function* () {
-    while (queue.length > 0 || !hasEnded) {
-      if (queue.length > 0) yield* queue.splice(0);
-      else await new Promise<void>((resolve) => (wake = resolve));
-    }
-    await outcome;
-  })();
 }
 
 function refusal(what: string): RingcastError {

@@ -13,6 +13,7 @@ from queue import SimpleQueue
 from typing import Any
 
 from .encoding import Encoder
+from .runners import Turns, async_turns
 
 
 def _in_new_thread(read: Callable[[], object]) -> None:
@@ -109,6 +110,8 @@ def _stream_in(source: Any) -> Any:
     """Takes the stream out of boto3's response, and makes one of a whole answer."""
     if isinstance(source, dict) and "ResponseMetadata" in source:
         source = source.get("stream", source.get("body", source))
+    if hasattr(source, "generate_tool_call_response"):
+        return async_turns(source) if hasattr(source, "__aiter__") else Turns(source)
     if isinstance(source, (str, bytes, dict)) or hasattr(source, "model_dump"):
         return [source]
     readable = ("__iter__", "__aiter__", "__enter__", "__aenter__", "iter_bytes")
