@@ -22,6 +22,8 @@ class MessageReader implements FormatReader {
   readonly #openingInputs = new Map<unknown, string>();
   /** Blocks of kinds that have no part, until they stop. */
   readonly #others = new Map<unknown, Fields>();
+  /** The blocks that a message opened with, until the next event shows whether they are its own. */
+  #given: Fields[] = [];
   #id: unknown;
   #stop: Fields = {};
 
@@ -30,6 +32,9 @@ class MessageReader implements FormatReader {
   }
 
   read(event: Fields): void {
+    // The SDK's helper goes on filling the message of its first event, with blocks that then come again.
+    if (event.type === 'content_block_start' && event.index === 0) this.#given = [];
+    if (event.type !== 'message_start') this.#readGiven();
     switch (event.type) {
       case 'content_block_delta':
         this.#answer.run();
@@ -45,6 +50,7 @@ class MessageReader implements FormatReader {
         return this.#note(fieldsOf(event.delta), event.usage);
       case 'message':
         this.#begin(event);
+        this.#readGiven();
         return this.#finish();
       case 'message_stop':
         return this.#finish();
@@ -59,11 +65,16 @@ class MessageReader implements FormatReader {
     this.#stop = {};
     this.#others.clear();
     this.#openingInputs.clear();
-    recordsOf(message.content).forEach((block, index) => {
+    this.#given = recordsOf(message.content);
+    this.#note(message, message.usage);
+  }
+
+  #readGiven(): void {
+    if (this.#given.length === 0) return;
+    this.#given.splice(0).forEach((block, index) => {
       this.#startBlock(index, block);
       this.#stopBlock(index);
     });
-    this.#note(message, message.usage);
   }
 
   #startBlock(index: unknown, block: Fields): void {

@@ -27,6 +27,8 @@ class CandidateReader implements FormatReader {
   /** Gemini has no blocks. A run of text or of thought is one, until something else comes. */
   readonly #keys = { text: 0, reasoning: 0 };
   #isSigned = false;
+  /** Google's client goes on from a continuation token with another request, as if it were the same. */
+  #isResumable = false;
   #streamed: { call: ToolCall; input: Fields } | undefined;
   /** Supports name these by their place among all that the model call has sent. */
   #chunks: Fields[] = [];
@@ -50,9 +52,10 @@ class CandidateReader implements FormatReader {
     const candidate = recordsOf(event.candidates).find(({ index }) => !index) ?? {};
     const parts = recordsOf(fieldsOf(candidate.content).parts);
     const isOther = answer.isOtherCall(event.responseId);
-    if (isOther && answer.isRunning) throw callCutShort();
+    if (isOther && answer.isRunning && !this.#isResumable) throw callCutShort();
     const hasContent = parts.some(({ thoughtSignature: _signature, ...part }) => !isBlank(part));
     if (!answer.isRunning && (!answer.isFinished || hasContent || isOther)) this.#begin();
+    this.#isResumable ||= Boolean(candidate.continuationToken);
     answer.noteCallId(event.responseId);
     if (isRecord(event.usageMetadata)) answer.usage = usageOf(event.usageMetadata) ?? answer.usage;
     for (const part of parts) this.#readPart(part);
@@ -65,6 +68,7 @@ class CandidateReader implements FormatReader {
 
   #begin(): void {
     this.#answer.begin();
+    this.#isResumable = false;
     this.#streamed = undefined;
     this.#chunks = [];
     this.#grounding = {};

@@ -7,7 +7,11 @@ import { text } from 'node:stream/consumers';
 import { after, before, describe, test } from 'node:test';
 import Anthropic from '@anthropic-ai/sdk';
 import { betaTool } from '@anthropic-ai/sdk/helpers/beta/json-schema';
-import { BedrockRuntimeClient, ConverseCommand, ConverseStreamCommand } from '@aws-sdk/client-bedrock-runtime';
+import {
+  BedrockRuntimeClient,
+  ConverseCommand,
+  ConverseStreamCommand,
+} from '@aws-sdk/client-bedrock-runtime';
 import { GoogleGenAI } from '@google/genai';
 import * as ai7 from 'ai';
 import * as ai6 from 'ai6';
@@ -58,7 +62,7 @@ interface Reply {
 
 /** Answers each request with the next reply. `hungUp` resolves when a stalled one is closed. */
 async function mock(t, replies: Reply[], create: any = createServer) {
-  const hungUp = Promise.withResolvers<void>();
+  const hungUp = Promise.withResolvers();
   const sockets: any[] = [];
   const provider = create(async (request, response) => {
     await text(request);
@@ -86,12 +90,19 @@ const bedrock = (endpoint) =>
 
 const chat = { turn: chatTurn, frame: sse, error: { error: ERROR } };
 const responses = { turn: responsesTurn, frame: namedSse, error: { type: 'error', error: ERROR } };
-const claude = { turn: anthropicTurn, frame: namedSse, error: { type: 'error', error: { type: 'busy', message: ERROR.message } } };
+const claude = {
+  turn: anthropicTurn,
+  frame: namedSse,
+  error: { type: 'error', error: { type: 'busy', message: ERROR.message } },
+};
 const request = { model: 'm', messages, max_tokens: 9 };
 const CLIENTS: Record<string, any> = {
   'openai chat': { ...chat, ask: (url) => openai(url).chat.completions.create({ ...request, stream: true }) },
   'openai chat helper': { ...chat, ask: (url) => openai(url).chat.completions.stream(request) },
-  'openai responses': { ...responses, ask: (url) => openai(url).responses.create({ model: 'm', stream: true }) },
+  'openai responses': {
+    ...responses,
+    ask: (url) => openai(url).responses.create({ model: 'm', stream: true }),
+  },
   'openai responses helper': { ...responses, ask: (url) => openai(url).responses.stream({ model: 'm' }) },
   anthropic: { ...claude, ask: (url) => anthropic(url).messages.create({ ...request, stream: true }) },
   'anthropic helper': { ...claude, ask: (url) => anthropic(url).messages.stream(request) },
@@ -99,13 +110,18 @@ const CLIENTS: Record<string, any> = {
     turn: geminiTurn,
     frame: sse,
     error: { error: { code: 429, status: 'busy', message: ERROR.message } },
-    ask: (url, abortSignal) => google(url).models.generateContentStream({ model: 'm', contents: 'SECRET', config: { abortSignal } }),
+    ask: (url, abortSignal) =>
+      google(url).models.generateContentStream({ model: 'm', contents: 'SECRET', config: { abortSignal } }),
   },
   'gemini interactions': {
     turn: interactionTurn,
     frame: sse,
     error: { event_type: 'error', error: ERROR },
-    ask: (url) => google(url).interactions.create({ model: 'm', input: 'SECRET', stream: true }, { maxRetries: 0 } as any),
+    ask: (url, signal) =>
+      google(url).interactions.create({ model: 'm', input: 'SECRET', stream: true }, {
+        maxRetries: 0,
+        signal,
+      } as any),
   },
   bedrock: {
     turn: bedrockTurn,
@@ -113,9 +129,13 @@ const CLIENTS: Record<string, any> = {
     type: 'application/vnd.amazon.eventstream',
     create: createHttp2Server,
     error: { throttlingException: { message: ERROR.message } },
-    refusal: { body: JSON.stringify({ message: ERROR.message }), headers: { 'x-amzn-errortype': 'ThrottlingException' } },
+    refusal: {
+      body: JSON.stringify({ message: ERROR.message }),
+      headers: { 'x-amzn-errortype': 'ThrottlingException' },
+    },
     code: 'ThrottlingException',
-    ask: (url, abortSignal) => bedrock(url).send(new ConverseStreamCommand({ modelId: 'm' }), { abortSignal }),
+    ask: (url, abortSignal) =>
+      bedrock(url).send(new ConverseStreamCommand({ modelId: 'm' }), { abortSignal }),
   },
   ollama: {
     turn: ollamaTurn,
@@ -138,14 +158,23 @@ for (const [name, provider] of Object.entries(CLIENTS)) {
     });
 
     test('a refusal, and an error in mid-answer, reach readers as the provider gave them', async (t) => {
-      const refusal = { status: 429, type: 'application/json', body: JSON.stringify(error), ...provider.refusal };
+      const refusal = {
+        status: 429,
+        type: 'application/json',
+        body: JSON.stringify(error),
+        ...provider.refusal,
+      };
       const { url } = await mock(t, [refusal, { type, body: frame(...turn(0).slice(0, 2), error) }], create);
       assert.deepEqual((await piped(ask(url))).error, { ...ERROR, code });
       assert.equal((await piped(ask(url))).error.code, code);
     });
 
     test('a stop hangs up on a silent provider', async (t) => {
-      const { url, hungUp } = await mock(t, [{ type, body: frame(...turn(1).slice(0, -2)), stalls: true }], create);
+      const { url, hungUp } = await mock(
+        t,
+        [{ type, body: frame(...turn(1).slice(0, -2)), stalls: true }],
+        create,
+      );
       const [topic, id] = ['chat.session.stopped', `s${++streamCount}`];
       const piping = client.pipe(topic, (signal) => ask(url, signal), { id });
       for await (const stream of client.stream(topic, id)) if (stream.text) break;
@@ -157,7 +186,10 @@ for (const [name, provider] of Object.entries(CLIENTS)) {
 }
 
 test('an openai iterator that ends with no finish reason is truncated', async (t) => {
-  const { url } = await mock(t, [{ type: SSE, body: sse(...chatTurn(1).slice(0, 3)) }, { type: SSE, body: '' }]);
+  const { url } = await mock(t, [
+    { type: SSE, body: sse(...chatTurn(1).slice(0, 3)) },
+    { type: SSE, body: '' },
+  ]);
   for (const said of ['## Forecast', '']) {
     const answer = await piped(CLIENTS['openai chat'].ask(url));
     assert.deepEqual([answer.text, answer.error.code], [said, 'stream_truncated']);
@@ -165,19 +197,29 @@ test('an openai iterator that ends with no finish reason is truncated', async (t
 });
 
 describe('several model calls give steps, results and the sum of their usage', () => {
-  const replies = (turn, frame, end = '') => [0, 1].map((count) => ({ type: SSE, body: frame(...turn(count)) + end }));
+  const replies = (turn, frame, end = '') =>
+    [0, 1].map((count) => ({ type: SSE, body: frame(...turn(count)) + end }));
   const parameters = { type: 'object' } as const;
   const runTools = (url) => {
     const weather = { name: 'weather', description: 'SECRET', parameters, function: () => '20' };
-    return openai(url).chat.completions.runTools({ ...request, stream: true, tools: [{ type: 'function', function: weather }] });
+    return openai(url).chat.completions.runTools({
+      ...request,
+      stream: true,
+      tools: [{ type: 'function', function: weather }],
+    });
   };
   const ways = {
     runTools: [replies(chatTurn, sse, DONE), runTools],
-    'runTools, as its own JSON lines': [replies(chatTurn, sse, DONE), (url) => runTools(url).toReadableStream()],
+    'runTools, as its own JSON lines': [
+      replies(chatTurn, sse, DONE),
+      (url) => runTools(url).toReadableStream(),
+    ],
     toolRunner: [
       replies(anthropicTurn, namedSse),
       (url) => {
-        const tools = [betaTool({ name: 'weather', description: 'SECRET', inputSchema: parameters, run: () => '20' })];
+        const tools = [
+          betaTool({ name: 'weather', description: 'SECRET', inputSchema: parameters, run: () => '20' }),
+        ];
         return anthropic(url).beta.messages.toolRunner({ ...request, stream: true, tools });
       },
     ],
@@ -194,7 +236,7 @@ describe('several model calls give steps, results and the sum of their usage', (
     test(name, async (t) => {
       const answer = await piped(ask((await mock(t, all)).url));
       assert.deepEqual([answer.error, outline(answer)], [undefined, EXCHANGE]);
- assert.deepEqual([answer.parts[1].result, answer.usage.total_tokens], ['20', 20]);
+      assert.deepEqual([answer.parts[1].result, answer.usage.total_tokens], ['20', 20]);
       assert.equal(answer.text, 'Let me check.\n\n## Forecast');
     });
   }
@@ -202,8 +244,15 @@ describe('several model calls give steps, results and the sum of their usage', (
 
 test('an answer that was not streamed, a string and a list of strings are sources too', async (t) => {
   const json = (body: object) => [{ type: 'application/json', body: JSON.stringify(body) }];
-  const completion = await mock(t, json({ object: 'chat.completion', choices: [{ message: { content: 'Hi' }, finish_reason: 'stop' }] }));
-  const conversed = await mock(t, json({ output: { message: { content: [{ text: 'Hi' }] } }, stopReason: 'end_turn' }), createHttp2Server);
+  const completion = await mock(
+    t,
+    json({ object: 'chat.completion', choices: [{ message: { content: 'Hi' }, finish_reason: 'stop' }] }),
+  );
+  const conversed = await mock(
+    t,
+    json({ output: { message: { content: [{ text: 'Hi' }] } }, stopReason: 'end_turn' }),
+    createHttp2Server,
+  );
   const sources = [
     () => openai(completion.url).chat.completions.create(request),
     () => bedrock(conversed.url).send(new ConverseCommand({ modelId: 'm' })),
@@ -216,7 +265,12 @@ test('an answer that was not streamed, a string and a list of strings are source
 test('anything else is refused at once, by name', async () => {
   const used = new Response('Hi');
   await used.text();
-  for (const [source, cause] of [[undefined, /undefined/], [5, /a number/], [{ a: 1 }, /fields \{a\}/], [used, /has been read/]])
+  for (const [source, cause] of [
+    [undefined, /undefined/],
+    [5, /a number/],
+    [{ a: 1 }, /fields \{a\}/],
+    [used, /has been read/],
+  ])
     await assert.rejects(piped(source), { code: 'invalid_request', message: cause });
 });
 
@@ -225,7 +279,11 @@ for (const [version, ai] of Object.entries<any>({ 6: ai6, 7: ai7 })) {
     const usage = { inputTokens: { total: 3 }, outputTokens: { total: 7 } };
     const finish = (unified: string) => ({ type: 'finish', finishReason: { unified, raw: unified }, usage });
     const block = (kind: string, delta: string) =>
-      ['start', 'delta', 'end'].map((stage) => ({ type: `${kind}-${stage}`, id: kind, ...(stage === 'delta' && { delta }) }));
+      ['start', 'delta', 'end'].map((stage) => ({
+        type: `${kind}-${stage}`,
+        id: kind,
+        ...(stage === 'delta' && { delta }),
+      }));
     const call = (toolName: string) => [
       { type: 'tool-input-start', id: toolName, toolName },
       { type: 'tool-input-delta', id: toolName, delta: '{}' },
@@ -239,8 +297,17 @@ for (const [version, ai] of Object.entries<any>({ 6: ai6, 7: ai7 })) {
       pay: ai.tool({ inputSchema, needsApproval: true, execute: () => 1 }),
     };
     function streamText(...steps: object[][]) {
-      const doStream = async () => ({ stream: ReadableStream.from(steps.shift()!), request: { body: 'SECRET' } });
-      const model = { specificationVersion: 'v3', provider: 'mock', modelId: 'm', supportedUrls: {}, doStream };
+      const doStream = async () => ({
+        stream: ReadableStream.from(steps.shift()!),
+        request: { body: 'SECRET' },
+      });
+      const model = {
+        specificationVersion: 'v3',
+        provider: 'mock',
+        modelId: 'm',
+        supportedUrls: {},
+        doStream,
+      };
       return ai.streamText({ model, prompt: 'SECRET', tools, stopWhen: ai.stepCountIs(2), onError() {} });
     }
 
@@ -249,7 +316,13 @@ for (const [version, ai] of Object.entries<any>({ 6: ai6, 7: ai7 })) {
       const file = { type: 'file', mediaType: 'image/png', data: Uint8Array.of(1) };
       const answer = await piped(
         streamText(
-          [...block('reasoning', 'Hm'), ...block('text', 'Let me check.'), ...call('weather'), ...call('broken'), finish('tool-calls')],
+          [
+            ...block('reasoning', 'Hm'),
+            ...block('text', 'Let me check.'),
+            ...call('weather'),
+            ...call('broken'),
+            finish('tool-calls'),
+          ],
           [source, file, ...block('text', '## Forecast'), ...call('pay'), finish('tool-calls')],
         ).fullStream,
       );
@@ -270,7 +343,13 @@ for (const [version, ai] of Object.entries<any>({ 6: ai6, 7: ai7 })) {
 
     test('the result itself is a source, and a provider’s error fails it', async () => {
       const responseBody = JSON.stringify({ error: ERROR });
-      const error = new ai.APICallError({ message: 'x', url: '', requestBodyValues: 'SECRET', statusCode: 429, responseBody });
+      const error = new ai.APICallError({
+        message: 'x',
+        url: '',
+        requestBodyValues: 'SECRET',
+        statusCode: 429,
+        responseBody,
+      });
       const answer = await piped(streamText([...block('text', 'Hi'), { type: 'error', error }]));
       assert.deepEqual([answer.text, answer.error], ['Hi', ERROR]);
     });

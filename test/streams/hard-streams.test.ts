@@ -33,7 +33,10 @@ const CHECKS = {
   },
   'responses-image.sse'(answer, _right, body: string) {
     const image = /"result":"([^"]+)"/.exec(body)![1];
-    assert.deepEqual(ofType(answer, 'file').map(({ url }) => url), [`data:image/webp;base64,${image}`]);
+    assert.deepEqual(
+      ofType(answer, 'file').map(({ url }) => url),
+      [`data:image/webp;base64,${image}`],
+    );
   },
   'responses-mcp-approval.sse'(answer, { calls: [{ id, name, arguments: json }] }) {
     const [tool] = ofType(answer, 'tool');
@@ -45,7 +48,9 @@ const CHECKS = {
 test("each provider's hard response gives its result, whole and cut at random bytes", folder, async (t) => {
   const all = Object.entries<any>(JSON.parse(read('expected.json').toString()));
   // The UI protocols are compared with their own client libraries.
-  for (const [name, { http_status: status, right }] of all.filter(([name]) => !/^(ai-sdk|ag-ui)/.test(name))) {
+  for (const [name, { http_status: status, right }] of all.filter(
+    ([name]) => !/^(ai-sdk|ag-ui)/.test(name),
+  )) {
     await t.test(name, () => {
       // No format reads Cohere or LangGraph.
       const { parts, calls, result, ...fields } = right.either?.[1] ?? right;
@@ -53,7 +58,10 @@ test("each provider's hard response gives its result, whole and cut at random by
         const answer = answerOf(read(name), options);
         const reasoning = ofType(answer, 'reasoning').reduce((all, { text }) => all + text, '');
         const found = { ...answer, reasoning, sources: ofType(answer, 'source').map(({ url }) => url) };
-        assert.deepEqual(Object.fromEntries(Object.keys(fields).map((field) => [field, found[field]])), fields);
+        assert.deepEqual(
+          Object.fromEntries(Object.keys(fields).map((field) => [field, found[field]])),
+          fields,
+        );
         if (parts ?? calls ?? result) CHECKS[name](answer, right, read(name).toString());
       }
     });

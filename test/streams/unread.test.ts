@@ -15,7 +15,11 @@ test('an error status fails the stream with the provider’s own code and messag
     ['{"detail":[{"msg":"No","input":"SECRET"}]}', 'provider_error', 'No'],
     ['event: error\ndata: {"error":"No"}\n\n', 'provider_error', 'No'],
     ['No\n', 'provider_error', 'No'],
-    ...['', NGINX, chatTokens('a') + CHAT_ENDING].map((body): any => [body, 'provider_error', 'The provider answered 429']),
+    ...['', NGINX, chatTokens('a') + CHAT_ENDING].map((body): any => [
+      body,
+      'provider_error',
+      'The provider answered 429',
+    ]),
   ];
   for (const [body, ...said] of bodies)
     for (const format of [undefined, 'text', 'openai'] as const) {
@@ -27,7 +31,12 @@ test('an error status fails the stream with the provider’s own code and messag
 test('a whole answer is known by its shape, whatever its first field', () => {
   const wholes = [
     { choices: [{ message: { content: 'Hi' }, finish_reason: '' }], object: 'chat.completion' },
-    { object: 'response', status: 'completed', text: {}, output: [{ type: 'message', content: [{ text: 'Hi' }] }] },
+    {
+      object: 'response',
+      status: 'completed',
+      text: {},
+      output: [{ type: 'message', content: [{ text: 'Hi' }] }],
+    },
     { type: 'message', role: 'assistant', content: [{ type: 'text', text: 'Hi' }] },
     { candidates: [{ content: { parts: [{ text: 'Hi' }] }, finishReason: 'STOP' }] },
     { output: { message: { content: [{ text: 'Hi' }] } }, stopReason: 'end_turn' },
@@ -37,14 +46,20 @@ test('a whole answer is known by its shape, whatever its first field', () => {
     for (const first of [...Object.keys(whole), 'novel']) {
       const body = JSON.stringify({ [first]: {}, ...whole }, null, 1);
       const told = answerOf(body, { status: 200, contentType: 'application/json' });
-      assert.deepEqual([told.status, told.events.filter(({ type }) => type === 'token').length], ['completed', 1]);
+      assert.deepEqual(
+        [told.status, told.events.filter(({ type }) => type === 'token').length],
+        ['completed', 1],
+      );
       assert.deepEqual([told.content, answerOf(body).parts], ['Hi', told.parts]);
     }
 });
 
 describe('what no format reads is malformed, shows nothing, and names the way out', () => {
   const provider = (contentType: string) => ({ status: 200, contentType });
-  const agent = lines({ type: 'system', subtype: 'init', cwd: '/home/SECRET' }, { type: 'result', result: 'Hi' });
+  const agent = lines(
+    { type: 'system', subtype: 'init', cwd: '/home/SECRET' },
+    { type: 'result', result: 'Hi' },
+  );
   const cases: Record<string, [body: string | Buffer, options?: object]> = {
     'a Claude Agent SDK stream': [agent],
     'unknown events': [sse({ token: 'SECRET' }) + DONE],
@@ -74,10 +89,25 @@ describe('what no format reads is malformed, shows nothing, and names the way ou
 });
 
 test('prose, and a model’s own JSON or HTML, are text and are not kept waiting', () => {
-  for (const text of ['Hello', '{"message":"Hi","done":true}', '[{"name":"a"},{"name":"b"}]', '<!doctype html><p>', '<html><head><title>Shop'])
-    for (const options of [{}, { contentType: 'application/json' }, { status: 200, contentType: 'text/plain' }]) {
-      assert.deepEqual(new StreamDecoder(options).push(Buffer.from(text)), [{ type: 'token', content: text }]);
-      assert.deepEqual(answerOf(text, options).events, [{ type: 'token', content: text }, { type: 'message.complete' }]);
+  for (const text of [
+    'Hello',
+    '{"message":"Hi","done":true}',
+    '[{"name":"a"},{"name":"b"}]',
+    '<!doctype html><p>',
+    '<html><head><title>Shop',
+  ])
+    for (const options of [
+      {},
+      { contentType: 'application/json' },
+      { status: 200, contentType: 'text/plain' },
+    ]) {
+      assert.deepEqual(new StreamDecoder(options).push(Buffer.from(text)), [
+        { type: 'token', content: text },
+      ]);
+      assert.deepEqual(answerOf(text, options).events, [
+        { type: 'token', content: text },
+        { type: 'message.complete' },
+      ]);
     }
 });
 
@@ -91,7 +121,8 @@ test('nothing completes that the source did not finish, or that has content whic
     ],
     stream_malformed: [answerOf(`${chatTokens('a')}${CHAT_ENDING}And some prose.\n`)],
   };
-  for (const [code, answers] of Object.entries(codes)) for (const answer of answers) assert.equal(answer.code, code);
+  for (const [code, answers] of Object.entries(codes))
+    for (const answer of answers) assert.equal(answer.code, code);
 });
 
 test('a body that breaks off after its ending stands, unless another model call may have been coming', () => {
@@ -102,5 +133,8 @@ test('a body that breaks off after its ending stands, unless another model call 
   };
   const body = chatTokens('a') + CHAT_ENDING;
   const own = sse({ type: 'token', data: { content: 'b' } });
-  assert.deepEqual([endingOf(body), endingOf(body, 200), endingOf(body + own)], ['message.complete', 'stream.error', 'stream.error']);
+  assert.deepEqual(
+    [endingOf(body), endingOf(body, 200), endingOf(body + own)],
+    ['message.complete', 'stream.error', 'stream.error'],
+  );
 });

@@ -12,6 +12,10 @@ export const DISCONNECTED = {
   message: 'The producer disconnected before the stream ended',
 };
 
+/** How long a body that has come to its format's ending may stay open, for another model call to follow. */
+const OPEN_ENDING_MS = 1000;
+const OPEN_ENDING_FOR_TOOLS_MS = 60_000;
+
 /**
  * Relays a body into a stream as it arrives, pausing it while the topic's shard has no room.
  * Resolves as soon as the attempt has ended, whoever ended it; a source that has more to give is left
@@ -27,6 +31,7 @@ export function pump(
   return new Promise((resolve, reject) => {
     const fastPath = new FastPath(decoder);
     let relaying = true;
+    let openEnding: NodeJS.Timeout | undefined;
     const fail = (error: unknown): void => {
       producer.write({
         type: 'stream.error',
@@ -35,6 +40,14 @@ export function pump(
       });
       reject(error);
     };
+    const endIfSilent = (): void => {
+      try {
+        if (source.isPaused()) openEnding?.refresh();
+        else relay(decoder.end(), producer);
+      } catch (error) {
+        fail(error);
+      }
+    };
     const onData = (bytes: Buffer): void => {
       try {
         if (!fastPath.push(bytes, producer)) producer.touch();
@@ -42,6 +55,9 @@ export function pump(
         return fail(error);
       }
       producer.received(bytes.length);
+      clearTimeout(openEnding);
+      if (decoder.isWhole)
+        openEnding = setTimeout(endIfSilent, decoder.awaitsTools ? OPEN_ENDING_FOR_TOOLS_MS : OPEN_ENDING_MS);
       const room = producer.room();
       if (room === undefined) return;
       source.pause();
@@ -64,6 +80,7 @@ export function pump(
     source.on('data', onData).resume();
     void producer.outcome.then((outcome) => {
       relaying = false;
+      clearTimeout(openEnding);
       source.off('data', onData).pause();
       resolve(outcome);
     });

@@ -60,5 +60,7 @@ export function answerOf(body: string | Buffer, options?: DecoderOptions): any {
 
 /** Each part in a line: its step, its type, and its text or name. */
 export function outline({ parts }: { parts: readonly any[] }): string[] {
-  return parts.map((part) => `${part.step} ${part.type} ${part.text ?? part.name ?? part.kind ?? part.url ?? part.title}`);
+  return parts.map(
+    (part) => `${part.step} ${part.type} ${part.text ?? part.name ?? part.kind ?? part.url ?? part.title}`,
+  );
 }

@@ -29,11 +29,22 @@ export function responsesTurn(turn: number): any[] {
   const response = { id: `resp_${turn}`, object: 'response', instructions: 'SECRET', output: [] };
   const part = { type: 'output_text', text: textsOf(turn).join(''), annotations: [] };
   const message = { id: `msg_${turn}`, type: 'message', role: 'assistant', content: [part] };
-  const call = { id: 'fc', type: 'function_call', call_id: 'c1', name: 'weather', arguments: JSON_PIECES.join('') };
+  const call = {
+    id: 'fc',
+    type: 'function_call',
+    call_id: 'c1',
+    name: 'weather',
+    arguments: JSON_PIECES.join(''),
+  };
   const inText = { item_id: message.id, output_index: 0, content_index: 0 };
   const calling = [
     { type: 'response.output_item.added', output_index: 1, item: { ...call, arguments: '' } },
-    ...JSON_PIECES.map((delta) => ({ type: 'response.function_call_arguments.delta', item_id: 'fc', output_index: 1, delta })),
+    ...JSON_PIECES.map((delta) => ({
+      type: 'response.function_call_arguments.delta',
+      item_id: 'fc',
+      output_index: 1,
+      delta,
+    })),
     { type: 'response.output_item.done', output_index: 1, item: call },
   ];
   const usage = { input_tokens: 3, output_tokens: 7, total_tokens: 10 };
@@ -60,7 +71,10 @@ export function anthropicBlock(index: number, block: object, ...deltas: object[]
 export function anthropicMessage(id: string, reason: string, ...events: object[]): any[] {
   const usage = { input_tokens: 3, output_tokens: 1 };
   return [
-    { type: 'message_start', message: { id, type: 'message', role: 'assistant', model: 'm', content: [], usage } },
+    {
+      type: 'message_start',
+      message: { id, type: 'message', role: 'assistant', model: 'm', content: [], usage },
+    },
     ...events,
     { type: 'message_delta', delta: { stop_reason: reason }, usage: { output_tokens: 7 } },
     { type: 'message_stop' },
@@ -74,7 +88,9 @@ export function anthropicTurn(turn: number): any[] {
     `msg_${turn}`,
     turn === 0 ? 'tool_use' : 'end_turn',
     ...anthropicBlock(0, { type: 'text', text: '' }, ...texts),
-    ...(turn === 0 ? anthropicBlock(1, { type: 'tool_use', id: 'c1', name: 'weather', input: {} }, ...pieces) : []),
+    ...(turn === 0
+      ? anthropicBlock(1, { type: 'tool_use', id: 'c1', name: 'weather', input: {} }, ...pieces)
+      : []),
   );
 }
 
@@ -84,7 +100,12 @@ export function geminiChunk(parts: object[], candidate: object = {}): any {
 
 export function geminiTurn(turn: number): any[] {
   const last = turn === 0 ? { functionCall: { id: 'c1', name: 'weather', args: CITY } } : { text: '' };
-  const usageMetadata = { promptTokenCount: 3, candidatesTokenCount: 5, thoughtsTokenCount: 2, totalTokenCount: 10 };
+  const usageMetadata = {
+    promptTokenCount: 3,
+    candidatesTokenCount: 5,
+    thoughtsTokenCount: 2,
+    totalTokenCount: 10,
+  };
   return [
     ...textsOf(turn).map((text) => geminiChunk([{ text }])),
     { ...geminiChunk([last], { finishReason: 'STOP' }), usageMetadata },
@@ -104,14 +125,19 @@ export function interactionTurn(turn: number): any[] {
     { event_type: 'interaction.created', interaction: { id: `i${turn}`, status: 'in_progress' } },
     ...step(0, { type: 'model_output' }, ...textsOf(turn).map((text) => ({ type: 'text', text }))),
     ...(turn === 0 ? step(1, call, ...pieces) : []),
-    { event_type: 'interaction.completed', interaction: { id: `i${turn}`, status: turn === 0 ? 'requires_action' : 'completed', usage } },
+    {
+      event_type: 'interaction.completed',
+      interaction: { id: `i${turn}`, status: turn === 0 ? 'requires_action' : 'completed', usage },
+    },
   ];
 }
 
 export function bedrockTurn(turn: number): any[] {
   const calling = [
     { contentBlockStart: { contentBlockIndex: 1, start: { toolUse: { toolUseId: 'c1', name: 'weather' } } } },
-    ...JSON_PIECES.map((input) => ({ contentBlockDelta: { contentBlockIndex: 1, delta: { toolUse: { input } } } })),
+    ...JSON_PIECES.map((input) => ({
+      contentBlockDelta: { contentBlockIndex: 1, delta: { toolUse: { input } } },
+    })),
     { contentBlockStop: { contentBlockIndex: 1 } },
   ];
   return [
@@ -146,7 +172,11 @@ export function frames(...events: object[]): Buffer {
 }
 
 export function ollamaTurn(turn: number): any[] {
-  const chunk = (message: object, done = false) => ({ model: 'm', message: { role: 'assistant', content: '', ...message }, done });
+  const chunk = (message: object, done = false) => ({
+    model: 'm',
+    message: { role: 'assistant', content: '', ...message },
+    done,
+  });
   return [
     ...textsOf(turn).map((content) => chunk({ content })),
     ...(turn === 0 ? [chunk({ tool_calls: [{ function: { name: 'weather', arguments: CITY } }] })] : []),

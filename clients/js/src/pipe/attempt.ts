@@ -52,7 +52,8 @@ export class Attempt {
     // The copy fails now on what JSON cannot hold, and keeps a later opening from seeing changes.
     if (metadata !== undefined) this.fields.metadata = JSON.parse(JSON.stringify(metadata));
     const answer: Untyped = typeof source === 'function' ? ask(source, this.#stop.signal) : source;
-    if (!answer?.then) void this.#read(openSource(answer, format));
+    // Anthropic's tool runner can be awaited too, for its last message alone.
+    if (!answer?.then || answer[Symbol.asyncIterator]) void this.#read(openSource(answer, format));
     else {
       Promise.resolve(answer)
         .then((given) => openSource(given, format), failedSource)

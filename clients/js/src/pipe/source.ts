@@ -87,7 +87,8 @@ function itemsOf(source: Untyped): Items {
   const inner = source.stream ?? source.fullStream ?? source.body;
   if (inner && typeof inner === 'object') return itemsOf(inner);
   // The AI SDK's generateText returns no provider's answer, and its fields are getters.
-  if (ANSWER_FIELDS.some((field) => Object.hasOwn(source, field)) && !('totalUsage' in source)) return iterate([source]);
+  if (ANSWER_FIELDS.some((field) => Object.hasOwn(source, field)) && !('totalUsage' in source))
+    return iterate([source]);
   throw refusal(source.then ? 'a promise' : `an object with the fields {${Object.keys(source).join(', ')}}`);
 }
 

@@ -117,7 +117,7 @@ def _stream_in(source: Any) -> Any:
     readable = ("__iter__", "__aiter__", "__enter__", "__aenter__", "iter_bytes")
     if not any(hasattr(source, method) for method in readable):
         expected = "a response, a provider's stream or answer, an iterable, or a string"
-        raise TypeError(f"Cannot pipe a {type(source).__name__}: expected {expected}")
+        raise TypeError(f"Cannot pipe a value of the type {type(source).__name__}: expected {expected}")
     return source
 
 
@@ -181,21 +181,19 @@ class _BlockingReader:
 
 def _interrupt(stream: Any) -> None:
     """Closing a socket neither wakes its reader nor tells the peer. Shutting it down does both."""
-    connection = _socket_under(stream)
+    response = _http_response(stream)
+    if response is None:
+        # Under boto3 and requests there is urllib3, which refuses once it has given its connection back.
+        raw: Any = getattr(stream, "_raw_stream", getattr(stream, "raw", None))
+        with contextlib.suppress(AttributeError, OSError, RuntimeError, ValueError):
+            raw.shutdown()
+        return
+    # A closed response has given its connection back, and one over HTTP/2 shares it with other calls.
+    if response.is_closed or response.http_version == "HTTP/2":
+        return
+    network = response.extensions.get("network_stream")
+    connection = network and network.get_extra_info("socket")
     if isinstance(connection, socket.socket):
         with contextlib.suppress(OSError):
             # Not SSLSocket's own, which also drops the TLS state that the reading thread is using.
             socket.socket.shutdown(connection, socket.SHUT_RDWR)
-
-
-def _socket_under(stream: Any) -> Any:
-    response = _http_response(stream)
-    if response is None:
-        # The urllib3 response of boto3 or of requests, which lets go of its connection at the end.
-        raw = getattr(stream, "_raw_stream", getattr(stream, "raw", None))
-        return getattr(getattr(raw, "connection", None), "sock", None)
-    # A closed response has given its connection back, and one over HTTP/2 shares it with other calls.
-    if response.is_closed or response.http_version == "HTTP/2":
-        return None
-    network = response.extensions.get("network_stream")
-    return network and network.get_extra_info("socket")
