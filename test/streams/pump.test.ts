@@ -5,6 +5,8 @@ import { setImmediate } from 'node:timers/promises';
 import { statusAfter } from '../../core/streams/events.ts';
 import { StreamDecoder } from '../../formats/decoder.ts';
 import { pump } from '../../transports/streams/pump.ts';
+import { sse } from './support/bodies.ts';
+import { anthropicTurn } from './support/turns.ts';
 
 /** A pump that has relayed "one" and has no room for "two". A real shard cannot be held full for as long as a test likes. */
 async function stalledPump() {
@@ -36,4 +38,23 @@ test('what a waiting source had received is relayed when it breaks', async () =>
   source.destroy(new Error('Reset'));
   await pumped;
   assert.deepEqual(written, ['one', 'two', 'broke']);
+});
+
+test('a body that stays open after its ending completes, once no other model call can be expected', async (t) => {
+  t.mock.timers.enable({ apis: ['setTimeout'] });
+  for (const [turn, status, waitMs] of [
+    [1, undefined, 1000],
+    [0, undefined, 60_000],
+    [1, 200, Infinity],
+  ] as const) {
+    const [source, types] = [new PassThrough(), [] as string[]];
+    const write = ({ type }) => types.push(type);
+    const producer: any = { outcome: new Promise(() => {}), room() {}, touch() {}, received() {}, write };
+    void pump(source, new StreamDecoder({ status }), producer);
+    await setImmediate(source.write(sse(...anthropicTurn(turn))));
+    t.mock.timers.tick(Math.min(waitMs - 1, 100_000));
+    assert.ok(!types.includes('message.complete'));
+    t.mock.timers.tick(1);
+    assert.equal(types.includes('message.complete'), waitMs < Infinity);
+  }
 });
