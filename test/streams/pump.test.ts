@@ -16,7 +16,13 @@ async function stalledPump() {
     written.push(event.content ?? event.code ?? event.type);
     if (statusAfter(event.type) !== 'streaming') outcome.resolve({});
   };
-  const producer: any = { outcome: outcome.promise, room: () => room.promise, touch() {}, write };
+  const producer: any = {
+    outcome: outcome.promise,
+    room: () => room.promise,
+    touch() {},
+    received() {},
+    write,
+  };
   const pumped = pump(source, new StreamDecoder(), producer, { code: 'broke', message: 'It broke' });
   source.write('one');
   await setImmediate();
