@@ -5,6 +5,7 @@ import { serviceToken, startTestServer, token } from '../support/server.ts';
 import { startAgent } from './agent.ts';
 
 export const range = (count, from = 0) => Array.from({ length: count }, (_, index) => from + index);
+export const reconnecting = ({ state }) => state.at(-1)?.state === 'reconnecting';
 
 /** One real server. Each test gets a stage on it: a topic, a link that it can break, and a backend. */
 export async function startWorld() {

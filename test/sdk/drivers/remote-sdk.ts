@@ -88,7 +88,9 @@ export function startDriver(program: string, args: string[]) {
         checkpoint: () => call('checkpoint', { name }),
       });
     };
-    return Object.assign(recording, { call, subscribe });
+    // A driver reads its calls in order, so the answer to any later one will do.
+    const hasReadCalls = () => call('topic_segment', { id: 'a' });
+    return Object.assign(recording, { call, subscribe, hasReadCalls });
   }
 
   return { open, stop: () => void child.kill() };

@@ -1,8 +1,6 @@
 import assert from 'node:assert/strict';
 import { startTestServer } from '../../support/server.ts';
-import { range } from '../world.ts';
-
-const reconnecting = ({ state }) => state.at(-1)?.state === 'reconnecting';
+import { range, reconnecting } from '../world.ts';
 
 export const scenarios = {
   async 'resumes through cuts while publishing goes on, with every message once and in order'({
@@ -80,7 +78,7 @@ export const scenarios = {
     await link.whileDown(async () => {
       await client.until(reconnecting);
       publishing = client.call('publish_all', { topic, values: range(10) });
-      await client.call('topic_segment', { id: 'the driver has read the call above' });
+      await client.hasReadCalls();
     });
     await publishing;
     assert.deepEqual(await history(topic), range(10));

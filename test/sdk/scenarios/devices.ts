@@ -1,8 +1,7 @@
 import assert from 'node:assert/strict';
 import { startTestServer } from '../../support/server.ts';
-import { range } from '../world.ts';
+import { range, reconnecting } from '../world.ts';
 
-const reconnecting = ({ state }) => state.at(-1)?.state === 'reconnecting';
 const attempts = ({ state }) => state.filter((each) => each.state === 'reconnecting').length;
 
 const PROXY_ANSWERS = [
@@ -65,7 +64,7 @@ export const scenarios = {
     await link.whileDown(async () => {
       await client.until(reconnecting);
       publishing = client.call('publish_all', { topic, values: range(35) });
-      await client.call('topic_segment', { id: 'the driver has read the call above' });
+      await client.hasReadCalls();
     });
     await publishing;
     await reader.until(({ data }) => data.length === 35);
@@ -86,7 +85,7 @@ export const scenarios = {
     await link.whileDown(async () => {
       await client.until(reconnecting);
       updating = client.call('update_presence', { topic, update: { status: 'away' } });
-      await client.call('topic_segment', { id: 'the driver has read the call above' });
+      await client.hasReadCalls();
     });
     await updating;
     // A topic's calls keep their order, so anything that was still to be restored has been by now.

@@ -1,8 +1,6 @@
 import assert from 'node:assert/strict';
 import { SECRET } from '../../support/server.ts';
-import { range } from '../world.ts';
-
-const reconnecting = ({ state }) => state.at(-1)?.state === 'reconnecting';
+import { range, reconnecting } from '../world.ts';
 
 export const scenarios = {
   async 'a conversation that is newer than the token is read with a fresh one, which the SDK signed'({
@@ -79,6 +77,26 @@ export const scenarios = {
     await client.subscribe(`${topic}.b`);
     await publish(`${topic}.b`, 'b');
     await reader.until(({ data }) => data.includes('b'));
+  },
+
+  async 'a wildcard that is added while the link is down is named too'({
+    open,
+    topic,
+    link,
+    tokenFor,
+    publish,
+  }) {
+    const tokens = [await tokenFor('ada'), await tokenFor('ada', { pubsub: { subscribe: [`${topic}.*`] } })];
+    const client = await open({ tokens });
+    await client.subscribe(topic);
+    await publish(`${topic}.a`, 'a');
+    let subscribing;
+    await link.whileRefused(async () => {
+      await client.until(reconnecting);
+      subscribing = client.subscribe(`${topic}.*`, { since: 0 });
+      await client.hasReadCalls();
+    });
+    assert.deepEqual((await subscribing).data, ['a']);
   },
 
   async "after a sign-out, the next person does not get the first one's messages"({ open, tokenFor }) {

@@ -103,13 +103,8 @@ export class Connection {
   }
 
   add(subscription: Subscription): void {
-    const { topic } = subscription;
     this.#subscriptions.add(subscription);
-    // A wildcard is never refused, so the token function would not hear of it.
-    if (this.link && topic.includes('*') && !this.#asked.includes(topic) && this.#rest.credentials.expire()) {
-      const sync = () => this.#sync(topic);
-      this.#authorize().then(sync, sync);
-    } else this.#sync(topic);
+    this.#request(subscription.topic);
     this.start();
   }
 
@@ -147,6 +142,14 @@ export class Connection {
 
   #isLive(topic: string): boolean {
     return this.#group(topic).every(({ live }) => live);
+  }
+
+  #request(topic: string): void {
+    // A wildcard is never refused, so the token function would not hear of it.
+    if (this.link && topic.includes('*') && !this.#asked.includes(topic) && this.#rest.credentials.expire()) {
+      const sync = () => this.#sync(topic);
+      this.#authorize().then(sync, sync);
+    } else this.#sync(topic);
   }
 
   #sync(topic: string): void {
@@ -265,7 +268,7 @@ export class Connection {
     if (link.transport === 'websocket') this.#accepted();
     if (this.link === link) return;
     this.link = link;
-    for (const topic of new Set(this.#rest.credentials.subscribed())) this.#sync(topic);
+    for (const topic of new Set(this.#rest.credentials.subscribed())) this.#request(topic);
     this.#outbox.resend();
     this.#setState('connected');
   }

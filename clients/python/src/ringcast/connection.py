@@ -83,13 +83,8 @@ class Connection:
             await asyncio.gather(runner, return_exceptions=True)
 
     def add(self, subscription: Subscription) -> None:
-        topic = subscription.topic
         self._subscriptions.append(subscription)
-        # A wildcard is never refused, so the token function would not hear of it.
-        if self._link and "*" in topic and topic not in self._asked and self._credentials.expire():
-            self.spawn(self._sync_with_new_token(topic))
-        else:
-            self._sync(topic)
+        self._request(subscription.topic)
         self.start()
 
     def remove(self, subscription: Subscription) -> None:
@@ -169,6 +164,13 @@ class Connection:
 
     def _is_live(self, topic: str) -> bool:
         return all(each.live for each in self._group(topic))
+
+    def _request(self, topic: str) -> None:
+        # A wildcard is never refused, so the token function would not hear of it.
+        if self._link and "*" in topic and topic not in self._asked and self._credentials.expire():
+            self.spawn(self._sync_with_new_token(topic))
+        else:
+            self._sync(topic)
 
     def _sync(self, topic: str) -> None:
         if self._link:
@@ -341,7 +343,7 @@ class Connection:
             return
         self._link = link
         for topic in dict.fromkeys(each.topic for each in self._subscriptions):
-            self._sync(topic)
+            self._request(topic)
         self._outbox.resend()
         if self._is_renewal_due:
             self.spawn(self._renew())
