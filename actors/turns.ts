@@ -6,15 +6,22 @@ import type { Runtime } from './runtime.ts';
 const TURN_MS = { user: 5, service: 25 };
 /** How much a user who has been quiet may have done at full speed. */
 const BURST_MS = 2000;
+/** A user that is this far ahead of its share is heavy, and rests after each turn that it has filled. */
+const HEAVY_MS = 300;
+const MAX_REST_MS = 500;
 
 /** Estimates for work that ends later or on another shard, and so cannot be timed. */
 export const WORK_MS = {
   frame: 0.02,
-  verdict: 0.01,
+  verdict: 0.02,
   request: 0.3,
-  bytes: (count: number): number => count / 30_000,
+  /** A call to `AUTHZ_URL`. */
+  inquiry: 1,
+  /** Taking them from a socket, whatever becomes of them. */
+  received: (count: number): number => count / 50_000,
+  bytes: (count: number): number => count / 15_000,
   /** Of a model's answer, which may hold a token in every few. */
-  piped: (count: number): number => count / 10_000,
+  piped: (count: number): number => count / 5000,
   topic: (name: string): number => 0.15 + name.length / 250,
 };
 
@@ -25,6 +32,7 @@ interface Lane {
   spentMs: number;
   /** When its share of the time will have made up for all that it has used. */
   evenAt: number;
+  restsUntil: number;
   readonly waiting: (() => void)[];
 }
 
@@ -38,7 +46,10 @@ export class Turns {
   readonly #lanes = new Map<Tenant, Lane>();
   readonly #waiting = new Set<Lane>();
   readonly #replays = new FairQueue({ atOnce: Infinity, perUser: 1 });
+  /** The heavy users that have filled this turn. */
+  readonly #heavy = new Set<Lane>();
   #turn = 0;
+  #turnOpenedAt = 0;
   #isTurnOpen = false;
   #isWakeDue = false;
 
@@ -105,7 +116,7 @@ export class Turns {
   #laneOf(tenant: Tenant): Lane {
     let lane = this.#lanes.get(tenant);
     if (lane === undefined) {
-      lane = { isUser: isUser(tenant), turn: -1, spentMs: 0, evenAt: 0, waiting: [] };
+      lane = { isUser: isUser(tenant), turn: -1, spentMs: 0, evenAt: 0, restsUntil: 0, waiting: [] };
       this.#lanes.set(tenant, lane);
     }
     return lane;
@@ -116,16 +127,20 @@ export class Turns {
     return hasTurn && !this.#isOverdrawn(lane);
   }
 
-  #isOverdrawn({ evenAt }: Lane): boolean {
-    return evenAt > 0 && evenAt - this.#runtime.now() > BURST_MS / USER_SHARE;
+  #isOverdrawn({ evenAt, restsUntil }: Lane): boolean {
+    if (evenAt === 0) return false;
+    const now = this.#runtime.now();
+    return now < restsUntil || evenAt - now > BURST_MS / USER_SHARE;
   }
 
   #charge(lane: Lane, costMs: number): void {
     lane.spentMs = (lane.turn === this.#turn ? lane.spentMs : 0) + costMs;
     lane.turn = this.#turn;
-    if (lane.isUser && this.#pacesUsers)
-      lane.evenAt = Math.max(lane.evenAt, this.#runtime.now()) + costMs / USER_SHARE;
     this.#openTurn();
+    if (!lane.isUser || !this.#pacesUsers) return;
+    const now = this.#runtime.now();
+    lane.evenAt = Math.max(lane.evenAt, now) + costMs / USER_SHARE;
+    if (lane.spentMs >= TURN_MS.user && lane.evenAt - now > HEAVY_MS / USER_SHARE) this.#heavy.add(lane);
   }
 
   #wait(lane: Lane, task: () => void): void {
@@ -134,22 +149,32 @@ export class Turns {
     this.#openTurn();
   }
 
+  /** By what the turn really took, which includes what estimates leave out, such as collecting the garbage. */
+  #rest(): void {
+    const now = this.#runtime.now();
+    const restMs = Math.min(MAX_REST_MS, (now - this.#turnOpenedAt) * (1 / USER_SHARE - 1));
+    for (const lane of this.#heavy) lane.restsUntil = Math.max(lane.restsUntil, now + restMs);
+    this.#heavy.clear();
+  }
+
   readonly #openTurn = (): void => {
     if (this.#isTurnOpen) return;
     this.#isTurnOpen = true;
+    this.#turnOpenedAt = this.#runtime.now();
     this.#runtime.defer(this.#nextTurn);
   };
 
   readonly #nextTurn = (): void => {
     this.#isTurnOpen = false;
     this.#turn++;
+    if (this.#heavy.size > 0) this.#rest();
     for (const lane of this.#waiting) {
       while (lane.waiting.length > 0 && this.#mayWork(lane)) lane.waiting.shift()!();
       if (lane.waiting.length === 0) this.#waiting.delete(lane);
     }
     if (this.#waiting.size === 0 || this.#isTurnOpen || this.#isWakeDue) return;
     this.#isWakeDue = true;
-    this.#runtime.after(TURN_MS.user / USER_SHARE, () => {
+    this.#runtime.after(TURN_MS.user, () => {
       this.#isWakeDue = false;
       this.#openTurn();
     });

@@ -4,7 +4,7 @@ import type { AccessPolicy, Action, Identity } from '../core/access/identity.ts'
 import { evaluate, type Question, type Requirement } from '../core/access/requirement.ts';
 import { findRule, type Rule } from '../core/access/rules.ts';
 import { senderOf } from '../core/message.ts';
-import { Webhook, type Inquiry } from './webhook.ts';
+import { Webhook, type Inquiry, type WebhookOptions } from './webhook.ts';
 
 export interface PolicyOptions {
   readonly rules: readonly Rule[];
@@ -13,6 +13,7 @@ export interface PolicyOptions {
   readonly authzCacheMs: number;
   readonly authzSecret?: string | undefined;
   readonly log: Logger;
+  readonly turn?: WebhookOptions['turn'];
 }
 
 interface Attempt {
@@ -29,7 +30,7 @@ export class Policy implements AccessPolicy {
   #rules: readonly Rule[];
   readonly #webhook: Webhook | undefined;
 
-  constructor({ rules, authzUrl, authzTimeoutMs, authzCacheMs, authzSecret, log }: PolicyOptions) {
+  constructor({ rules, authzUrl, authzTimeoutMs, authzCacheMs, authzSecret, log, turn }: PolicyOptions) {
     this.#rules = rules;
     this.#webhook = authzUrl
       ? new Webhook({
@@ -38,6 +39,7 @@ export class Policy implements AccessPolicy {
           cacheMs: authzCacheMs,
           secret: authzSecret,
           log,
+          turn,
         })
       : undefined;
   }

@@ -17,6 +17,8 @@ const MIN_ANSWER_CHARACTERS = 200;
 /** Short, so that a session which was just created or shared opens promptly. */
 const MAX_DENIAL_CACHE_MS = 5000;
 const WARNING_INTERVAL_MS = 5000;
+/** Made once, as one frame may meet it a thousand times. */
+const TOO_MANY = new RingcastError('share_exceeded', 'This user has too many questions waiting for AUTHZ_URL', 1000);
 
 export interface WebhookOptions {
   readonly url: string;
@@ -24,6 +26,8 @@ export interface WebhookOptions {
   readonly cacheMs: number;
   readonly secret: string | undefined;
   readonly log: Logger;
+  /** Charges a user for a call, and returns what that must wait for. */
+  readonly turn?: ((tenant: Tenant) => Promise<void> | undefined) | undefined;
 }
 
 /** The request body. All of it is the cache key, since the answer may depend on any field. */
@@ -60,20 +64,15 @@ export class Webhook {
     let answer = this.#open.get(key);
     if (answer) return answer;
     const shares = this.#shares;
-    if (!shares.allows(tenant, 1))
-      throw new RingcastError(
-        'share_exceeded',
-        'This user has too many questions waiting for AUTHZ_URL',
-        1000,
-      );
+    if (!shares.allows(tenant, 1)) throw TOO_MANY;
     // Once the queue is full it takes only the first question of a user, and those only up to as many again.
     if (shares.total >= MAX_OPEN_INQUIRIES * (shares.heldBy(tenant) === 0 ? 2 : 1))
       throw this.#failure('too many questions are waiting for it');
     const claim = shares.claim(tenant, undefined, 1);
     // The deadline starts here, so it covers the wait for a free call too.
     const signal = AbortSignal.timeout(this.#options.timeoutMs);
-    answer = this.#calls
-      .run(tenant, () => this.#call(inquiry, signal))
+    answer = Promise.resolve(this.#options.turn?.(tenant))
+      .then(() => this.#calls.run(tenant, () => this.#call(inquiry, signal)))
       .then((allowed) => this.#remember(tenant, key, allowed))
       .finally(() => {
         this.#open.delete(key);
@@ -84,6 +83,7 @@ export class Webhook {
   }
 
   async #call(body: Inquiry, signal: AbortSignal): Promise<boolean> {
+    if (signal.aborted) throw this.#failure('it did not answer in time');
     try {
       return readVerdict(await fetchJson(this.#options.url, { body, signal, bearer: this.#options.secret }));
     } catch (error) {

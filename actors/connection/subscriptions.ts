@@ -10,6 +10,7 @@ import type { Glimpse } from '../messages.ts';
 import type { ShardObserver } from '../observer.ts';
 import { forEachTopic, requireAccess } from '../readable-topics.ts';
 import type { Runtime } from '../runtime.ts';
+import { WORK_MS } from '../turns.ts';
 import { CatchUp, type CatchUpDeps, type CatchUpOwner, type Resumption } from './catch-up.ts';
 import type { Watcher } from './feeds.ts';
 import type { Notice, Outlet } from './outlet.ts';
@@ -223,6 +224,8 @@ export class Subscriptions implements SubscriptionOwner, CatchUpOwner, Watcher {
         `A connection may have ${maxSubscriptions} subscriptions`,
       );
     }
+    const turn = this.#deps.turns.take(this.tenant, names.length * WORK_MS.verdict);
+    if (turn) await turn;
     await this.#requireAccess(names);
   }
 
@@ -293,9 +296,11 @@ export class Subscriptions implements SubscriptionOwner, CatchUpOwner, Watcher {
     };
     const sizeBytes = GLIMPSE_BYTES + ('bytes' in glimpse ? glimpse.bytes.length : snapshotBytesOf(glimpse));
     const send = (allowed: boolean): void => void (allowed && outlet.outbox.inTurn(write, sizeBytes));
+    const startedAt = outlet.outbox.meter();
     const verdict = allows();
     if (typeof verdict === 'boolean') send(verdict);
     else verdict.then(send, () => this.connection.notify({ kind: 'gap', topic }));
+    outlet.outbox.meter(startedAt);
   }
 
   #inRound(from: Resumption, task: (round: CatchUp) => Promise<void>): Promise<void> {

@@ -4,6 +4,7 @@ import { Board } from '../../actors/ring/board.ts';
 import { Mesh } from '../../actors/ring/mesh.ts';
 import { nodeRuntime } from '../../actors/runtime.ts';
 import { Shard } from '../../actors/shard.ts';
+import { WORK_MS } from '../../actors/turns.ts';
 import { RateTable } from '../../core/limits/rate-table.ts';
 import { Authenticator } from '../../auth/authenticator.ts';
 import { Policy } from '../../auth/policy.ts';
@@ -41,12 +42,13 @@ export async function startShardServer(
   const { config, certificate } = setup;
   const { settings } = config;
   const log = createLog(settings, { shard: setup.index });
-  const policy = new Policy({
+  const policy: Policy = new Policy({
     ...settings,
     rules: config.rules,
     authzTimeoutMs: settings.authzTimeout,
     authzCacheMs: settings.authzCache,
     log,
+    turn: (tenant) => shard.turns.take(tenant, WORK_MS.inquiry),
   });
   const { shard, shedder } = await createShard(setup, policy, log, fail);
   const authenticator = createAuthenticator(settings, log);

@@ -45,7 +45,7 @@ export async function readBody(
       if (sizeBytes > maxBytes) stop(tooLarge(maxBytes));
       else hold(sizeBytes);
     });
-    const bytes = await decompress(tenant, sent, exchange.header('content-encoding'), maxBytes);
+    const bytes = await decompress(exchange, sent, maxBytes);
     // A user's bodies are parsed in its turns. Until then they stay in the budget, and may yet have to go.
     if (isUser(tenant)) {
       hold(bytes.length);
@@ -75,15 +75,17 @@ export async function readJsonObject(
 
 /** `grown` is told the size so far, with a function that gives the body up. */
 function collect(
-  { request, context }: Exchange,
+  exchange: Exchange,
   grown: (sizeBytes: number, stop: (error: RingcastError) => void) => void,
 ): Promise<Buffer> {
+  const { request, context } = exchange;
   const { requestTimeoutMs } = context.settings;
   return new Promise((resolve, reject) => {
     const chunks: Buffer[] = [];
     let sizeBytes = 0;
     const onData = (chunk: Buffer): void => {
       chunks.push(chunk);
+      exchange.received(chunk.length);
       grown((sizeBytes += chunk.length), finish);
     };
     const onEnd = (): void => finish(undefined);
@@ -110,22 +112,26 @@ function collect(
   });
 }
 
-async function decompress(
-  tenant: Tenant,
-  bytes: Buffer,
-  encoding: string | undefined,
-  maxBytes: number,
-): Promise<Buffer> {
+async function decompress(exchange: Exchange, bytes: Buffer, maxBytes: number): Promise<Buffer> {
+  const encoding = exchange.header('content-encoding');
   if (encoding === undefined || encoding === 'identity') return bytes;
   const inflate = DECOMPRESSORS.get(encoding.toLowerCase());
   if (!inflate)
     throw new RingcastError('unsupported_encoding', `Content-Encoding ${quote(encoding)} is not supported`);
-  return fewAtOnce
-    .run(tenant, () => inflate(bytes, { maxOutputLength: maxBytes }))
-    .catch((error: NodeJS.ErrnoException) => {
-      if (error.code === 'ERR_BUFFER_TOO_LARGE') throw tooLarge(maxBytes);
+  const { tenant, context } = exchange;
+  const { turns } = context.shard;
+  return fewAtOnce.run(tenant, async () => {
+    await turns.take(tenant, WORK_MS.request);
+    try {
+      const inflated = await inflate(bytes, { maxOutputLength: maxBytes });
+      turns.spend(tenant, WORK_MS.received(inflated.length));
+      return inflated;
+    } catch (error) {
+      turns.spend(tenant, WORK_MS.received(maxBytes));
+      if ((error as NodeJS.ErrnoException).code === 'ERR_BUFFER_TOO_LARGE') throw tooLarge(maxBytes);
       throw new RingcastError('invalid_request', `The body is not valid ${encoding}`);
-    });
+    }
+  });
 }
 
 function tooLarge(maxBytes: number): RingcastError {

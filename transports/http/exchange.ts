@@ -75,6 +75,14 @@ export class Exchange {
     return identity;
   }
 
+  /** Charges a user for a part of the body, and holds back the rest while it is out of turn. */
+  received(sizeBytes: number): void {
+    const turn = isUser(this.tenant) ? this.context.shard.turns.take(this.tenant, WORK_MS.received(sizeBytes)) : undefined;
+    if (turn === undefined) return;
+    this.request.pause();
+    void turn.then(() => this.request.resume());
+  }
+
   /** The route has returned. An event stream goes on as a connection, which has limits of its own. */
   handled(): void {
     this.context.userRequests.end(this.#underWay);
@@ -108,7 +116,8 @@ export class Exchange {
     if (request.complete) return;
     const timer = setTimeout(() => request.complete || request.destroy(), UNREAD_BODY_GRACE_MS).unref();
     request.once('end', () => clearTimeout(timer));
-    discardInTurns(request);
+    if (isUser(this.tenant)) request.resume().on('data', (bytes: Buffer) => this.received(bytes.length));
+    else discardInTurns(request);
   }
 
   refuse(error: RingcastError): void {

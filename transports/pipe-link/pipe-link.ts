@@ -2,7 +2,7 @@ import type { Duplex } from 'node:stream';
 import { Outbox } from '../../actors/connection/outbox.ts';
 import type { Identity } from '../../core/access/identity.ts';
 import { quote, RingcastError } from '../../core/errors.ts';
-import type { Claim, Tenant } from '../../core/limits/shares.ts';
+import { type Claim, isUser, type Tenant } from '../../core/limits/shares.ts';
 import { senderOf } from '../../core/message.ts';
 import { type Context, refusalOf } from '../context.ts';
 import { frameOf, OPCODE } from '../ws/frame-writer.ts';
@@ -166,7 +166,7 @@ export class PipeLink implements LinkListener, StreamLink {
     if (++this.#tokenChecks >= MAX_TOKEN_CHECKS || !this.#isKnown) this.#link.pause();
     try {
       const identity = await this.context.authenticate(token, this.#link.socket);
-      if (!this.#isKnown && identity.kind === 'user') this.#chargeTo(senderOf(identity));
+      if (!this.#isKnown) this.#chargeTo(senderOf(identity));
       this.#isKnown = true;
       return identity;
     } finally {
@@ -180,7 +180,7 @@ export class PipeLink implements LinkListener, StreamLink {
     const { context } = this;
     if (this.#isClosed) return;
     try {
-      this.#request = context.userRequests.claim(tenant);
+      if (isUser(tenant)) this.#request = context.userRequests.claim(tenant);
     } catch (thrown) {
       this.refuse(refusalOf(context, thrown));
       throw thrown;

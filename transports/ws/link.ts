@@ -1,9 +1,9 @@
 import { isUtf8 } from 'node:buffer';
 import type { Duplex } from 'node:stream';
 import { type ErrorCode, RingcastError } from '../../core/errors.ts';
-import type { Tenant } from '../../core/limits/shares.ts';
+import { isUser, type Tenant } from '../../core/limits/shares.ts';
 import type { Context } from '../context.ts';
-import { closings } from '../pacer.ts';
+import { closings, Pacer } from '../pacer.ts';
 import { type FrameListener, FrameReader, INVALID_TEXT, PROTOCOL_ERROR, TOO_BIG } from './frame-reader.ts';
 import { frameOf, OPCODE } from './frame-writer.ts';
 import { InputMeter } from './input-meter.ts';
@@ -16,6 +16,8 @@ const NORMAL_CLOSURE = 1000;
 const MAX_HELD_BYTES = 4096;
 /** A user's frames are read so many at a time, between which its turn may end. */
 const FRAMES_PER_READ = 64;
+/** Sockets that are nobody's yet, or were refused, share these turns once they have sent more than one read. */
+const strangers = new Pacer(4);
 const CLOSE_CODES: Partial<Record<ErrorCode, number>> = {
   invalid_token: 4001,
   token_expired: 4001,
@@ -84,6 +86,8 @@ export class Link implements FrameListener {
   /** Paused until its user's turn. */
   #isReadDue = false;
   #framesRead = 0;
+  /** A service's, and so read without turns. */
+  #isTrusted = false;
 
   /** `head` is what was read along with the handshake. */
   constructor(socket: Duplex, head: Buffer, listener: LinkListener) {
@@ -111,11 +115,12 @@ export class Link implements FrameListener {
   resume(): void {
     this.#isHeld = false;
     if (this.#meter === undefined) this.#read();
-    else this.#readInTurn(this.#meter);
+    else this.#readInTurn();
   }
 
-  /** Charges all further input to a user. `owner` is closed if the user holds too much of it. */
+  /** Says whose the socket is. `owner` is closed if a user holds too much of it. */
   chargeTo(tenant: Tenant, context: Context, owner: { close(error: RingcastError): void }): void {
+    if (!isUser(tenant)) return void (this.#isTrusted = true);
     this.#meter ??= new InputMeter(context, tenant, (error) => {
       this.#reader.discard();
       owner.close(error);
@@ -137,10 +142,10 @@ export class Link implements FrameListener {
     this.#listener.heard();
     if (this.#isHeld) this.#heldBytes += chunk.length;
     if (this.#isHeld ? this.#heldBytes > MAX_HELD_BYTES : this.isPaused) this.socket.pause();
-    if (this.#meter === undefined) return this.#reader.push(chunk);
-    this.#reader.isPaused = true;
+    if (this.#meter !== undefined) this.#reader.isPaused = true;
     this.#reader.push(chunk);
-    if (!this.#isHeld) this.#readInTurn(this.#meter);
+    if (this.#isHeld) this.#meter?.holds(this.#reader.heldBytes);
+    else if (this.isPaused) this.#readInTurn();
   }
 
   /** Frames that came before the end are still handled, as a publisher may leave right after its last. */
@@ -186,24 +191,24 @@ export class Link implements FrameListener {
     this.socket.end();
   }
 
-  #readInTurn(meter: InputMeter): void {
+  #readInTurn(): void {
     if (this.#isReadDue) return;
     this.#isReadDue = this.#reader.isPaused = true;
-    meter.inTurn(() => {
+    const read = (): void => {
       this.#isReadDue = false;
       this.#read();
-    });
+    };
+    if (this.#meter !== undefined) this.#meter.inTurn(read);
+    // One that was refused and goes on sending is left unread until its time is up.
+    else if (this.#closeTimer === undefined) strangers.run(read);
   }
 
   #read(): void {
-    const meter = this.#meter;
     this.#framesRead = 0;
     this.#reader.isPaused = this.#isHeld;
     this.#reader.read();
-    if (meter !== undefined) {
-      meter.holds(this.socket.destroyed ? 0 : this.#reader.heldBytes);
-      if (this.isPaused && !this.#isHeld) return this.#readInTurn(meter);
-    }
+    this.#meter?.holds(this.socket.destroyed ? 0 : this.#reader.heldBytes);
+    if (this.isPaused && !this.#isHeld) return this.#readInTurn();
     if (this.isPaused) return;
     this.#heldBytes = 0;
     if (this.#inputEnded) this.ended();
@@ -211,7 +216,7 @@ export class Link implements FrameListener {
   }
 
   #countFrame(): void {
-    if (this.#meter !== undefined && ++this.#framesRead >= FRAMES_PER_READ) this.#reader.isPaused = true;
+    if (!this.#isTrusted && ++this.#framesRead >= FRAMES_PER_READ) this.#reader.isPaused = true;
   }
 }
 

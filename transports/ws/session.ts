@@ -108,7 +108,7 @@ export class Session implements Outlet, LinkListener {
     const connection = this.connection!;
     if (this.#closed) return connection.close();
     this.#endDeadline();
-    if (connection.identity.kind === 'user') this.#link.chargeTo(connection.tenant, this.context, this);
+    this.#link.chargeTo(connection.tenant, this.context, this);
     this.#protocol.greet(connection);
     connection.watchExpiry(shard.runtime.now());
     if (!known) return;

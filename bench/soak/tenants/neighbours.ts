@@ -1,6 +1,7 @@
 // The other users, and their backend. They have a thread of their own, so that making the load does not delay them.
 import { once } from 'node:events';
 import { get } from 'node:http';
+import { monitorEventLoopDelay } from 'node:perf_hooks';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { parentPort } from 'node:worker_threads';
 import { WebSocket } from 'ws';
@@ -28,13 +29,16 @@ export interface Invitation {
 export interface Notices {
   /** Every loss, refusal and close. There must be none. */
   readonly complaints: string[];
-  /** For each thing that they did, how often, and the longest that it took. */
-  readonly waits: Record<string, { count: number; worstMs: number }>;
+  /** For each thing that they did, how often, and the longest that it took, at which second. */
+  readonly waits: Record<string, { count: number; worstMs: number; at: number }>;
+  /** The longest that their own thread was held up, which is in the waits and is not the server's doing. */
+  ownStallMs: number;
 }
 
 type Frame = Record<string, unknown>;
 
-const notices: Notices = { complaints: [], waits: {} };
+const notices: Notices = { complaints: [], waits: {}, ownStallMs: 0 };
+const ownStalls = monitorEventLoopDelay();
 let isOver = false;
 
 function complain(what: string): void {
@@ -42,9 +46,10 @@ function complain(what: string): void {
 }
 
 function waited(what: string, since: number): void {
-  const wait = (notices.waits[what] ??= { count: 0, worstMs: 0 });
+  const wait = (notices.waits[what] ??= { count: 0, worstMs: 0, at: 0 });
   wait.count++;
-  wait.worstMs = Math.max(wait.worstMs, Math.round(performance.now() - since));
+  const waitedMs = Math.round(performance.now() - since);
+  if (waitedMs > wait.worstMs) [wait.worstMs, wait.at] = [waitedMs, Math.round(since / 1000)];
 }
 
 async function timed<Value>(what: string, act: () => Promise<Value>): Promise<Value | undefined> {
@@ -80,6 +85,10 @@ class Neighbours {
     await this.#listen("a wildcard's reader", ada, ['org.acme.**', 'system.**']);
     await this.#listen("a service's wildcard", service, ['user.**', NEWS]);
     await this.#listenInDialects();
+    // A server's first requests load and compile code, with or without a bad tenant.
+    for (const n of [1000, 1001]) await this.#errand(n);
+    for (const what of Object.keys(notices.waits)) delete notices.waits[what];
+    ownStalls.enable();
     const publisher = await this.#connect(service);
     const timer = setInterval(() => {
       publisher.send(
@@ -224,4 +233,5 @@ port.postMessage('ready');
 await once(port, 'message');
 await finish().catch((error: Error) => complain(`at the end: ${error.message}`));
 isOver = true;
+notices.ownStallMs = Math.round(ownStalls.max / 1e6);
 port.postMessage(notices);

@@ -48,10 +48,11 @@ export async function runBadTenant({ seed, seconds, startServer, sign, starting 
     starting?.();
     const moves = await play(tenant, routes, seed, seconds);
     neighbours.postMessage('stop');
-    const { complaints, waits } = await hear<Notices>().finally(() => tenant.stop());
+    const { complaints, waits, ownStallMs } = await hear<Notices>().finally(() => tenant.stop());
     return {
       complaints: [...complaints, ...(await faultsOf(port, service))],
       waits,
+      ownStallMs,
       moves,
       refusals: tenant.refusals,
     };
@@ -82,7 +83,7 @@ async function documentedRoutes(port: number): Promise<string[]> {
 /** Each sequence goes through all the moves in a new order, again and again. Resolves to the number made. */
 async function play(tenant: BadTenant, routes: string[], seed: number, seconds: number): Promise<number> {
   const deadline = AbortSignal.timeout(seconds * 1000);
-  const names = process.env.MOVES?.split(';') ?? Object.keys(MOVES);
+  const names = Object.keys(MOVES);
   let count = 0;
   const sequence = async (index: number): Promise<void> => {
     const random = new Random(seed * SEQUENCES + index);
