@@ -18,7 +18,11 @@ const MIN_ANSWER_CHARACTERS = 200;
 const MAX_DENIAL_CACHE_MS = 5000;
 const WARNING_INTERVAL_MS = 5000;
 /** Made once, as one frame may meet it a thousand times. */
-const TOO_MANY = new RingcastError('share_exceeded', 'This user has too many questions waiting for AUTHZ_URL', 1000);
+const TOO_MANY = new RingcastError(
+  'share_exceeded',
+  'This user has too many questions waiting for AUTHZ_URL',
+  1000,
+);
 
 export interface WebhookOptions {
   readonly url: string;

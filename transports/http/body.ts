@@ -6,7 +6,7 @@ import { checkedJson } from '../../core/json/field-reader.ts';
 import type { Holder } from '../../core/limits/budget.ts';
 import { FairQueue } from '../../core/limits/fair-queue.ts';
 import type { Limits } from '../../core/limits/limits.ts';
-import { type Claim, isUser, type Tenant } from '../../core/limits/shares.ts';
+import { type Claim, isUser } from '../../core/limits/shares.ts';
 import { toUtf8 } from '../../core/text.ts';
 import { inputRefusal } from '../context.ts';
 import type { Exchange } from './exchange.ts';

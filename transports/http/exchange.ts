@@ -77,7 +77,9 @@ export class Exchange {
 
   /** Charges a user for a part of the body, and holds back the rest while it is out of turn. */
   received(sizeBytes: number): void {
-    const turn = isUser(this.tenant) ? this.context.shard.turns.take(this.tenant, WORK_MS.received(sizeBytes)) : undefined;
+    const turn = isUser(this.tenant)
+      ? this.context.shard.turns.take(this.tenant, WORK_MS.received(sizeBytes))
+      : undefined;
     if (turn === undefined) return;
     this.request.pause();
     void turn.then(() => this.request.resume());

@@ -30,7 +30,7 @@ export interface Notices {
   /** Every loss, refusal and close. There must be none. */
   readonly complaints: string[];
   /** For each thing that they did, how often, and the longest that it took, at which second. */
-  readonly waits: Record<string, { count: number; worstMs: number; at: number }>;
+  waits: Record<string, { count: number; worstMs: number; at: number }>;
   /** The longest that their own thread was held up, which is in the waits and is not the server's doing. */
   ownStallMs: number;
 }
@@ -87,7 +87,7 @@ class Neighbours {
     await this.#listenInDialects();
     // A server's first requests load and compile code, with or without a bad tenant.
     for (const n of [1000, 1001]) await this.#errand(n);
-    for (const what of Object.keys(notices.waits)) delete notices.waits[what];
+    notices.waits = {};
     ownStalls.enable();
     const publisher = await this.#connect(service);
     const timer = setInterval(() => {
