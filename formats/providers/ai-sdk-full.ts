@@ -21,6 +21,7 @@ export const aiSdkWithFullStream: Format = {
     const reader = aiSdk.open(output, answer);
     return {
       read(part, json) {
+        if (part.type === 'text-delta' && 'delta' in part) return reader.read(part, json);
         if (part.type === 'finish-step') output.spent(part.usage);
         if (UNSEEN_TYPE.test(textOf(part.type))) return;
         const chunk = chunkOf(part);

@@ -57,7 +57,8 @@ class UiMessageReader implements FormatReader {
 
   read(chunk: Fields, json: string): void {
     const type = textOf(chunk.type);
-    if (type === 'text-delta' || type === 'reasoning-delta') return this.#readDelta(chunk);
+    if (type === 'text-delta') return this.#readDelta('text', chunk);
+    if (type === 'reasoning-delta') return this.#readDelta('reasoning', chunk);
     checkDepth(chunk);
     if (type.startsWith('tool-')) return this.#readTool(chunk, json);
     switch (type) {
@@ -103,10 +104,9 @@ class UiMessageReader implements FormatReader {
   }
 
   /** Some providers repeat their metadata on every delta, which would keep the deltas from merging. */
-  #readDelta(chunk: Fields): void {
+  #readDelta(kind: 'text' | 'reasoning', chunk: Fields): void {
     const { delta, providerMetadata } = chunk;
     const id = textOf(chunk.id);
-    const kind = kindOf(chunk);
     const texts = this.#texts[kind];
     if (typeof delta !== 'string')
       throw new BodyError('stream_malformed', `A ${textOf(chunk.type)} chunk needs a string in delta`);
