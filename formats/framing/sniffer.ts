@@ -25,6 +25,7 @@ const OPENINGS = new Map<string, Framing>([
     'message":{',
     'metrics":{"latencyMs"',
     'role":"assistant"',
+    'done":false,"message"',
     'status":"completed","usage"',
   ].map((start) => [`{"${start}`, 'json'] as const),
   ...['candidates":[{', 'usageMetadata"', 'promptFeedback"', 'error":{', 'generated_text"'].map(

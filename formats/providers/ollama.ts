@@ -10,7 +10,7 @@ export const ollama: Format = {
   recognizes: (event) =>
     typeof event.done === 'boolean' &&
     (isRecord(event.message)
-      ? 'role' in event.message
+      ? 'role' in event.message || 'model' in event
       : 'model' in event && ('response' in event || 'created_at' in event)),
   open: (output, answer) => ({ read: (event) => readChunk(output, answer, event) }),
 };

@@ -2,7 +2,7 @@ import { isRecord } from '../../core/access/shape.ts';
 import type { Citation } from '../../core/streams/parts.ts';
 import { inputAsText, type Answer } from '../answer.ts';
 import { citationOf } from '../content.ts';
-import { fieldsOf, filled, isBlank, itemsOf, recordsOf, textOf, type Fields } from '../fields.ts';
+import { fieldsOf, filled, isBlank, itemsOf, numberOf, recordsOf, textOf, type Fields } from '../fields.ts';
 import { tryParse } from '../framing/framer.ts';
 import type { Output } from '../output.ts';
 import type { ToolCall } from '../tool-calls.ts';
@@ -164,7 +164,7 @@ export class ChatMessage {
 
   /** Groq's own tools come once with their arguments, and again with their output. */
   #readExecuted({ index, type, name, arguments: input, ...outcome }: Fields): void {
-    const tool = { id: `executed_${Number(index) || 0}`, name: name ?? type, isProviders: true };
+    const tool = { id: `executed_${numberOf(index) ?? 0}`, name: name ?? type, isProviders: true };
     if (!this.#executed.has(tool.id)) this.#answer.callTool(tool, input);
     this.#executed.add(tool.id);
     if ((outcome.output ?? undefined) === undefined) return;

@@ -2,7 +2,9 @@ import assert from 'node:assert/strict';
 import { describe, test } from 'node:test';
 import { MAX_EVENT_CHARS } from '../../formats/limits.ts';
 import { StreamDecoder } from '../../formats/decoder.ts';
+import { forSeeds } from '../support/random.ts';
 import { answerOf, outline } from './support/answer.ts';
+import { decodeChunks } from './support/decode.ts';
 import { CHAT_ENDING, chatChunk, chatTokens, DONE, lines, namedSse, sse } from './support/bodies.ts';
 import {
   anthropicBlock,
@@ -550,4 +552,24 @@ test('Ollama’s /api/generate gives its thinking and text, and not the prompt�
   );
   assert.deepEqual([outline(answer), answer.usage.output_tokens], [['0 reasoning Hm', '0 text So'], 2]);
   assert.doesNotMatch(JSON.stringify(answer.events), /4711/);
+});
+
+test('a field of any type, anywhere in any provider’s events, still gives exactly one ending', async () => {
+  const odd = [null, 0, -1, true, '', 'x', [], [null], {}, { toString: 1 }, [{ type: 'x' }]];
+  const turns = [
+    chatTurn,
+    responsesTurn,
+    anthropicTurn,
+    geminiTurn,
+    interactionTurn,
+    bedrockTurn,
+    ollamaTurn,
+  ];
+  await forSeeds(700, (random) => {
+    const damage = (_name: string, value: unknown) =>
+      random.below(25) === 0 ? structuredClone(random.pick(odd)) : value;
+    const events = [0, 1].flatMap(random.pick(turns));
+    const body = events.map((event) => `data: ${JSON.stringify(event, damage)}\n\n`).join('');
+    decodeChunks([Buffer.from(body)]);
+  });
 });
