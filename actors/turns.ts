@@ -12,6 +12,7 @@ const MAX_REST_MS = 500;
 
 /** Estimates for work that ends later or on another shard, and so cannot be timed. */
 export const WORK_MS = {
+  turn: TURN_MS.user,
   frame: 0.02,
   verdict: 0.02,
   request: 0.3,

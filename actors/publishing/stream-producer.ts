@@ -112,7 +112,8 @@ export class StreamProducer implements ProducerListener {
   room(): Promise<void> | undefined {
     const { mailbox, turns } = this.#deps;
     const isSpent = this.identity.kind === 'user' && turns.isSpent(this.#sender);
-    return isSpent ? turns.take(this.#sender, 0) : mailbox.room(this.#home);
+    // A whole turn, or all of the user's waiting sources would go on in the same one.
+    return isSpent ? turns.take(this.#sender, WORK_MS.turn) : mailbox.room(this.#home);
   }
 
   /** Charges a user for so much of its source. */
