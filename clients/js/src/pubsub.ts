@@ -43,6 +43,7 @@ export class PubSub {
     remove: (subscription) => this.#connection.remove(subscription),
     isLost: async ({ topic, id }) => {
       await new Promise((resolve) => setTimeout(resolve, REBUILD_WAIT_MS));
+      if (this.state === 'closed') return false;
       return this.request('GET', `${topicPath(topic)}/streams/${pathSegment(id)}`).then(
         () => false,
         ({ code }) => code === 'not_found',
