@@ -56,7 +56,7 @@ export class LocalLink implements TopicLink, LogSource {
 
     const { stream } = draft;
     const fence = stream && this.fenceOf(stream.id);
-    if (stream && !fence && isEarlyStop(draft.type, stream)) return done(this.#holdStop(draft, stream, now));
+    if (stream && !fence && isEarlyStop(draft, stream)) return done(this.#holdStop(draft, stream, now));
     const admitted = stream ? this.#admit(fence, draft, stream) : draft;
     if (admitted instanceof RingcastError) return done(admitted);
     // Never backwards, so that `since` and the order of ids hold when the clock is set back.

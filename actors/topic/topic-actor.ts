@@ -15,6 +15,7 @@ import {
 import type { PatternIndex } from '../../core/pattern-index.ts';
 import type { Member } from '../../core/presence.ts';
 import { statusAfter } from '../../core/streams/events.ts';
+import { MAX_STOP_BYTES } from '../../core/streams/fence.ts';
 import { shardOfProducer } from '../../core/streams/producer-key.ts';
 import type { Bridge, Signal, TopicInfo, TopicLink, TopicListener } from '../bridge/bridge.ts';
 import type { Glimpse, ToTopic } from '../messages.ts';
@@ -30,8 +31,6 @@ import { type StreamsDeps, type StreamsTopic, TopicStreams } from './topic-strea
 export const ACTOR_BYTES = 1600;
 /** A topic outlives its last reader by this long, so that a quick reconnect finds the same epoch. */
 const LINGER_MS = 120_000;
-/** A user who may write no more may still stop a stream with an ending of this size. */
-const MAX_STOP_BYTES = 1024;
 
 function ignore(): void {}
 

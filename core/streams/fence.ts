@@ -19,6 +19,8 @@ export interface Fence {
 export const MAX_SHUT_OUT = 32;
 /** How long a stop waits for a stream that has not opened yet. */
 export const EARLY_STOP_MS = 60_000;
+/** A stop up to this size counts against no share. A larger one is an entry like any other. */
+export const MAX_STOP_BYTES = 1024;
 /** What an opening becomes when its attempt goes on through a new connection. */
 export const RESUME_TYPE = 'stream.resume';
 
@@ -26,8 +28,8 @@ export type Refusal = 'lost' | 'cancelled' | 'superseded' | 'ended' | 'foreign';
 export type Admission = { readonly fence: Fence; readonly type: string } | Failure;
 
 /** Whether a message for a stream that has no fence is to be kept back, and follow the stream's first. */
-export function isEarlyStop(type: string, { producer }: StreamTag): boolean {
-  return type === 'stream.cancelled' && producer === '';
+export function isEarlyStop({ type, data }: Draft, { producer }: StreamTag): boolean {
+  return type === 'stream.cancelled' && producer === '' && data.length <= MAX_STOP_BYTES;
 }
 
 /**
@@ -44,8 +46,9 @@ export function admit(fence: Fence | undefined, draft: Draft, { id, producer }: 
   }
   if (producer !== '' && sender !== fence.owner && isUser(sender)) return fenceFailure('foreign', id);
   const resumes = type === 'stream.start' && sharesAttempt(fence.producer, producer);
-  const refusal =
-    opens && !resumes ? refusalToReplace(fence, draft, producer) : refusalToGoOn(fence, producer);
+  // A pipe opens with `stream.start`. Its reset is part of its body, and may land after it has been replaced.
+  const replaces = opens && !resumes && !(type === 'stream.reset' && producer.startsWith(PIPE_PREFIX));
+  const refusal = replaces ? refusalToReplace(fence, draft, producer) : refusalToGoOn(fence, producer);
   if (refusal !== undefined) return fenceFailure(refusal, id);
   if (!opens) return enter(fence, type, sender, producer);
 
@@ -83,10 +86,11 @@ function refusalToGoOn({ status, shutOut }: Fence, producer: string): Refusal | 
 function refusalToReplace(fence: Fence, { sender, data }: Draft, producer: string): Refusal | undefined {
   const resumable = resumableOf(producer);
   // After a log was lost, attempts come back in any order, and only their ids say which replaced which.
+  // A user's id says nothing to a service, since the user chose it.
+  const rival = isUser(fence.owner) && !isUser(sender) ? undefined : resumableOf(fence.producer);
   const isOutdated =
     resumable?.isReturning &&
-    (fence.shutOut.some((key) => sharesAttempt(key, producer)) ||
-      resumable.attempt < (resumableOf(fence.producer)?.attempt ?? ''));
+    (fence.shutOut.some((key) => sharesAttempt(key, producer)) || resumable.attempt < (rival?.attempt ?? ''));
   if (isOutdated && producer !== fence.producer) return 'superseded';
   const staysStopped = fence.status === 'cancelled' && !(fence.isGivenUp && !isUser(sender));
   return staysStopped && !regenerates(data) ? 'cancelled' : undefined;

@@ -10,7 +10,10 @@ local function appendAndLeaveTicket(headKey, ticket, flags, text, data)
   local topic, fields = string.sub(headKey, #headPrefix + 1), cjson.decode(string.sub(text, 2))
   local result = append(topic, flags, text, data, fields[4], fields[5], STEP_CONTENT)
   local head = heads[topic]
-  if string.byte(result) == 0 then head.ticket, head.ticketPlace = ticket, string.sub(result, 2, 9) .. head.offset end
+  -- An early stop may have followed the delta at once.
+  if string.byte(result) == 0 and knownFence(head, fields[4]).status == STEP_CONTENT then
+    head.ticket, head.ticketPlace = ticket, string.sub(result, 2, 9) .. head.offset
+  end
   return result
 end
 

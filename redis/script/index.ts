@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { BASE32 } from '../../core/message-id.ts';
-import { EARLY_STOP_MS, MAX_SHUT_OUT, RESUME_TYPE } from '../../core/streams/fence.ts';
+import { EARLY_STOP_MS, MAX_SHUT_OUT, MAX_STOP_BYTES, RESUME_TYPE } from '../../core/streams/fence.ts';
 import {
   ANNOUNCE_INTERVAL_MS,
   APPEND_FLAG,
@@ -36,6 +36,7 @@ const CONSTANTS = {
   EARLY_STOP_MS,
   FRAME_LAYOUT,
   MAX_SHUT_OUT,
+  MAX_STOP_BYTES,
   RESUME_TYPE,
   PAGE_NAMES,
   REFRESH_INTERVAL_MS,

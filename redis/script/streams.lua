@@ -37,6 +37,11 @@ local function resumes(fence, text, producer)
   return attempt and attempt == resumableOf(fence.producer)
 end
 
+local function replaces(fence, text, step, producer)
+  local isPipesReset = string.sub(text, 2, 16) == '["stream.reset"' and string.sub(producer, 1, 5) == 'pipe:'
+  return isOpening(step) and not isPipesReset and not resumes(fence, text, producer)
+end
+
 -- A fence that a host without owners wrote has none. The body's first message has its sender.
 local function ownerOf(head, id, fence)
   if fence.owner then return fence.owner end
@@ -44,12 +49,13 @@ local function ownerOf(head, id, fence)
   return first and senderIn(first[2][1])
 end
 
-local function isOutdated(fence, producer)
+local function isOutdated(fence, text, producer)
   local attempt, isReturning = resumableOf(producer)
   if not isReturning or producer == fence.producer then return false end
   for _, earlier in ipairs(fence.shutOut) do
     if resumableOf(earlier) == attempt then return true end
   end
+  if isUser(fence.owner or '') and not isUser(senderIn(text)) then return false end
   return isLater(resumableOf(fence.producer) or '', attempt)
 end
 
@@ -60,8 +66,8 @@ local function refusal(head, id, text, step, producer, needsFence)
     local sender = senderIn(text)
     if isUser(sender) and sender ~= ownerOf(head, id, fence) then return REFUSAL_FOREIGN end
   end
-  if isOpening(step) and not resumes(fence, text, producer) then
-    if isOutdated(fence, producer) then return REFUSAL_SUPERSEDED end
+  if replaces(fence, text, step, producer) then
+    if isOutdated(fence, text, producer) then return REFUSAL_SUPERSEDED end
     local staysStopped = fence.status == STEP_CANCELLED and not (fence.isGivenUp and not isUser(senderIn(text)))
     return staysStopped and step ~= STEP_REGENERATING and REFUSAL_CANCELLED
   end
@@ -75,7 +81,7 @@ end
 
 -- Returns whether the message is a stop of a stream that has not opened, and has been kept for when it does.
 local function holdEarlyStop(head, id, text, data, step, producer)
-  if step ~= STEP_CANCELLED or producer ~= '' or knownFence(head, id) then return false end
+  if step ~= STEP_CANCELLED or producer ~= '' or #data > MAX_STOP_BYTES or knownFence(head, id) then return false end
   return run('SET', earlyStopKey(head.topic, id), cmsgpack.pack({ text = text, data = data }), 'PX', EARLY_STOP_MS)
 end
 

@@ -4,6 +4,8 @@ import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { after, before, describe, test } from 'node:test';
+import { draftOf } from '../../core/message.ts';
+import { admit, type Fence } from '../../core/streams/fence.ts';
 import { Hosts, pour, reader, write } from '../bridge/hosts.ts';
 import { needsRedis, TestRedis } from '../support/redis.ts';
 import { type TestServer, token } from '../support/server.ts';
@@ -20,6 +22,14 @@ writeFileSync(
 );
 after(() => rmSync(folder, { recursive: true }));
 
+test('a reset that was on its way from a replaced pipe does not take the stream back', () => {
+  const fence: Fence = { status: 'streaming', owner: 'us', producer: 'pipe:new', shutOut: ['pipe:old'] };
+  const reset = draftOf('doc.a', 'stream.reset', Buffer.from('{}'), 'us');
+  const from = (producer: string): any => admit(fence, reset, { id: 's', producer, cancelUnwatchedMs: 0 });
+  assert.equal(from('pipe:old').code, 'stream_superseded');
+  assert.equal(from('pipe:new').type, 'stream.reset');
+});
+
 for (const withRedis of [false, true]) {
   describe(
     withRedis ? 'on two hosts' : 'on one host',
@@ -33,7 +43,7 @@ for (const withRedis of [false, true]) {
         hosts = new Hosts(redis?.url, {
           rulesFile,
           rateLimitUser: 10,
-          maxMessageBytes: 1024,
+          maxMessageBytes: 1500,
           streamMaxOpenPerTopic: 2,
         });
         one = await hosts.start();
@@ -134,6 +144,31 @@ for (const withRedis of [false, true]) {
           watcher.messages.map((message) => message.message_type),
           ['stream.start', 'stream.cancelled'],
         );
+      });
+
+      test('a stop also holds for a stream that begins with a token', async () => {
+        const { topic, stop } = await scene();
+        const producer = await one.connect();
+        await stop();
+        await write(producer, topic, 'token', { content: 'a' }, 's');
+        assert.equal((await write(producer, topic, 'token', { content: 'b' }, 's')).code, 'stream_cancelled');
+      });
+
+      test("a large stop is not kept aside, where it would be in no user's share", async () => {
+        const { topic, moderator } = await scene();
+        const user = await one.connect(moderator);
+        const { offset } = await write(user, topic, 'stream.cancelled', { reason: 'x'.repeat(1100) }, 's');
+        assert.equal(offset, 1);
+        assert.equal((await new Pipe(other, topic).end('Too late')).code, 'stream_cancelled');
+      });
+
+      test("a service does not continue what a user wrote under its answer's id", async () => {
+        const { topic, writer } = await scene();
+        const user = await other.connect(writer);
+        await write(user, topic, 'token', { content: 'Theirs' }, 's');
+        await write(user, topic, 'message.complete', {}, 's');
+        await new Pipe(one, topic, 'id=s&continue=true').end('Ours');
+        assert.equal((await stateOf(one, topic)).content, 'Ours');
       });
 
       test('only a deliberate new attempt follows a stop', async () => {

@@ -1,6 +1,7 @@
 import type { Mailbox } from '../../actors/mailbox.ts';
+import { contentOf } from '../../core/envelope.ts';
 import { RingcastError } from '../../core/errors.ts';
-import type { Tenant } from '../../core/limits/shares.ts';
+import { isUser, type Tenant } from '../../core/limits/shares.ts';
 import { continuationOf } from '../../core/streams/continuation.ts';
 import type { StreamEvent } from '../../core/streams/events.ts';
 
@@ -14,7 +15,13 @@ export async function earlierEvents(
 ): Promise<StreamEvent[]> {
   if (streamId === undefined || wish === false) return [];
   try {
-    return continuationOf(await mailbox.askTopic({ ask: 'streamLog', topic, streamId, by }), wish);
+    const log = await mailbox.askTopic({ ask: 'streamLog', topic, streamId, by });
+    // A user may have taken the id first, and must not have a service repeat their words as its own.
+    const trusted = log.filter((message) => {
+      const { sender } = contentOf(message);
+      return sender === by || !isUser(sender);
+    });
+    return continuationOf(trusted, wish);
   } catch (error) {
     if (error instanceof RingcastError && error.code === 'not_found') return [];
     throw error;
