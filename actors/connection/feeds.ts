@@ -15,6 +15,8 @@ import { Feed } from './feed.ts';
 import { Subscription, type SubscriptionOwner } from './subscription.ts';
 
 const MARK_INTERVAL_MS = 1000;
+/** A backend that pipes comes back within this time, and writes a lost stream again. */
+const REBUILD_WAIT_MS = 3000;
 const RECOVERY_RETRY_MS = 500;
 
 /** A connection that holds wildcards. */
@@ -209,7 +211,8 @@ export class Feeds {
       feed.adopt(view);
       if (access.hasPresence(topic)) feed.notify({ kind: 'presence', snapshot: view.presence });
       const streamIds = openStreams.filter((id) => !view.messages.some((message) => message.streamId === id));
-      if (view.gap && streamIds.length > 0) mailbox.tell({ kind: 'orphans', topic, streamIds });
+      if (view.gap && streamIds.length > 0)
+        runtime.after(REBUILD_WAIT_MS, () => mailbox.tell({ kind: 'orphans', topic, streamIds }));
     });
   }
 

@@ -2,6 +2,7 @@ import assert from 'node:assert/strict';
 import { describe, test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { homeOf } from '../../actors/mailbox.ts';
+import { PubSub } from '../../clients/js/src/index.ts';
 import { RestartPolicy } from '../../server/primary/restart-policy.ts';
 import { adminToken, serviceToken, token } from '../support/server.ts';
 import { openPipe, openSocket } from './support/clients.ts';
@@ -56,6 +57,29 @@ describe('a shard that fails', { concurrency: 2 }, () => {
     const ended = () =>
       new Set(reader.messages.filter((m) => /error|complete/.test(m.message_type)).map((m) => m.topic));
     await reader.frames.until(() => ended().size === topics.length, 'an ending in every topic');
+  });
+
+  test("costs an SDK's answers no ending but their own", async (t) => {
+    const host = await Host.start(t);
+    const reader = await connectTo(host, 0);
+    const topics = [0, 1].map((home) => topicOn(home, 'answer'));
+    await reader.subscribe(topics);
+    const replaced = Promise.withResolvers<undefined>();
+    async function* model() {
+      yield 'Hello';
+      await replaced.promise;
+      yield ' again';
+    }
+    const backend = new PubSub({ url: host.url, token: serviceToken });
+    const results = topics.map((topic) => backend.pipe(topic, model()));
+    await Promise.all(topics.map(() => reader.message('token')));
+
+    await host.replace(1);
+    await reader.next('gap');
+    replaced.resolve(undefined);
+    for (const result of results) assert.equal((await result).answer!.text, 'Hello again');
+    await Promise.all(topics.map(() => reader.message('message.complete')));
+    assert.ok(reader.messages.every(({ message_type }) => message_type !== 'stream.error'));
   });
 
   test('is replaced when it spins, exits or fills its heap, and the only shard too', async (t) => {
