@@ -36,7 +36,7 @@ api.get('/session', (c) => c.json({ user: c.var.user, ringcastUrl: RINGCAST_URL,
 
 api.post('/token', async (c) => {
   const { user } = c.var;
-  const wanted = sessionIds((await c.req.json<{ topics: unknown }>()).topics);
+  const wanted = sessionIds((await c.req.json<{ topics: unknown } | null>())?.topics);
   const token = await signToken(JWT_SECRET!, {
     user,
     sessions: wanted.filter((id) => roleOf(user, id) === 'owner'),
@@ -47,7 +47,8 @@ api.post('/token', async (c) => {
 
 api.post('/chat', async (c) => {
   const { user } = c.var;
-  const request = await c.req.json<ChatRequest>();
+  const request = await c.req.json<ChatRequest | null>();
+  if (!request) return c.text('The body must be a JSON object', 400);
   check(user, request.id, 'owner');
   const response = await streamChat(ringcast, request, {
     answer: ({ messages, signal }) => answer(user, messages, signal),
