@@ -23,10 +23,14 @@ export interface DecoderOptions {
   format?: FormatName | undefined;
   /** The provider's HTTP status. */
   status?: number | undefined;
+  /** The body is one response, and not what an application makes of several. By default, if there is no status. */
+  single?: boolean | undefined;
   /** With a status, the provider's. Otherwise it may be an HTTP client's guess, and rules out no text. */
   contentType?: string | undefined;
 }
 
+const OPEN_ENDING_MS = 1000;
+const OPEN_ENDING_FOR_TOOLS_MS = 60_000;
 /** More than an hour of keepalives. */
 const MAX_PREAMBLE_CHARS = 256 * 1024;
 /** Enough of a broken first object to tell that it was a provider's, and not a model's answer in JSON. */
@@ -44,6 +48,7 @@ export class StreamDecoder {
   readonly #characters: Characters;
   readonly #sniffer: Sniffer;
   readonly #hasStatus: boolean;
+  readonly #isSingle: boolean;
   /** What the body is said to be, if that is not text. */
   readonly #declared: string | undefined;
   readonly #promisesEvents: boolean;
@@ -58,10 +63,11 @@ export class StreamDecoder {
   #held: string | undefined = '';
 
   /** Throws `unsupported_encoding` for an unknown charset. */
-  constructor({ format, status, contentType = '' }: DecoderOptions = {}) {
+  constructor({ format, status, single = status === undefined, contentType = '' }: DecoderOptions = {}) {
     const named = FORMATS.find(({ name }) => name === format);
     const isProviders = status !== undefined && NOT_TEXT.test(contentType);
     this.#hasStatus = status !== undefined;
+    this.#isSingle = single;
     this.#declared = named ? `in the ${named.name} format` : isProviders ? 'in a known format' : undefined;
     this.#promisesEvents = /event-stream|ndjson|jsonl/i.test(contentType);
     this.#characters = new Characters(/charset="?([^\s";]+)/i.exec(contentType)?.[1]);
@@ -83,16 +89,17 @@ export class StreamDecoder {
   }
 
   /**
-   * Whether the answer stands even if the body is never ended. A producer that gives no status is taken to send
-   * one response, and may leave it at the format's own ending. Any other may be between two model calls.
+   * Whether the answer stands even if the body is never ended. A single response may be left at its format's
+   * own ending. Any other body may be between two model calls.
    */
   get isWhole(): boolean {
-    return !this.#hasStatus && this.#translator.isWhole && !this.ended;
+    return this.#isSingle && this.#translator.isWhole && !this.ended;
   }
 
-  /** Whether the model has asked for one of the application's tools, so that another call is likely. */
-  get awaitsTools(): boolean {
-    return this.#translator.awaitsTools;
+  /** After how much silence to `end` a whole body that stays open. After a tool call, another model call is likely. */
+  get openEndingMs(): number | undefined {
+    if (!this.isWhole) return undefined;
+    return this.#translator.awaitsTools ? OPEN_ENDING_FOR_TOOLS_MS : OPEN_ENDING_MS;
   }
 
   /** Present while events that fit it may be taken from the body, and never pushed. */

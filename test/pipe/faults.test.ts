@@ -65,7 +65,7 @@ for (const { name, start, skip } of BACKENDS) {
       piped.model.write(chunk({ role: 'assistant', content: '' }) + tokens(BEFORE));
       await shows(BEFORE.join(''));
 
-      async function finish({ isRebuilt = false } = {}) {
+      async function finish({ isRebuilt = false, isUnbroken = false } = {}) {
         await shows([...BEFORE, ...DURING].join(''));
         piped.model.end(tokens(AFTER) + ENDING);
         assert.deepEqual(await piped.result, { stream_id: 's', status: 'completed', text: WHOLE });
@@ -76,8 +76,9 @@ for (const { name, start, skip } of BACKENDS) {
             .slice(0, -1)
             .every(({ status, text }) => status === 'streaming' && WHOLE.startsWith(text)),
         );
+        const resumes = isUnbroken ? [] : ['stream.resume'];
         if (!isRebuilt)
-          assert.deepEqual([...types], ['stream.start', 'token', 'stream.resume', 'message.complete']);
+          assert.deepEqual([...types], ['stream.start', 'token', ...resumes, 'message.complete']);
       }
       return { ...piped, topic, finish };
     }
@@ -202,6 +203,23 @@ for (const { name, start, skip } of BACKENDS) {
       assert.ok('thrown' in (await result));
       const { status, code, content } = await stateOf(server, topic);
       assert.deepEqual([status, code, content], ['failed', 'producer_disconnected', BEFORE.join('')]);
+    });
+
+    test("a response that stays open after its format's ending completes, and is hung up on", async (t) => {
+      const { model, result } = await pipe(t, server, `answers.a${++count}`);
+      const hungUp = once(model, 'close');
+      model.write(tokens(['All']) + ENDING);
+      assert.deepEqual(await result, { stream_id: 's', status: 'completed', text: 'All' });
+      await hungUp;
+    });
+
+    test('a pipe whose opening is too large fails alone', async (t) => {
+      const { balancer, model, finish } = await begin(t, server);
+      const [url, metadata] = [`http://127.0.0.1:${balancer.port}`, { prompt: 'é'.repeat(150_000) }];
+      const refused = await backend.pipe(url, 'answers.large', provider.urlOf('large'), { metadata });
+      assert.deepEqual(refused, { thrown: 'message_too_large' });
+      model.write(tokens(DURING));
+      await finish({ isUnbroken: true });
     });
 
     test('goes by POST through a proxy that refuses WebSockets', async (t) => {

@@ -157,6 +157,48 @@ for (const withRedis of [false, true]) {
         }
       });
 
+      test('a backend that comes back with the token of another service writes nothing twice', async (t) => {
+        const [topic, link] = [newTopic(), await rawLink(t, one)];
+        for (const [index, text] of ['One', 'One two', 'One two three'].entries()) {
+          const own = await token({ sub: `worker-${index}`, scope: 'pubsub:service' });
+          link.open(index + 1, topic, { token: own, format: 'text', returning: index > 0 });
+          link.bytes([index + 1, text]);
+          await holds(one, topic, text);
+        }
+        link.send({ type: 'end', ref: 3 });
+        assert.ok((await link.last(3)).messages.every(({ type }) => type !== 'stream.reset'));
+      });
+
+      test("a user who takes an id does not shut out the service's attempt that comes back to it", async (t) => {
+        const [topic, link] = [newTopic(), await rawLink(t, one)];
+        const user = await token({ sub: 'eve', pubsub: { publish: [topic] } });
+        link.open(1, topic, { token: user, attempt: 'z' });
+        await link.next('opened');
+        link.open(2, topic, { returning: true });
+        link.bytes([2, 'Ours']);
+        link.send({ type: 'end', ref: 2 });
+        assert.equal((await link.last(2)).status, 'completed');
+      });
+
+      test('a continued message keeps its beginning, wherever the link breaks', async (t) => {
+        for (const sent of ['', 'tw']) {
+          const [topic, first, second] = [newTopic(), await rawLink(t, one), await rawLink(t, other)];
+          await one.http('POST', `/v1/topics/${topic}/streams?id=s`, { body: 'One ' });
+          const watcher = await reader(other, topic);
+          first.open(1, topic, { format: 'text', continue: true });
+          first.bytes([1, sent]);
+          if (sent) await holds(one, topic, `One ${sent}`);
+          // A frame that cannot be read closes the link at once, while the stream may still be opening.
+          first.send('{');
+          await watcher.message('stream.reset');
+          await holds(other, topic, `One ${sent}`);
+          second.open(1, topic, { format: 'text', continue: true, returning: true });
+          second.bytes([1, 'two']);
+          second.send({ type: 'end', ref: 1 });
+          assert.equal(textOf((await second.last(1)).messages), 'One two');
+        }
+      });
+
       test('a backend that missed the ending learns it, and writes nothing twice', async (t) => {
         const [topic, link] = [newTopic(), await rawLink(t, one)];
         for (const ref of [1, 2]) {
@@ -190,6 +232,7 @@ describe('a link', { concurrency: true }, () => {
       [{ attempt: 'a#b' }, 'invalid_message'],
       [{ format: 'morse' }, 'invalid_request'],
       [{ metadata: [] }, 'invalid_request'],
+      [{ metadata: { deep: JSON.parse('['.repeat(1500) + ']'.repeat(1500)) } }, 'invalid_request'],
     ] as const;
     for (const [index, [fields, code]] of faults.entries()) {
       link.open(index + 2, newTopic(), fields);
@@ -218,6 +261,80 @@ describe('a link', { concurrency: true }, () => {
       assert.match((await link.next('error')).message, cause);
       await link.closed;
     }
+  });
+
+  test('resumes an AI SDK or AG-UI body after any of its events, with no reset', async (t) => {
+    const call = { toolCallId: 'c', toolName: 'add' };
+    const bodies = [
+      [
+        { type: 'start' },
+        { type: 'start-step' },
+        { type: 'text-start', id: 'a' },
+        { type: 'text-delta', id: 'a', delta: 'One' },
+        { type: 'text-delta', id: 'b', delta: 'Two' },
+        { type: 'text-delta', id: 'a', delta: ' more' },
+        { type: 'tool-input-start', ...call, providerExecuted: true },
+        { type: 'tool-input-delta', ...call, inputTextDelta: '{}' },
+        { type: 'tool-input-available', ...call, input: {} },
+        { type: 'data-note', data: 1, transient: true },
+        { type: 'finish' },
+      ],
+      [
+        { type: 'RUN_STARTED', threadId: 't', runId: 'r' },
+        { type: 'TEXT_MESSAGE_START', messageId: 'm', role: 'assistant' },
+        { type: 'TEXT_MESSAGE_CONTENT', messageId: 'm', delta: 'One' },
+        { type: 'TOOL_CALL_START', toolCallId: 'c', toolCallName: 'add' },
+        { type: 'TOOL_CALL_ARGS', toolCallId: 'c', delta: '{}' },
+        { type: 'TEXT_MESSAGE_CONTENT', messageId: 'm', delta: ' more' },
+        { type: 'TOOL_CALL_END', toolCallId: 'c' },
+        { type: 'STATE_SNAPSHOT', snapshot: { n: 1 } },
+        { type: 'TEXT_MESSAGE_END', messageId: 'm' },
+        { type: 'RUN_FINISHED', threadId: 't', runId: 'r' },
+      ],
+    ].map((events) => events.map((event) => `data: ${JSON.stringify(event)}\n\n`));
+    for (const events of bodies) {
+      const [topic, direct, link] = [newTopic(), newTopic(), await rawLink(t, server)];
+      for (let ref = 1; ref <= events.length; ref++) {
+        link.open(ref, topic, { returning: ref > 1 });
+        link.bytes([ref, events.slice(0, ref).join('')]);
+        await link.next('opened');
+        await stateOf(server, topic);
+      }
+      link.send({ type: 'end', ref: events.length });
+      const { messages } = await link.last(events.length);
+      const whole = await server.http('POST', `/v1/topics/${direct}/streams?id=s&messages=true`, {
+        body: events.join(''),
+      });
+      const essence = (all) =>
+        all.filter(({ type }) => type !== 'stream.resume').map(({ type, data }) => [type, data]);
+      assert.deepEqual(essence(messages), essence(whole.json.messages));
+    }
+  });
+
+  test("the SDK takes options as a URL would, and does not wait out a token function's failure", async () => {
+    const client = new PubSub({ url: server.url, token: serviceToken });
+    const loose = { id: 7, format: '', cancelUnwatchedSeconds: '30' } as any;
+    assert.deepEqual(await client.pipe(newTopic(), 'Hi', loose), { stream_id: '7', status: 'completed' });
+    assert.match((await client.pipe(newTopic(), 'Hi', { id: '' })).stream_id, /^st_/);
+    let asked = 0;
+    const failing = new PubSub({
+      url: server.url,
+      token: () => Promise.reject(new Error(`Down ${++asked}`)),
+      timeoutMs: 1000,
+    });
+    await assert.rejects(failing.pipe(newTopic(), 'Hi'), /Down 1$/);
+  });
+
+  test('the SDK connects while a source that never waits is being read', async () => {
+    const client = new PubSub({ url: server.url, token: serviceToken });
+    const topic = newTopic();
+    await server.http('DELETE', `/v1/topics/${topic}/streams/s`);
+    let pieces = 0;
+    async function* endless() {
+      while (++pieces < 5000) yield 'x'.repeat(8192);
+    }
+    assert.equal((await client.pipe(topic, endless(), { id: 's' })).status, 'cancelled');
+    assert.ok(pieces < 5000);
   });
 
   test("carries all of a client's answers, sends the first token at once, and gathers the rest", async () => {

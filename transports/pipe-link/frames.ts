@@ -1,4 +1,5 @@
 import type { StreamOutcome } from '../../actors/messages.ts';
+import { isRecord } from '../../core/access/shape.ts';
 import { RingcastError } from '../../core/errors.ts';
 import { ANY_DEPTH, FieldReader } from '../../core/json/field-reader.ts';
 import { validator } from '../schema/compile.ts';
@@ -28,7 +29,7 @@ export type ServerFrame =
   | ({ type: 'ended' } & Omit<StreamOutcome, 'topic' | 'isInterruption'>)
   | { type: 'refused'; code: string; message: string | undefined; retry_after_ms?: number };
 
-export const checkOpen = validator<OpenFrame>(
+const checkOpen = validator<OpenFrame>(
   object(
     {
       ...PIPE_OPTIONS,
@@ -42,20 +43,32 @@ export const checkOpen = validator<OpenFrame>(
   ),
 );
 export const checkSource = validator<SourceOptions>(object(SOURCE_OPTIONS));
-const reader = new FieldReader('type', 'ref', 'metadata');
+const reader = new FieldReader('metadata');
 
-/** `fields` are unchecked. Its `metadata` is JSON text, as the backend spelled it. */
-export function readFrame(
-  bytes: Buffer,
-  start: number,
-  end: number,
-): { type: string | undefined; ref: number; fields: object } {
-  const { type, ref, metadata } = reader.fields;
-  reader.readObject('A frame', bytes, ANY_DEPTH / 10, start, end);
-  const parsed = JSON.parse(bytes.toString('utf8', start, end)) as Record<string, unknown>;
-  if (parsed.metadata !== undefined && parsed.metadata !== null) parsed.metadata = metadata.raw().toString();
+/** `fields` are unchecked, and may be nested to any depth: what is wrong with them costs only their stream. */
+export function readFrame(bytes: Buffer): { type: unknown; ref: number; fields: object } {
+  let parsed: unknown;
+  try {
+    parsed = JSON.parse(bytes.toString());
+  } catch {
+    // The parser's own message quotes the frame, which may hold a token.
+    throw new RingcastError('invalid_json', 'A frame is not valid JSON');
+  }
+  if (!isRecord(parsed)) throw invalid('A frame must be a JSON object');
+  const { type, ref } = parsed;
   const fields = Object.fromEntries(Object.entries(parsed).filter(([, value]) => value !== null));
-  return { type: type.text(), ref: ref.count(), fields };
+  return { type, ref: Number.isInteger(ref) ? (ref as number) : -1, fields };
+}
+
+/** Its `metadata` is JSON text, as the backend spelled it. */
+export function readOpen(bytes: Buffer, fields: object): OpenFrame {
+  try {
+    reader.read(bytes, ANY_DEPTH / 10);
+  } catch (error) {
+    throw new RingcastError('invalid_request', (error as Error).message);
+  }
+  const { metadata } = reader.fields;
+  return checkOpen('metadata' in fields ? { ...fields, metadata: metadata.raw().toString() } : fields);
 }
 
 export function invalid(cause: string): RingcastError {

@@ -52,6 +52,7 @@ export class LinkedStream {
   #unservedBytes = 0;
   #hasBytes = false;
   #ending: 'end' | { code: string; message: string } | undefined;
+  #openEnding: NodeJS.Timeout | undefined;
   #isStreaming = false;
   #awaitsRoom = false;
   #isLeft = false;
@@ -86,6 +87,7 @@ export class LinkedStream {
     } catch (thrown) {
       if (!this.#isLeft) this.#link.send({ type: 'refused', ref, ...refusalOf(context, thrown).toJSON() });
     } finally {
+      clearTimeout(this.#openEnding);
       this.#link.forget(ref);
     }
   }
@@ -128,7 +130,7 @@ export class LinkedStream {
   leave(): void {
     if (this.#ending !== undefined) return;
     this.#isLeft = true;
-    this.#producer?.leave();
+    if (this.#sink !== undefined) this.#producer!.leave();
   }
 
   serve(): void {
@@ -147,6 +149,7 @@ export class LinkedStream {
       const { code, message } = refusalOf(this.#link.context, thrown);
       return producer.write({ type: 'stream.error', code, message });
     }
+    this.#endIfLeftOpen();
     if (this.#sink instanceof LogSkipper && this.#sink.isCaughtUp) this.#sink = producer;
     if (this.#owedBytes < WINDOW_BYTES / 2 || this.#ending !== undefined) return;
     this.#link.send({ type: 'credit', ref: this.#ref, bytes: this.#owedBytes });
@@ -181,6 +184,13 @@ export class LinkedStream {
     return joiner.end();
   }
 
+  #endIfLeftOpen(): void {
+    const waitMs = this.#decoder.openEndingMs;
+    clearTimeout(this.#openEnding);
+    if (waitMs !== undefined)
+      this.#openEnding = setTimeout(() => this.#unservedBytes > 0 || this.finish('end'), waitMs).unref();
+  }
+
   #schedule(): void {
     if (this.#sink !== undefined && !this.#awaitsRoom && !this.isScheduled) this.#link.schedule(this);
   }
@@ -208,10 +218,15 @@ export class LinkedStream {
     const log = isReturning
       ? await readLog().catch(() => producer.leave("The stream's log could not be read"))
       : [];
-    if (this.#isLeft) producer.leave();
-    if (log === undefined || this.#isLeft) return producer.outcome;
-    this.#sink = isReturning ? new LogSkipper(log, senderOf(identity), producer) : producer;
-    for (const event of earlier) this.#sink.write(event);
+    if (log === undefined) return producer.outcome;
+    const sink = isReturning ? new LogSkipper(log, producer) : producer;
+    // Even if the link is gone: the opening has withdrawn these, and nobody else has them.
+    for (const event of earlier) sink.write(event);
+    if (this.#isLeft) {
+      producer.leave();
+      return producer.outcome;
+    }
+    this.#sink = sink;
     this.#link.send({
       type: 'opened',
       ref: this.#ref,

@@ -1,4 +1,4 @@
-import { contentOf } from '../../core/envelope.ts';
+import { type Content, contentOf } from '../../core/envelope.ts';
 import type { Message } from '../../core/message.ts';
 import { isDeltaType, isOpeningType, statusAfter, type StreamEvent } from '../../core/streams/events.ts';
 import { RESUME_TYPE } from '../../core/streams/fence.ts';
@@ -25,12 +25,9 @@ export class LogSkipper implements JoinedSink {
   #matchedChars = 0;
   #skipped: StreamEvent[] = [];
 
-  /** What others than `sender` have added to the stream is in no body. */
-  constructor(log: readonly Message[], sender: string, sink: SkippingSink) {
+  constructor(log: readonly Message[], sink: SkippingSink) {
     this.#sink = sink;
-    this.#awaited = log
-      .map(contentOf)
-      .filter((each) => each.sender === sender && each.type !== RESUME_TYPE && !isOpeningType(each.type))
+    this.#awaited = bodyIn(log)
       .map(({ type, data }) => ({ type, data: JSON.parse(data.toString()) as Logged['data'] }))
       .filter(
         ({ type, data }) => statusAfter(type) === 'streaming' && !(isDeltaType(type) && data.content === ''),
@@ -77,4 +74,14 @@ export class LogSkipper implements JoinedSink {
     this.#skipped = [];
     for (const each of events) this.#sink.write(each);
   }
+}
+
+/** What the attempt's connections wrote, each under the token that it opened with. Others' additions are in no body. */
+function bodyIn(log: readonly Message[]): Content[] {
+  let writer: string | undefined;
+  return log.map(contentOf).filter(({ type, sender }) => {
+    const opens = type === RESUME_TYPE || isOpeningType(type);
+    if (opens) writer = sender;
+    return !opens && sender === writer;
+  });
 }

@@ -8,10 +8,10 @@ import { type Context, refusalOf } from '../context.ts';
 import { frameOf, OPCODE } from '../ws/frame-writer.ts';
 import { closeCodeOf, Link, type LinkListener, PING } from '../ws/link.ts';
 import {
-  checkOpen,
   invalid,
   MAX_MESSAGE_BYTES,
   readFrame,
+  readOpen,
   RECORD_HEADER_BYTES,
   RECORDS_MARK,
   type ServerFrame,
@@ -59,7 +59,7 @@ export class PipeLink implements LinkListener, StreamLink {
     if (this.#isClosed) return;
     try {
       if (end > start && bytes[start] === RECORDS_MARK) this.#readRecords(bytes, start + 1, end);
-      else this.#command(readFrame(bytes, start, end));
+      else this.#command(bytes.subarray(start, end));
     } catch (thrown) {
       this.refuse(refusalOf(this.context, thrown));
     }
@@ -135,24 +135,25 @@ export class PipeLink implements LinkListener, StreamLink {
     }
   }
 
-  #command({ type, ref, fields }: ReturnType<typeof readFrame>): void {
+  #command(bytes: Buffer): void {
+    const { type, ref, fields } = readFrame(bytes);
     if (type === 'ping') return this.write(frameOf(OPCODE.text, '{"type":"pong"}'));
     if (ref < 1 || ref > MAX_REF) throw invalid(`A frame needs a "ref" from 1 to ${MAX_REF}`);
     const stream = this.#streams.get(ref);
     if (type === 'open' && stream) throw invalid(`"ref" ${ref} is in use`);
-    else if (type === 'open') this.#open(ref, fields);
+    else if (type === 'open') this.#open(ref, bytes, fields);
     else if (type === 'source') stream?.source(fields);
     else if (type === 'end') stream?.finish('end');
     else if (type === 'abort') stream?.finish();
     else
       throw invalid(
-        `There is no frame of type ${quote(type ?? '')}; expected open, source, end, abort or ping`,
+        `There is no frame of type ${quote(typeof type === 'string' ? type : '')}; expected open, source, end, abort or ping`,
       );
   }
 
-  #open(ref: number, fields: object): void {
+  #open(ref: number, bytes: Buffer, fields: object): void {
     try {
-      const frame = checkOpen(fields);
+      const frame = readOpen(bytes, fields);
       const stream = new LinkedStream(this, ref, frame);
       this.#streams.set(ref, stream);
       void stream.run(frame, this.#authenticate(frame.token));

@@ -47,12 +47,17 @@ export const SOURCE_OPTIONS = {
   format: { ...STRING, description: `One of ${FORMAT_NAMES.join(', ')}. Detected when absent.` },
   status: { type: 'integer', minimum: 100, maximum: 599, description: "The provider's HTTP status" },
   content_type: { ...STRING, description: "The provider's Content-Type" },
+  single: {
+    ...BOOLEAN,
+    description: "The body is one response, and may stay open after its format's ending",
+  },
 };
 
 export interface SourceOptions {
   readonly format?: string | undefined;
   readonly status?: number | undefined;
   readonly content_type?: string | undefined;
+  readonly single?: boolean | undefined;
 }
 
 /** Checks the rules and the rate limit, and opens an attempt. `earlier` is to be written ahead of the body. */
@@ -91,13 +96,14 @@ export async function openPipe(
 
 /** `ownType` is the `Content-Type` of the request that carries the body. */
 export function decoderFor(
-  { format, status, content_type: contentType }: SourceOptions,
+  { format, status, content_type: contentType, single }: SourceOptions,
   ownType?: string,
 ): StreamDecoder {
   return new StreamDecoder({
     format: formatOf(format),
     status: status ?? (contentType === undefined ? undefined : 200),
     contentType: contentType ?? ownType,
+    single,
   });
 }
 

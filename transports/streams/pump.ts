@@ -12,10 +12,6 @@ export const DISCONNECTED = {
   message: 'The producer disconnected before the stream ended',
 };
 
-/** How long a body that has come to its format's ending may stay open, for another model call to follow. */
-const OPEN_ENDING_MS = 1000;
-const OPEN_ENDING_FOR_TOOLS_MS = 60_000;
-
 /**
  * Relays a body into a stream as it arrives, pausing it while the topic's shard has no room.
  * Resolves as soon as the attempt has ended, whoever ended it; a source that has more to give is left
@@ -56,8 +52,8 @@ export function pump(
       }
       producer.received(bytes.length);
       clearTimeout(openEnding);
-      if (decoder.isWhole)
-        openEnding = setTimeout(endIfSilent, decoder.awaitsTools ? OPEN_ENDING_FOR_TOOLS_MS : OPEN_ENDING_MS);
+      const { openEndingMs } = decoder;
+      if (openEndingMs !== undefined) openEnding = setTimeout(endIfSilent, openEndingMs);
       const room = producer.room();
       if (room === undefined) return;
       source.pause();

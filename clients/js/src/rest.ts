@@ -7,7 +7,7 @@ import { backoffMs, pause, withDeadline, type Timing } from './timing.ts';
 import { pathSegment, topicPath } from './topic.ts';
 
 export interface RequestOptions {
-  query?: Record<string, string | number | undefined>;
+  query?: Record<string, string | number | boolean | undefined>;
   /** Sent as JSON. */
   body?: unknown;
   headers?: Record<string, string>;

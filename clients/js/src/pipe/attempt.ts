@@ -5,6 +5,8 @@ import { failedSource, openSource, type Source } from './source.ts';
 
 /** The provider waits while so much has yet to go to a server that is there to take it. */
 const MAX_UNSENT_BYTES = 256 * 1024;
+/** With no server, it waits this long after each such amount: one that never waits would let nothing connect. */
+const CONNECT_PAUSE_MS = 50;
 let lastStartedAt = 0;
 
 /** Ids sort by when their attempts began, and those of one process never tie. */
@@ -24,7 +26,7 @@ export class Attempt {
   readonly fields: Record<string, Untyped>;
   readonly body = new Body();
   /** Absent until the provider has answered. */
-  response?: { status?: number; content_type?: string; format?: string };
+  response?: { status?: number; content_type?: string; format?: string; single?: boolean };
   /** Set when the body is whole, or has broken off. */
   ending?: 'end' | 'abort';
   /** Why it broke off. */
@@ -39,15 +41,16 @@ export class Attempt {
 
   /** Throws at once for a source that cannot be piped. */
   constructor(topic: string, source: PipeSource, options: PipeOptions) {
-    const { id = `st_${this.id}`, format, metadata, regenerate, cancelUnwatchedSeconds } = options;
+    const { id, format, metadata, regenerate, cancelUnwatchedSeconds: unwatched } = options;
     this.topic = topic;
     this.options = options;
+    // As in a POST's query, a number does for text and the reverse, and an empty option is absent.
     this.fields = {
-      id,
-      format,
+      id: String(id ?? '') || `st_${this.id}`,
+      format: format || undefined,
       regenerate,
       continue: options.continue,
-      cancel_unwatched: cancelUnwatchedSeconds,
+      cancel_unwatched: unwatched ? Number(unwatched) : undefined,
     };
     // The copy fails now on what JSON cannot hold, and keeps a later opening from seeing changes.
     if (metadata !== undefined) this.fields.metadata = JSON.parse(JSON.stringify(metadata));
@@ -90,13 +93,18 @@ export class Attempt {
     if (this.ending) return source.close();
     const { body } = this;
     this.#source = source;
-    this.response = { status: source.status, content_type: source.contentType, format: source.format };
+    const { status, contentType, format, single } = source;
+    this.response = { status, content_type: contentType, format: format || undefined, single };
     this.onChange();
     try {
-      for (let piece; (piece = await source.read()) !== undefined && !this.ending;) {
+      for (let piece, pausedAt = 0; (piece = await source.read()) !== undefined && !this.ending;) {
         body.add(piece);
         if (this.sentBytes === undefined) body.pack(body.length);
         this.onChange();
+        if (this.sentBytes === undefined && body.length - pausedAt > MAX_UNSENT_BYTES) {
+          pausedAt = body.length;
+          await new Promise((resolve) => setTimeout(resolve, CONNECT_PAUSE_MS));
+        }
         while (body.length - (this.sentBytes ?? Infinity) > MAX_UNSENT_BYTES && !this.ending) {
           await new Promise<void>((resolve) => (this.#wake = resolve));
           this.#wake = undefined;

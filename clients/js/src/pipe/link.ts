@@ -79,13 +79,15 @@ export class PipeLink {
       const mayPass = refused ? !isRenewed || hasExpired(error) : this.#mayPass(error, returning);
       if (!mayPass || options.signal?.aborted || Date.now() - brokenAt > patienceMs) throw error;
       isRenewed ||= refused;
-      if (tries > 0 && !this.#failures) await this.#backOff(tries, error);
+      // A try that got as far as connecting has waited there, if the last one failed.
+      if ((tries > 0 && !this.#failures) || error.code === 'token_unavailable')
+        await this.#backOff(tries, error);
     }
   }
 
-  /** A limit refuses a new stream, but one that readers have seen waits for room. */
+  /** A limit, or a token function that fails, refuses a new stream. One that readers have seen waits. */
   #mayPass(error: RingcastError, returning: boolean): boolean {
-    if (/^(rate_limited|stream_limit)$/.test(error.code)) return returning;
+    if (/^(rate_limited|stream_limit|token_unavailable)$/.test(error.code)) return returning;
     return canWaitOut(error) && !error.misconfigured;
   }
 

@@ -1,11 +1,12 @@
 import { openSocket, type WebSocketClass } from '../connection/websocket-link.ts';
-import { connectionLost, errorFrom, type RingcastError } from '../error.ts';
+import { connectionLost, errorFrom, RingcastError } from '../error.ts';
 import type { Untyped } from '../protocol.ts';
 import type { Attempt } from './attempt.ts';
 
 /* The wire is in docs/pipe-link.md. */
 
 const WINDOW_BYTES = 64 * 1024;
+const MAX_MESSAGE_BYTES = 256 * 1024;
 const RECORD_HEADER_BYTES = 8;
 const DEFAULT_GATHER_MS = 40;
 /** Streams that fall due within this time share a message, since a send costs far more than a record. */
@@ -86,6 +87,10 @@ export class PipeSocket {
   carry(attempt: Attempt, opening: object, onOpened: (graceMs: number) => void): Promise<Untyped> {
     return new Promise((settle) => {
       const ref = ++this.#lastRef;
+      const frame = JSON.stringify({ type: 'open', ref, ...opening });
+      // The server would close the link over it, under every other attempt.
+      if (new TextEncoder().encode(frame).length > MAX_MESSAGE_BYTES)
+        throw new RingcastError('message_too_large', `A pipe's options may have ${MAX_MESSAGE_BYTES} bytes`);
       const channel = {
         ref,
         attempt,
@@ -100,7 +105,7 @@ export class PipeSocket {
       };
       clearTimeout(this.#lingerTimer);
       this.#channels.set(ref, channel);
-      this.#send({ type: 'open', ref, ...opening });
+      this.#socket.send(frame);
       attempt.setSent(0);
       (attempt.onChange = () => this.#schedule(channel))();
     });
@@ -142,6 +147,7 @@ export class PipeSocket {
     clearTimeout(this.#flushTimer);
     clearTimeout(this.#lingerTimer);
     for (const channel of this.#channels.values()) this.#release(channel, error);
+    this.#waiting = [];
     this.#socket.close();
   }
 

@@ -9,6 +9,8 @@ export interface Source {
   /** Of the provider's HTTP response. A source that is no response has succeeded so far, and gives 200. */
   status?: number;
   contentType?: string;
+  /** It is one response, which is whole at its format's ending even if it stays open. */
+  single?: boolean;
   format?: string;
   /**
    * The next piece, or undefined at the end. One call at a time. An error that the provider reported becomes
@@ -34,12 +36,18 @@ export function openSource(source: Untyped, format?: string): Source {
   if (typeof status !== 'number' || !headers) {
     // A provider's client is sure to send events, so that silence is not an empty answer.
     const contentType = source?.controller instanceof AbortController ? 'text/event-stream' : undefined;
-    return { status: 200, contentType, ...readerOf(itemsOf(source), format, Boolean(source.doneCallback)) };
+    const single = !!contentType && !source.allChatCompletions;
+    return {
+      status: 200,
+      contentType,
+      single,
+      ...readerOf(itemsOf(source), format, Boolean(source.doneCallback)),
+    };
   }
   if (source.bodyUsed) throw refusal('a response whose body has been read');
   const body = 'body' in source ? (source.body ?? []) : 'data' in source ? source.data : source;
   const contentType = headers.get?.('content-type') ?? headers['content-type'];
-  return { status, contentType, ...readerOf(itemsOf(body), format) };
+  return { status, contentType, single: true, ...readerOf(itemsOf(body), format) };
 }
 
 /** For a call that threw before it gave a source. */

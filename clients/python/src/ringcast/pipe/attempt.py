@@ -14,6 +14,8 @@ from .provider import open_source, start_reader
 
 # The provider waits while so much has yet to go to a server that is there to take it.
 _MAX_UNSENT_BYTES = 256 * 1024
+# With no server, it waits this long after each such amount: one that never waits would let nothing connect.
+_CONNECT_PAUSE_S = 0.05
 _DIGITS = "0123456789abcdefghijklmnopqrstuvwxyz"
 
 
@@ -31,7 +33,9 @@ class Attempt:
         self.id = _attempt_id()
         self.topic = topic
         #: The options by their names on the wire.
-        self.fields = {"id": f"st_{self.id}", **fields}
+        self.fields = {name: value for name, value in fields.items() if value != ""}
+        # As in a POST's query, a number or a UUID does for text.
+        self.fields["id"] = str(self.fields.get("id", f"st_{self.id}"))
         self.gather_s = gather_s
         self.body = Body()
         #: Absent until the provider has answered.
@@ -43,6 +47,7 @@ class Attempt:
         #: Told of each change in the above.
         self.on_change: Callable[[], object] = lambda: None
         self._taken = asyncio.Event()
+        self._paused_at = 0
 
     def set_sent(self, sent_bytes: int | None, *, keep: bool = True) -> None:
         self.sent_bytes = sent_bytes
@@ -59,7 +64,10 @@ class Attempt:
             asked = _ask(source) if callable(source) else source
             async with open_source(asked, self.fields.get("format")) as provider:
                 self.response = present(
-                    status=provider.status, content_type=provider.content_type, format=provider.format
+                    status=provider.status,
+                    content_type=provider.content_type,
+                    format=provider.format or None,
+                    single=provider.single,
                 )
                 self.on_change()
                 while (piece := await provider.read()) is not None:
@@ -73,6 +81,9 @@ class Attempt:
         if self.sent_bytes is None:
             self.body.pack(self.body.length)
         self.on_change()
+        if self.sent_bytes is None and self.body.length - self._paused_at > _MAX_UNSENT_BYTES:
+            self._paused_at = self.body.length
+            await asyncio.sleep(_CONNECT_PAUSE_S)
         while self.sent_bytes is not None and self.body.length - self.sent_bytes > _MAX_UNSENT_BYTES:
             self._taken.clear()
             await self._taken.wait()

@@ -66,7 +66,8 @@ class PipeLink:
                 if _concerns_token(error):
                     course.is_renewed = True
                     credentials.refuse([attempt.topic])
-                if (count := next(tries)) > 0 and not self._failures:
+                # A try that got as far as connecting has waited there, if the last one failed.
+                if ((count := next(tries)) > 0 and not self._failures) or error.code == "token_unavailable":
                     await self._timing.back_off(count, error)
 
     async def _try(self, attempt: Attempt, course: _Course) -> Frame | None:
@@ -100,8 +101,8 @@ class PipeLink:
         if _concerns_token(error):
             renewable = credentials.renewable and course.session == credentials.session
             return renewable and (not course.is_renewed or has_expired(error))
-        # A limit refuses a new stream, but one that readers have seen waits for room.
-        if error.code in ("rate_limited", "stream_limit"):
+        # A limit, or a token function that fails, refuses a new stream. One that readers have seen waits.
+        if error.code in ("rate_limited", "stream_limit", "token_unavailable"):
             return course.returning
         return can_wait_out(error) and not error.misconfigured
 

@@ -34,6 +34,8 @@ class Source:
         #: Of the provider's HTTP response. A source that is no response has succeeded so far.
         self.status = 200
         self.content_type: str | None = None
+        #: It is one response, which is whole at its format's ending even if it stays open.
+        self.single = False
         self._encoder = Encoder(format)
         self._chunks = self._read(source)
 
@@ -86,6 +88,7 @@ class Source:
         A helper is iterated instead, so that it still collects the final message for its caller.
         """
         response = _http_response(stream)
+        self.single = response is not None
         if response is None:
             response = stream
         elif response is not stream and (response.is_stream_consumed or hasattr(stream, "until_done")):
@@ -94,6 +97,7 @@ class Source:
         if not isinstance(status, int) or not hasattr(response, "headers"):
             return None
         self.status, self.content_type = status, response.headers.get("content-type")
+        self.single = True
         return response
 
 

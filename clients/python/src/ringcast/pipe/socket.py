@@ -18,6 +18,7 @@ from .attempt import Attempt
 
 _WINDOW_BYTES = 64 * 1024
 _MESSAGE_BYTES = 128 * 1024
+_MAX_MESSAGE_BYTES = 256 * 1024
 _RECORD_HEADER = struct.Struct(">II")
 # Streams that fall due within this time share a message, since a send costs far more than a record.
 _TICK_S = 0.004
@@ -79,7 +80,11 @@ class PipeSocket:
     ) -> Frame | RingcastError:
         """Sends it from its start. Returns the server's last frame about it, or why the socket closed."""
         ref = next(self._refs)
-        self._send({"type": "open", "ref": ref, **opening})
+        frame = to_json({"type": "open", "ref": ref, **opening})
+        # The server would close the link over it, under every other attempt.
+        if len(frame.encode()) > _MAX_MESSAGE_BYTES:
+            raise error_for("message_too_large", f"A pipe's options may have {_MAX_MESSAGE_BYTES} bytes")
+        self._unsent.put_nowait(frame)
         channel = self._channels[ref] = _Channel(ref, attempt, on_opened, self._loop.create_future())
         attempt.set_sent(0)
         attempt.on_change = lambda: self._schedule(channel)
