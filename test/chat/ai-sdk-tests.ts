@@ -202,6 +202,21 @@ export async function chatTests(packages: { ai: string; react: string }): Promis
       assert.deepEqual(lost.chat.messages, []);
     });
 
+    test('a turn that the application has deleted does not come back from the topic', async (t) => {
+      const world = await openChat(t, server);
+      const first = world.openTab();
+      (await ask(world, first, 'One?', 'One')).finish();
+      await world.settles([first], 'One?', 'One');
+      (await ask(world, first, 'Two?', 'Two')).finish();
+      await world.settles([first], 'One?', 'One', 'Two?', 'Two');
+      world.saved = world.saved.slice(0, 2);
+      let loads = 0;
+      const tab = world.openTab({ loadMessages: async () => (loads++, asJson(world.saved)) });
+      await becomes(() => loads, 1);
+      (await ask(world, tab, 'Three?', 'Three')).finish();
+      await world.settles([tab], 'One?', 'One', 'Three?', 'Three');
+    });
+
     test('a stream that a job pipes, and pipes again, becomes one message', async (t) => {
       const world = await openChat(t, server);
       const tab = world.openTab();

@@ -40,6 +40,8 @@ export class Follower<Chat extends UIMessage> {
   #confirmed = false;
   #working = false;
   #turns: KnownTurn<Chat>[] = [];
+  /** The turns that came from the topic's history, which may be older than the saved chat. */
+  #replayed = new WeakSet<KnownTurn<Chat>>();
   /** The turns that the chat has yet to show. Absent when that has to be worked out from its messages. */
   #queue?: KnownTurn<Chat>[];
   /** `due` when turns were missed; `done` until the next turn, so that a misfit is not loaded for ever. */
@@ -161,7 +163,7 @@ export class Follower<Chat extends UIMessage> {
       if ('omitted' in turn) this.#load = 'due';
       this.#queue &&= [...this.#queue.slice(1 - MAX_TURNS), turn];
       void this.#work();
-    }
+    } else this.#replayed.add(turn);
   }
 
   /** Of the turns before a gap, any but the one in hand may since have been edited away. */
@@ -196,7 +198,7 @@ export class Follower<Chat extends UIMessage> {
     const queue = (this.#queue ??= unansweredTurns(this.#turns, this.#messages()));
     const [next] = queue;
     if (!next) return;
-    const turn = 'after' in next ? next : await this.#infer(next.streamId);
+    const turn = 'after' in next ? await this.#unlessDeleted(next) : await this.#infer(next.streamId);
     if (this.#queue?.[0] !== next || this.#closed.signal.aborted) return;
     const messages = turn && beginTurn(turn, this.#messages());
     if (turn && !messages) {
@@ -206,6 +208,15 @@ export class Follower<Chat extends UIMessage> {
     }
     this.#queue.shift();
     if (turn && messages) this.#join(turn, messages);
+  }
+
+  /** A turn is saved before it is announced, so the application has deleted an ended one that is not saved now. */
+  async #unlessDeleted(turn: Turn<Chat>): Promise<Turn<Chat> | undefined> {
+    const isIn = (messages: Chat[]) => messages.some(({ id }) => id === (turn.message?.id ?? turn.after));
+    if (!this.#options.loadMessages || !this.#replayed.has(turn) || isIn(this.#messages())) return turn;
+    const stream = { topic: this.#topic, id: turn.streamId };
+    if ((await statusOf(this.#client, stream, this.#closed.signal)) === 'streaming') return turn;
+    return isIn(await this.#options.loadMessages()) ? turn : undefined;
   }
 
   /** An unannounced stream that has ended belongs in the chat only if a question is waiting for it. */
