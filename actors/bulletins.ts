@@ -1,4 +1,4 @@
-import type { Bulletin } from './bridge/bridge.ts';
+import type { Bulletin, Effect } from './bridge/bridge.ts';
 import type { Mailbox } from './mailbox.ts';
 import type { Runtime } from './runtime.ts';
 
@@ -7,15 +7,15 @@ interface BulletinsDeps {
   readonly runtime: Runtime;
 }
 
-/** Returns a promise if the bulletin takes effect only later. That must not wait on a client, nor reject. */
-type Listener = (bulletin: Bulletin) => Promise<void> | void;
+/** The effect must not wait on a client. */
+type Listener = (bulletin: Bulletin) => Effect;
 
 /** Instructions that concern every shard of every host, such as a revocation. */
 export class Bulletins {
   readonly #deps: BulletinsDeps;
   /** What the bridge hands over at its start, which is before anybody listens. */
   readonly #early = new Map<string, Bulletin>();
-  readonly #underWay = new Set<Promise<void>>();
+  readonly #underWay = new Set<Promise<unknown>>();
   #listener: Listener | undefined;
 
   constructor(deps: BulletinsDeps) {
@@ -25,7 +25,7 @@ export class Bulletins {
   /** The listener may be given the same bulletin more than once. */
   listen(listener: Listener): void {
     this.#listener = listener;
-    for (const bulletin of this.#early.values()) this.receive(bulletin);
+    for (const bulletin of this.#early.values()) void this.receive(bulletin);
     this.#early.clear();
   }
 
@@ -44,12 +44,13 @@ export class Bulletins {
     });
   }
 
-  receive(bulletin: Bulletin): void {
+  receive(bulletin: Bulletin): Effect {
     if (this.#listener === undefined) return void this.#early.set(bulletin.key, bulletin);
     const effect = this.#listener(bulletin);
     if (effect === undefined) return;
     this.#underWay.add(effect);
     void effect.then(() => this.#underWay.delete(effect));
+    return effect;
   }
 
   /** Resolves when all that has been received so far has taken effect on this shard. */

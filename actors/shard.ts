@@ -224,7 +224,7 @@ export class Shard implements MailboxOwner {
           this.topics.find(topic)?.roster?.seen(clientId, this.runtime.now());
         return;
       case 'bulletin':
-        return this.bulletins.receive(message.bulletin);
+        return void this.bulletins.receive(message.bulletin);
       case 'count':
         return this.quotas.count(from, message.key, message.change);
       case 'streamOver':

@@ -48,10 +48,9 @@ export interface RedisBridgeOptions extends RedisAccess {
   isHome(topic: string): boolean;
 }
 
-const NO_HOST: BridgeHost = {
+const NO_HOST: Omit<BridgeHost, 'bulletin'> = {
   announce() {},
   rediscover() {},
-  bulletin() {},
   scheduleFlush() {},
   vacated() {},
 };
@@ -65,6 +64,8 @@ export class RedisBridge implements Bridge {
   readonly #partitions: Partition[];
   readonly #sessions: Sessions;
   readonly #board: BulletinBoard;
+  /** What came before there was a shard to serve. */
+  readonly #early = new Map<string, Bulletin>();
   readonly #patterns = new PatternIndex<string>();
   readonly #timer = setInterval(() => this.#tick(), TICK_MS);
   /** What the log last said was wrong. */
@@ -84,7 +85,7 @@ export class RedisBridge implements Bridge {
       terms: termsOf(options),
       timeoutMs: options.redisTimeout,
       runningMs: 0,
-      host: NO_HOST,
+      host: { ...NO_HOST, bulletin: (bulletin) => void this.#early.set(bulletin.key, bulletin) },
       backlog: { count: 0, sizeBytes: 0 },
       isHome: options.isHome,
       failed: (cause) => this.#report(describeFailure(cause)),
@@ -128,7 +129,9 @@ export class RedisBridge implements Bridge {
 
   serve(host: BridgeHost): this {
     this.#setup.host = host;
-    for (const bulletin of this.#board.kept()) host.bulletin(bulletin);
+    for (const bulletin of this.#board.kept()) this.#early.set(bulletin.key, bulletin);
+    for (const bulletin of this.#early.values()) void host.bulletin(bulletin);
+    this.#early.clear();
     return this;
   }
 
@@ -196,8 +199,8 @@ export class RedisBridge implements Bridge {
     return isReady ? within(COUNT_WAIT_MS, queue.ask('connectionsElsewhere', opaque(key)), 0) : 0;
   }
 
-  post(bulletin: Bulletin): Promise<void> {
-    return this.#board.post(bulletin);
+  post(bulletin: Bulletin, patienceMs: number): Promise<void> {
+    return this.#board.post(bulletin, patienceMs);
   }
 
   async close(): Promise<void> {

@@ -41,8 +41,11 @@ export interface Bridge {
   shareConnections(key: string, count: number): void;
   /** How many they hold, as of a few seconds ago at most. Never fails: what is unknown counts as none. */
   connectionsElsewhere(key: string): Promise<number>;
-  /** Sends a bulletin to `BridgeHost.bulletin` of every shard on the other hosts. */
-  post(bulletin: Bulletin): Promise<void>;
+  /**
+   * Sends a bulletin to `BridgeHost.bulletin` of every shard on the other hosts, and resolves once it has taken
+   * effect on all that are alive. Fails, naming the cause, if that is not known within `patienceMs`.
+   */
+  post(bulletin: Bulletin, patienceMs: number): Promise<void>;
   close(): Promise<void>;
 }
 
@@ -53,7 +56,7 @@ export interface BridgeHost {
   /** Topics may have started and ended unseen: wildcard readers must look again. */
   rediscover(): void;
   /** May repeat. One that is still kept also reaches a shard that starts later. */
-  bulletin(bulletin: Bulletin): void;
+  bulletin(bulletin: Bulletin): Effect;
   /** A host has gone that had the topic's last named readers. One shard of one host is told. */
   vacated(topic: string): void;
   /** `isBusy` has changed. */
@@ -160,3 +163,6 @@ export interface Bulletin {
   /** Unix ms; 0 for one that concerns only the shards running now. */
   readonly keepUntil: number;
 }
+
+/** A promise, if a bulletin takes effect only later. It never rejects, and resolves to the reason if it took none. */
+export type Effect = Promise<string | void> | void;

@@ -1,11 +1,13 @@
 import type { Bulletin } from '../../actors/bridge/bridge.ts';
 import type { Shard } from '../../actors/shard.ts';
 import type { Rule } from '../../core/access/rules.ts';
-import { RingcastError } from '../../core/errors.ts';
 import type { Revocation } from './revocations.ts';
 
 /** A stuck shard serves nobody, and closes connections as it wakes. New rules take it longer, and are waited for. */
 const STUCK_SHARD_WAIT_MS = 1000;
+/** For the other hosts. A reload checks each of their connections, and may ask `AUTHZ_URL`. */
+const CONFIRMATION_WAIT_MS = 3000;
+const RELOAD_WAIT_MS = 30_000;
 
 /** What an administrator's request comes to, for each shard to carry out. It travels as a bulletin. */
 export type Order =
@@ -27,19 +29,16 @@ export function orderOf({ body }: Bulletin): Order {
   return JSON.parse(body) as Order;
 }
 
-/** Resolves when this host's shards have carried `order` out, and Redis has taken what the other hosts are to do. */
+/** Resolves when the shards of every live host have carried `order` out, or `elsewhere` in its place. */
 export async function postEverywhere(
   { bulletins, bridge }: Shard,
   order: Order,
   elsewhere = order,
 ): Promise<void> {
+  const isReload = order.order === 'useRules';
   const [, posted] = await Promise.allSettled([
-    bulletins.postHere(bulletinOf(order), order.order === 'useRules' ? undefined : STUCK_SHARD_WAIT_MS),
-    bridge.post(bulletinOf(elsewhere)),
+    bulletins.postHere(bulletinOf(order), isReload ? undefined : STUCK_SHARD_WAIT_MS),
+    bridge.post(bulletinOf(elsewhere), isReload ? RELOAD_WAIT_MS : CONFIRMATION_WAIT_MS),
   ]);
-  if (posted.status === 'rejected')
-    throw new RingcastError(
-      'unavailable',
-      'Done on this host only, as Redis cannot be reached; send it again',
-    );
+  if (posted.status === 'rejected') throw posted.reason;
 }

@@ -43,10 +43,13 @@ export class RulesReloader {
     return order.rules;
   }
 
-  /** Another host has reloaded. Each shard reads for itself, so that none depends on another's being alive. */
-  async follow(): Promise<void> {
+  /**
+   * Another host has reloaded. Each shard reads for itself, so that none depends on another's being alive.
+   * Resolves to what is wrong with the file, if anything.
+   */
+  async follow(): Promise<string | void> {
     const order = this.#read();
-    if (!(order instanceof RingcastError)) await this.apply(order);
+    return order instanceof RingcastError ? order.message : this.apply(order);
   }
 
   /** Resolves once nobody on this shard reads what these rules, or newer ones, forbid. */

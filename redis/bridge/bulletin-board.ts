@@ -1,11 +1,18 @@
+import { randomUUID } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
 import type { Bulletin } from '../../actors/bridge/bridge.ts';
+import { RingcastError } from '../../core/errors.ts';
 import { ChannelReader } from './channel-reader.ts';
+import { awaitConfirmations, hostOf } from './confirmations.ts';
 import { opaque } from './operations.ts';
 import type { Partition } from './partition.ts';
 import type { BridgeSetup } from './setup.ts';
 
 const MAX_REMEMBERED = 100_000;
+const MAX_FAULT_LENGTH = 500;
+
+/** With `id`, its sender waits for confirmations. */
+type Posted = Bulletin & { from: string; id?: string };
 
 /** Carries bulletins between hosts. Those that are kept are also remembered, to put back if Redis loses them. */
 export class BulletinBoard extends ChannelReader {
@@ -30,12 +37,18 @@ export class BulletinBoard extends ChannelReader {
   }
 
   /** One that is kept and cannot be posted now follows once Redis is back. */
-  async post(bulletin: Bulletin): Promise<void> {
+  async post(bulletin: Bulletin, patienceMs: number): Promise<void> {
+    const id = randomUUID();
     this.#remember(bulletin);
-    await this.#send(bulletin, false).catch((error: unknown) => {
+    const holders = await this.#send(bulletin, id).catch(() => {
       this.doubt();
-      throw error;
+      throw unreachable('Done on this host only');
     });
+    const others = holders.map(String).filter((holder) => hostOf(holder) !== this.#hostId);
+    const failure = await awaitConfirmations(this.partition, id, others, patienceMs).catch(() =>
+      unreachable('Done on this host, but not confirmed by the others'),
+    );
+    if (failure) throw failure;
   }
 
   /** Call now and then: an eviction gives no notice. */
@@ -49,9 +62,19 @@ export class BulletinBoard extends ChannelReader {
   }
 
   published(payload: Buffer): void {
-    const { from, ...bulletin } = JSON.parse(String(payload)) as Bulletin & { from: string };
+    const { from, id, ...bulletin } = JSON.parse(String(payload)) as Posted;
     this.#remember(bulletin);
-    if (from !== this.#hostId) this.#setup.host.bulletin(bulletin);
+    if (from === this.#hostId) return;
+    const effect = this.#setup.host.bulletin(bulletin);
+    if (id === undefined) return;
+    // If this is lost, the sender says that it has not heard.
+    void Promise.resolve(effect).then((fault) =>
+      this.partition.queue.request(
+        'confirm',
+        () => [id, fault ? opaque(fault.slice(0, MAX_FAULT_LENGTH)) : ''],
+        () => {},
+      ),
+    );
   }
 
   protected async catchUp(): Promise<void> {
@@ -67,7 +90,7 @@ export class BulletinBoard extends ChannelReader {
         stored.add(key);
         this.#remember({ key, body, keepUntil });
         if (known?.body !== body || known.keepUntil !== keepUntil)
-          this.#setup.host.bulletin({ key, body, keepUntil });
+          void this.#setup.host.bulletin({ key, body, keepUntil });
       }
       cursor = String(next);
     } while (cursor !== '0');
@@ -75,18 +98,23 @@ export class BulletinBoard extends ChannelReader {
     await Promise.all(
       this.kept()
         .filter(({ key }) => !stored.has(key))
-        .map((bulletin) => this.#send(bulletin, true)),
+        .map((bulletin) => this.#send(bulletin)),
     );
   }
 
-  #send(bulletin: Bulletin, onlyIfLonger: boolean): Promise<unknown> {
-    const text = JSON.stringify({ ...bulletin, from: this.#hostId });
+  /** Without `id` it is only put back, and does not replace one that lasts as long. */
+  #send(bulletin: Bulletin, id?: string): Promise<Buffer[]> {
+    const text = JSON.stringify({ ...bulletin, from: this.#hostId, id } satisfies Posted);
     const keepUntil = Math.min(Math.ceil(bulletin.keepUntil), Number.MAX_SAFE_INTEGER);
-    return this.partition.queue.ask('post', opaque(bulletin.key), text, keepUntil, onlyIfLonger);
+    return this.partition.queue.ask('post', opaque(bulletin.key), text, keepUntil, id === undefined);
   }
 
   #remember(bulletin: Bulletin): void {
     if (bulletin.keepUntil > Date.now()) this.#kept.set(bulletin.key, bulletin);
     else this.#kept.delete(bulletin.key);
   }
+}
+
+function unreachable(outcome: string): RingcastError {
+  return new RingcastError('unavailable', `${outcome}, as Redis cannot be reached; send it again`);
 }

@@ -60,7 +60,12 @@ export interface Operations {
   ];
   shareConnections: [[key: string, count: number], number];
   connectionsElsewhere: [[key: string], number];
-  post: [[key: string, text: string, keepUntil: number, onlyIfLonger: boolean], number];
+  /** Answers with the holders that are to confirm it. */
+  post: [[key: string, text: string, keepUntil: number, onlyIfLonger: boolean], Buffer[]];
+  /** `fault` is empty if the bulletin has taken effect. */
+  confirm: [[id: string, fault: string], number];
+  /** Those of the holders that still have a lease and have not confirmed, and one that has failed. */
+  confirmations: [[id: string, holders: string[]], [silent: Buffer[], failed: [] | [holder: Buffer, fault: Buffer]]];
   /** Answers 1 if they are still stored. */
   touchBulletins: [[], number];
   bulletins: [[cursor: string], [cursor: Buffer, fields: Buffer[]]];

@@ -9,6 +9,8 @@ local OCCUPIED = '!'
 local function holdersKey(topic) return base .. 'r:' .. topic end
 local function membersKey(topic, who) return base .. 'm:' .. topic .. ':' .. who end
 local function heldKey(who) return base .. 'h:' .. who end
+-- Marks a holder that confirms bulletins, which those of the first release do not.
+local function confirmsKey(who) return base .. 'b:' .. who end
 
 local function readersByHolder(topic)
   local fields, readers = run('HGETALL', holdersKey(topic)), {}
@@ -94,6 +96,7 @@ end
 function operations.renew()
   local hadLease = hasLease(holder) and 1 or 0
   run('ZADD', leasesKey, now + call.leaseMs, holder)
+  if string.sub(base, -4) == '{0}:' then run('SET', confirmsKey(holder), 1, 'PX', registrationLifeMs) end
   for _, key in ipairs({ leasesKey, namesKey, activeKey }) do run('PEXPIRE', key, call.keyLifeMs * 2) end
   pruneDirectory(100)
   local expired = now >= anchor.reapFrom and run('ZRANGEBYSCORE', leasesKey, 0, now, 'LIMIT', 0, 1)[1]

@@ -3,6 +3,7 @@
 local MARKER_LIFE_MS = 90 * 86400000
 -- In a partition. Past it, the marker that its reader moved longest ago goes.
 local MAX_MARKERS_PER_READER = 10000
+local CONFIRMATION_LIFE_MS = 60000
 
 local bulletinsKey, bulletinExpiryKey = base .. 'bulletins', base .. 'bulletin-expiry'
 
@@ -49,11 +50,33 @@ local function keepBulletin(name, text, keepUntil)
   end
 end
 
+-- Answers with the holders that are to confirm it.
 function operations.post(name, text, keepUntil, onlyIfLonger)
   local isKept = onlyIfLonger and run('HEXISTS', bulletinsKey, name) == 1
-  if isKept and (tonumber(run('ZSCORE', bulletinExpiryKey, name)) or 0) >= keepUntil then return 0 end
+  if isKept and (tonumber(run('ZSCORE', bulletinExpiryKey, name)) or 0) >= keepUntil then return {} end
   if keepUntil > now then keepBulletin(name, text, keepUntil) else run('HDEL', bulletinsKey, name) end
-  return run('SPUBLISH', bulletinsKey, text)
+  run('SPUBLISH', bulletinsKey, text)
+  local awaited = {}
+  if onlyIfLonger then return awaited end
+  for _, who in ipairs(run('ZRANGEBYSCORE', leasesKey, '(0', '+inf')) do
+    if run('EXISTS', confirmsKey(who)) == 1 then awaited[#awaited + 1] = who end
+  end
+  return awaited
+end
+
+function operations.confirm(id, fault)
+  run('HSET', base .. 'o:' .. id, holder, fault)
+  return run('PEXPIRE', base .. 'o:' .. id, CONFIRMATION_LIFE_MS)
+end
+
+function repeatable.confirmations(id, holders)
+  local silent, failed = {}, {}
+  for _, who in ipairs(holders) do
+    local fault = run('HGET', base .. 'o:' .. id, who)
+    if fault and fault ~= '' then failed = { who, fault } end
+    if not fault and hasLease(who) then silent[#silent + 1] = who end
+  end
+  return { silent, failed }
 end
 
 -- Answers whether both keys are there. Asking keeps them from being evicted as unused.

@@ -94,7 +94,7 @@ export async function startShardServer(
         case 'certificate':
           return http.useCertificate(message.certificate);
         case 'bulletins':
-          return message.bulletins.forEach((bulletin) => shard.bulletins.receive(bulletin));
+          return message.bulletins.forEach((bulletin) => void shard.bulletins.receive(bulletin));
         default:
           return message satisfies never;
       }

@@ -89,10 +89,30 @@ describe('across hosts', { ...needsRedis, concurrency: 2 }, () => {
       writeFileSync(files[at], text),
     );
 
-    await admin(here, 'rules/reload');
-    await eventually(async () => (await verdict(there, user, 'there.a')) === 'ok');
+    const { status, json } = await admin(here, 'rules/reload');
+    assert.equal(status, 503);
+    assert.match(json.message, /host \w+ failed \(The old rules stay/);
+    assert.equal(await verdict(there, user, 'there.a'), 'ok');
     await scraped(broken, { 'rules_reloads_total{outcome="failed"}': 1 });
     assert.equal(await verdict(broken, user, 'old.a'), 'ok');
+    writeFileSync(files[2], rulesFor('mended.*'));
+    assert.equal((await admin(here, 'rules/reload')).status, 200);
+    assert.equal(await verdict(broken, user, 'mended.a'), 'ok');
+  });
+
+  test('the answer waits for every live host, names one that is silent, and outwaits a dead one', async (t) => {
+    const { redis, start } = await cluster(t);
+    const other = await Host.start(t, { WORKERS: '0', REDIS_URL: redis.url, REDIS_LEASE: '6' });
+    const here = await start();
+    assert.equal((await admin(here, 'revoke', { jti: 'first' })).status, 200);
+    assert.equal(await verdict(other, await token({ sub: 'ada', jti: 'first' })), 'token_revoked');
+
+    other.child.kill('SIGSTOP');
+    const { status, json } = await admin(here, 'disconnect', { user_id: 'ada' });
+    other.child.kill('SIGKILL');
+    assert.deepEqual([status, json.code, json.retry_after_ms], [503, 'unavailable', 1000]);
+    assert.match(json.message, /no confirmation came within 3 s from host \w+;/);
+    await eventually(async () => (await admin(here, 'disconnect', { user_id: 'ada' })).status === 204);
   });
 
   test('each webhook event is sent by one host, down to the vacancy that a stop causes', async (t) => {

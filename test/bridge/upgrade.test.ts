@@ -4,8 +4,9 @@ import { request } from 'node:http';
 import { after, before, describe, it } from 'node:test';
 import { endingEvents, openingEvent, tokenEvent } from '../../bench/wire/openai.ts';
 import { BLANK_STAMP } from '../../bench/wire/stamp.ts';
+import { admin } from '../admin/support/operator.ts';
 import { needsRedis, TestRedis } from '../support/redis-server.ts';
-import { type Clients, serviceToken, startTestServer } from '../support/server.ts';
+import { type Clients, serviceToken, startTestServer, token } from '../support/server.ts';
 import { SocketClient } from '../support/socket-client.ts';
 import { HostProcess } from './host-process.ts';
 import { dataOf, gapsOf, historyOf, pour, range, reader, textOf, write } from './hosts.ts';
@@ -82,6 +83,12 @@ describe('the released version on the same Redis', { skip: needsRedis.skip || ne
     await Promise.all([old[Symbol.asyncDispose](), current.close()]);
     await redis.stop();
     released.remove();
+  });
+
+  it('obeys a revocation, whose answer does not wait for it to confirm', async () => {
+    const client = await old.connect(await token({ sub: 'ada', jti: 'stolen' }));
+    assert.equal((await admin(current, 'revoke', { jti: 'stolen' })).status, 200);
+    assert.equal((await client.closed).code, 4001);
   });
 
   it('shares one order of a topic', async () => {
