@@ -32,13 +32,17 @@ export class HistoryBudget {
     return sizeBytes + this.#elsewhereBytes > this.#maxBytes && sizeBytes > this.shardBytes;
   }
 
-  /** Open streams cannot be dropped, so they may overrun the budget; but only this far. */
+  /** Open streams cannot be dropped, so they may overrun the budget; but only this far. A shard keeps its part. */
   get isExhausted(): boolean {
-    return this.sizeBytes + this.#elsewhereBytes > this.#exhaustedBytes;
+    return this.sizeBytes + this.#elsewhereBytes > this.#exhaustedBytes && this.sizeBytes > this.shardBytes;
   }
 
   get openStreams(): number {
     return this.#board.total('openStreams');
+  }
+
+  get openStreamsHere(): number {
+    return this.#board.get(this.#shard, 'openStreams');
   }
 
   add(sizeBytes: number): void {
@@ -46,7 +50,7 @@ export class HistoryBudget {
   }
 
   addOpenStreams(count: number): void {
-    this.#board.set(this.#shard, 'openStreams', this.#board.get(this.#shard, 'openStreams') + count);
+    this.#board.set(this.#shard, 'openStreams', this.openStreamsHere + count);
   }
 
   /** Trades figures with the other shards. */

@@ -2,7 +2,7 @@ import { RingcastError } from '../../core/errors.ts';
 import { type Claim, isUser, NOBODY, type Shares, type Tenant } from '../../core/limits/shares.ts';
 import { type Draft, SYSTEM_SENDER } from '../../core/message.ts';
 import { heapBytesOf, type Member } from '../../core/presence.ts';
-import type { TopicShares } from './topic-shares.ts';
+import type { HeldStream, TopicShares } from './topic-shares.ts';
 
 /** What history spends on a message besides its data. */
 const MESSAGE_BYTES = 128;
@@ -20,8 +20,8 @@ export class TopicAccount<Topic> {
   #ledger: Shares<Topic> | undefined;
   #claim: Claim<Topic> | undefined;
   #sizeBytes = 0;
-  /** The open streams that users write or have caused, each with the time by which it must have opened. */
-  #streams: Map<string, Claim<number>> | undefined;
+  /** The open streams that users write or have caused. */
+  #streams: Map<string, Claim<HeldStream<Topic>>> | undefined;
   #members: Map<string, Claim<undefined>> | undefined;
 
   constructor(shares: TopicShares<Topic>, topic: Topic) {
@@ -34,9 +34,14 @@ export class TopicAccount<Topic> {
     this.tenant = this.tenant === NOBODY || this.tenant === tenant ? tenant : SYSTEM_SENDER;
   }
 
-  wrote({ sender, data, stream }: Draft): void {
-    const tenant = (stream && this.#streams?.get(stream.id)?.tenant) ?? sender;
-    const weight = data.length + MESSAGE_BYTES;
+  /** A run's output is charged to the user who started it. */
+  payerOf({ sender, stream }: Draft): Tenant {
+    return (stream && this.#streams?.get(stream.id)?.tenant) ?? sender;
+  }
+
+  wrote(draft: Draft): void {
+    const tenant = this.payerOf(draft);
+    const weight = draft.data.length + MESSAGE_BYTES;
     // The lead is of what is kept, so that old writing is forgotten as history is.
     if (tenant === this.tenant) this.#lead = Math.min(this.#lead, this.#sizeBytes) + weight;
     else if (tenant === SYSTEM_SENDER && this.#lead > 0) return;
@@ -81,8 +86,8 @@ export class TopicAccount<Topic> {
 
   streamOpened(id: string, tenant: Tenant, now: number): void {
     if (!isUser(tenant) || this.#streams?.has(id)) return;
-    const claim = this.#shares.openStreams.claim(tenant, now + SPONSOR_WAIT_MS, 1);
-    (this.#streams ??= new Map<string, Claim<number>>()).set(id, claim);
+    const claim = this.#shares.openStreams.claim(tenant, { topic: this.#topic, id, opensBy: now + SPONSOR_WAIT_MS }, 1);
+    (this.#streams ??= new Map<string, typeof claim>()).set(id, claim);
   }
 
   streamEnded(id: string): void {
@@ -92,7 +97,7 @@ export class TopicAccount<Topic> {
 
   /** Forgets the streams that never opened. Returns whether any is open or still expected. */
   expectsStreams(isOpen: (id: string) => boolean, now: number): boolean {
-    for (const [id, { item }] of this.#streams ?? []) if (item <= now && !isOpen(id)) this.streamEnded(id);
+    for (const [id, { item }] of this.#streams ?? []) if (item.opensBy <= now && !isOpen(id)) this.streamEnded(id);
     return this.#streams !== undefined;
   }
 

@@ -7,13 +7,21 @@ const MAX_LEAST_TOPIC_BYTES = 16 * 1024;
 const IDLE_TOPICS_PER_USER = 2000;
 const MIN_PRESENCE_BYTES = 1024 * 1024;
 
+/** A stream that a user writes or has caused. */
+export interface HeldStream<Topic> {
+  readonly topic: Topic;
+  readonly id: string;
+  /** The time by which it must have opened. */
+  readonly opensBy: number;
+}
+
 /** Who holds what in the topics of one shard. */
 export class TopicShares<Topic> {
   /** Bytes of the topics that have had messages. A user's share of them is for the whole host. */
   readonly history: Shares<Topic>;
   /** The topics that have neither messages nor named readers, and are kept for a reader's return. */
   readonly idle = new Shares<Topic>(IDLE_TOPICS_PER_USER);
-  readonly openStreams: Shares<number>;
+  readonly openStreams: Shares<HeldStream<Topic>>;
   /** Heap of members' status and metadata. */
   readonly presence: Shares;
   readonly leastTopicBytes: number;

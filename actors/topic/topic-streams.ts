@@ -16,6 +16,7 @@ import type { Audience } from './audience.ts';
 import type { HistoryBudget } from './history-budget.ts';
 import { Holes } from './holes.ts';
 import { type Ending, LOG_LOST, OpenStreams, type OpenStreamsListener, outcomeOf } from './open-streams.ts';
+import type { StreamEviction } from './stream-eviction.ts';
 import type { TopicAccount } from './topic-account.ts';
 
 /** How often a host with readers says so to the others. */
@@ -32,6 +33,7 @@ export interface StreamsDeps {
   readonly runtime: Runtime;
   readonly limits: Limits;
   readonly budget: HistoryBudget;
+  readonly streamEviction: StreamEviction;
   readonly observer: ShardObserver;
   readonly hostId: string;
 }
@@ -42,7 +44,7 @@ export interface StreamsTopic {
   readonly link: TopicLink;
   readonly audience: Audience;
   readonly history: History | undefined;
-  readonly account: Pick<TopicAccount<unknown>, 'openingRefusal' | 'historyRefusal'>;
+  readonly account: Pick<TopicAccount<unknown>, 'openingRefusal' | 'historyRefusal' | 'payerOf'>;
   follow(): void;
   sync(done: (error?: RingcastError) => void): void;
   entry(draft: Draft, stamp: Stamp): void;
@@ -55,6 +57,8 @@ export class TopicStreams implements OpenStreamsListener {
   readonly #actor: StreamsTopic;
   readonly #open: OpenStreams;
   #holes: Holes | undefined;
+  /** The stream that was last given another's place, until it opens. Its first messages may follow before that. */
+  #placedId: string | undefined;
   #tickedAt = 0;
   #appending = 0;
   #signalledAt = 0;
@@ -110,6 +114,7 @@ export class TopicStreams implements OpenStreamsListener {
     const before = this.count;
     this.#open.observe(draft, stream, this.#deps.runtime.now(), pastAt);
     if (this.count === before) return;
+    if (stream.id === this.#placedId) this.#placedId = undefined;
     this.#deps.budget.addOpenStreams(this.count - before);
     this.#actor.keepTicking();
   }
@@ -214,18 +219,18 @@ export class TopicStreams implements OpenStreamsListener {
   }
 
   #refusal(draft: Draft, { id }: StreamTag): RingcastError | undefined {
-    const { limits, budget } = this.#deps;
+    const { limits } = this.#deps;
     const { history, account } = this.#actor;
     const log = history?.stream(id);
     if (log === undefined || isOpeningType(draft.type))
       return log?.status === 'streaming'
         ? undefined
-        : (account.openingRefusal(draft.sender) ?? this.#openingRefusal());
+        : (account.openingRefusal(draft.sender) ?? this.#openingRefusal(draft, id));
     if (log.status !== 'streaming') return undefined;
 
     const tooLarge = log.contentBytes + draft.data.length > limits.streamMaxBytes;
     const overShare = account.historyRefusal(draft.sender);
-    if (!tooLarge && !overShare && !budget.isExhausted) return undefined;
+    if (!tooLarge && !overShare && this.#findsMemory(draft)) return undefined;
     const message = tooLarge
       ? `The stream passed the limit of ${limits.streamMaxBytes} bytes`
       : (overShare?.message ?? 'The server has no memory left for open streams');
@@ -233,14 +238,22 @@ export class TopicStreams implements OpenStreamsListener {
     return new RingcastError('stream_too_large', message);
   }
 
-  #openingRefusal(): RingcastError | undefined {
-    const { limits, budget } = this.#deps;
+  #openingRefusal(draft: Draft, id: string): RingcastError | undefined {
+    const { limits, budget, streamEviction } = this.#deps;
     const refuse = (message: string): RingcastError => new RingcastError('stream_limit', message, 1000);
     if (this.count >= limits.streamMaxOpenPerTopic)
       return refuse(`A topic may have ${limits.streamMaxOpenPerTopic} open streams`);
-    if (budget.openStreams >= limits.streamMaxOpen)
+    if (!this.#findsMemory(draft)) return refuse('The server has no memory left for open streams');
+    if (budget.openStreams < limits.streamMaxOpen || id === this.#placedId) return undefined;
+    if (!streamEviction.freePlace(this.#actor.account.payerOf(draft)))
       return refuse(`The server may have ${limits.streamMaxOpen} open streams`);
-    return budget.isExhausted ? refuse('The server has no memory left for open streams') : undefined;
+    this.#placedId = id;
+    return undefined;
+  }
+
+  #findsMemory(draft: Draft): boolean {
+    const { budget, streamEviction } = this.#deps;
+    return !budget.isExhausted || streamEviction.freeBytes(this.#actor.account.payerOf(draft), draft.data.length);
   }
 }
 

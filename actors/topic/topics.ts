@@ -6,6 +6,7 @@ import type { Matches, ToTopic } from '../messages.ts';
 import type { Board } from '../ring/board.ts';
 import { Eviction } from './eviction.ts';
 import { HistoryBudget } from './history-budget.ts';
+import { StreamEviction } from './stream-eviction.ts';
 import { TopicActor, type TopicDeps } from './topic-actor.ts';
 import { TopicShares } from './topic-shares.ts';
 
@@ -14,7 +15,7 @@ const SWEEP_PER_TICK = 2000;
 const SHED_PER_MESSAGE = 8;
 const SCANNED_CHARACTERS_PER_TURN = 128 * 1024;
 
-interface TopicsDeps extends Omit<TopicDeps, 'budget' | 'ticking' | 'shares' | 'watchers'> {
+interface TopicsDeps extends Omit<TopicDeps, 'budget' | 'streamEviction' | 'ticking' | 'shares' | 'watchers'> {
   readonly board: Board;
   readonly bridge: Bridge;
 }
@@ -33,7 +34,8 @@ export class Topics {
   constructor(deps: TopicsDeps) {
     const budget = (this.budget = new HistoryBudget(deps.board, deps.mailbox.index, deps.limits));
     const shares = (this.shares = new TopicShares(deps.limits, deps.board.shardCount));
-    this.#deps = { ...deps, budget, shares, watchers: this.#watchers, ticking: this.#ticking };
+    const streamEviction = new StreamEviction(budget, shares);
+    this.#deps = { ...deps, budget, shares, streamEviction, watchers: this.#watchers, ticking: this.#ticking };
     const shed = (actor: TopicActor): boolean => this.#tidy(actor, deps.runtime.now(), 'shed');
     this.#eviction = new Eviction({ budget, shares, shed });
   }

@@ -118,10 +118,10 @@ export class Shares<Item = undefined> {
   }
 
   /** The largest of a tenant's older claims. */
-  largestOf(tenant: Tenant): Claim<Item> | undefined {
+  largestOf(tenant: Tenant, sizeOf = ({ size }: Claim<Item>) => size): Claim<Item> | undefined {
     let largest = this.#accounts.get(tenant)?.oldest;
     for (let link = largest, left = MAX_COMPARED ** 2; link && left > 0; link = link.newer, left--)
-      if (link.size > largest!.size) largest = link;
+      if (sizeOf(link) > sizeOf(largest!)) largest = link;
     return largest;
   }
 
@@ -137,6 +137,16 @@ export class Shares<Item = undefined> {
       }
     }
     return largest?.tenant;
+  }
+
+  /**
+   * What a full queue drops for a tenant's new item: the newest claim of the largest holder, if that holds more
+   * than the tenant would. Holders whose newest claim is not `droppable` are passed over.
+   */
+  displacedBy(tenant: Tenant, size: number, droppable?: (claim: Claim<Item>) => boolean): Claim<Item> | undefined {
+    const newestOf = (holder: Tenant): Claim<Item> => this.#accounts.get(holder)!.newest!;
+    const largest = this.largest(droppable && ((holder) => droppable(newestOf(holder))));
+    return largest !== undefined && this.heldBy(largest) > this.heldBy(tenant) + size ? newestOf(largest) : undefined;
   }
 
   /** The tenants that hold at least so much, with what they hold. */

@@ -29,8 +29,9 @@ export class AuditQueue {
   readonly #maxBytes: number;
   readonly #ledger: QueueLedger;
   readonly #backoff = new Backoff(MAX_WAIT_MS);
-  readonly #batches: { records: AuditRecord[]; claims: Claim<undefined>[]; sizeBytes: number }[] = [];
-  readonly #shares: Shares;
+  /** In order, and without those that are being written. */
+  readonly #waiting = new Set<Claim<AuditRecord>>();
+  readonly #shares: Shares<AuditRecord>;
   #writing: Promise<void> | undefined;
 
   constructor(sink: AuditSink, maxBytes: number, ledger: QueueLedger) {
@@ -46,14 +47,16 @@ export class AuditQueue {
   }
 
   add(tenant: Tenant, record: AuditRecord): void {
+    const sizeBytes = RECORD_BYTES + record.sizeBytes;
     this.#ledger.queued();
-    if (this.#shares.total >= this.#maxBytes) return this.#ledger.lost(1, 'the queue was full');
-    let batch = this.#batches.at(-1);
-    if (batch === undefined || batch.sizeBytes + record.sizeBytes > this.#sink.maxBatchBytes)
-      this.#batches.push((batch = { records: [], claims: [], sizeBytes: 0 }));
-    batch.records.push(record);
-    batch.claims.push(this.#shares.claim(tenant, undefined, RECORD_BYTES + record.sizeBytes));
-    batch.sizeBytes += record.sizeBytes;
+    while (this.#shares.total >= this.#maxBytes) {
+      const displaced = this.#shares.displacedBy(tenant, sizeBytes, (claim) => this.#waiting.has(claim));
+      this.#ledger.lost(1, 'the queue was full');
+      if (displaced === undefined) return;
+      this.#waiting.delete(displaced);
+      this.#shares.release(displaced);
+    }
+    this.#waiting.add(this.#shares.claim(tenant, record, sizeBytes));
     this.#writing ??= this.#writeAll();
   }
 
@@ -66,11 +69,24 @@ export class AuditQueue {
   async #writeAll(): Promise<void> {
     // All that one turn of the loop records goes in one write.
     await nextTurn();
-    for (let batch = this.#batches.shift(); batch !== undefined; batch = this.#batches.shift()) {
-      await this.#write(batch.records);
-      for (const claim of batch.claims) this.#shares.release(claim);
+    while (this.#waiting.size > 0) {
+      const batch = this.#takeBatch();
+      await this.#write(batch.map(({ item }) => item));
+      for (const claim of batch) this.#shares.release(claim);
     }
     this.#writing = undefined;
+  }
+
+  #takeBatch(): Claim<AuditRecord>[] {
+    const batch: Claim<AuditRecord>[] = [];
+    let sizeBytes = 0;
+    for (const claim of this.#waiting) {
+      sizeBytes += claim.item.sizeBytes;
+      if (sizeBytes > this.#sink.maxBatchBytes && batch.length > 0) break;
+      this.#waiting.delete(claim);
+      batch.push(claim);
+    }
+    return batch;
   }
 
   async #write(records: readonly AuditRecord[]): Promise<void> {

@@ -1,5 +1,5 @@
 import { FairQueue } from '../../core/limits/fair-queue.ts';
-import { Shares, USER_SHARE } from '../../core/limits/shares.ts';
+import { type Claim, Shares, USER_SHARE } from '../../core/limits/shares.ts';
 import { Backoff } from '../backoff.ts';
 import type { QueueLedger } from '../metrics/queue-ledger.ts';
 import type { Endpoint } from './endpoint.ts';
@@ -18,6 +18,9 @@ export interface QueueLimits {
   readonly retryPeriodMs: number;
 }
 
+/** A topic's events that wait, in order. The first is being delivered. */
+type Lane = Set<Claim<WebhookEvent>>;
+
 /** Posts each topic's events one at a time and in order. A topic whose event fails holds up no other. */
 export class WebhookQueue {
   readonly #endpoint: Endpoint;
@@ -25,9 +28,9 @@ export class WebhookQueue {
   readonly #ledger: QueueLedger;
   readonly #backoff = new Backoff(MAX_WAIT_MS);
   readonly #inTurn = new FairQueue({ atOnce: MAX_REQUESTS, perUser: MAX_REQUESTS * USER_SHARE });
-  /** For each topic that has events waiting, the delivery of its last. */
-  readonly #lanes = new Map<string, Promise<void>>();
-  readonly #shares: Shares;
+  readonly #lanes = new Map<string, Lane>();
+  readonly #sending = new Set<Promise<void>>();
+  readonly #shares: Shares<WebhookEvent>;
 
   constructor(endpoint: Endpoint, limits: QueueLimits, ledger: QueueLedger) {
     this.#endpoint = endpoint;
@@ -38,43 +41,65 @@ export class WebhookQueue {
 
   add(event: WebhookEvent): void {
     const shares = this.#shares;
+    const sizeBytes = EVENT_BYTES + event.body.length;
     this.#ledger.queued();
     if (!shares.allows(event.tenant))
       return this.#ledger.lost(1, 'one user had filled its share of the queue');
-    if (shares.total >= this.#limits.maxBytes) return this.#ledger.lost(1, 'the queue was full');
-    const claim = shares.claim(event.tenant, undefined, EVENT_BYTES + event.body.length);
-    const delivery = (this.#lanes.get(event.topic) ?? Promise.resolve()).then(async () => {
-      await this.#deliver(event);
-      shares.release(claim);
-      if (this.#lanes.get(event.topic) === delivery) this.#lanes.delete(event.topic);
-    });
-    this.#lanes.set(event.topic, delivery);
+    while (shares.total >= this.#limits.maxBytes) {
+      const displaced = shares.displacedBy(event.tenant, sizeBytes);
+      this.#ledger.lost(1, 'the queue was full');
+      if (displaced === undefined) return;
+      this.#remove(displaced);
+    }
+    const claim = shares.claim(event.tenant, event, sizeBytes);
+    if (this.#lanes.get(event.topic)?.add(claim)) return;
+    const lane = new Set([claim]);
+    this.#lanes.set(event.topic, lane);
+    const sending = this.#send(event.topic, lane).then(() => void this.#sending.delete(sending));
+    this.#sending.add(sending);
   }
 
   async close(): Promise<void> {
-    await this.#backoff.stop(Promise.all(this.#lanes.values()), STOP_GRACE_MS);
+    await this.#backoff.stop(Promise.all(this.#sending), STOP_GRACE_MS);
     this.#endpoint.close();
     this.#ledger.close();
   }
 
-  async #deliver(event: WebhookEvent): Promise<void> {
-    for (let failures = 1; !this.#backoff.isOver; failures++) {
-      const askedMs = await this.#inTurn.run(event.tenant, () => this.#attempt(event));
+  async #send(topic: string, lane: Lane): Promise<void> {
+    for (const claim of lane) {
+      await this.#deliver(claim, lane);
+      this.#remove(claim);
+    }
+    this.#lanes.delete(topic);
+  }
+
+  #remove(claim: Claim<WebhookEvent>): void {
+    this.#lanes.get(claim.item.topic)!.delete(claim);
+    this.#shares.release(claim);
+  }
+
+  async #deliver(claim: Claim<WebhookEvent>, lane: Lane): Promise<void> {
+    const isGivenUp = (): boolean => this.#backoff.isOver || !lane.has(claim);
+    for (let failures = 1; !isGivenUp(); failures++) {
+      const askedMs = await this.#inTurn.run(claim.tenant, () => this.#attempt(claim, isGivenUp));
       if (askedMs === undefined) return;
       await this.#backoff.sleep(Math.max(Math.min(askedMs, MAX_WAIT_MS), this.#backoff.waitAfter(failures)));
     }
   }
 
   /** Resolves to the wait that the backend asks for; or to nothing, when the event is done with. */
-  async #attempt(event: WebhookEvent): Promise<number | undefined> {
-    if (this.#backoff.isOver) return undefined;
+  async #attempt(claim: Claim<WebhookEvent>, isGivenUp: () => boolean): Promise<number | undefined> {
+    const event = claim.item;
+    if (isGivenUp()) return undefined;
     if (Date.now() - event.happenedAtMs > this.#limits.retryPeriodMs) {
+      this.#remove(claim);
       this.#ledger.lost(1, 'WEBHOOK_RETRY_PERIOD ran out');
       return undefined;
     }
     const rejection = await this.#endpoint.post(event);
-    if (this.#backoff.isOver) return undefined;
+    if (isGivenUp()) return undefined;
     if (rejection === undefined) {
+      this.#remove(claim);
       this.#ledger.delivered(1);
       return undefined;
     }
