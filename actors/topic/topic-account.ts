@@ -40,17 +40,19 @@ export class TopicAccount<Topic> {
   }
 
   wrote(draft: Draft): void {
-    const tenant = this.payerOf(draft);
-    const weight = draft.data.length + MESSAGE_BYTES;
+    this.#vote(this.payerOf(draft), draft.data.length + MESSAGE_BYTES);
+  }
+
+  /** What it holds now comes from before a restart. */
+  inherit(writers: Iterable<[sender: string, sizeBytes: number]>): void {
+    for (const [sender, sizeBytes] of writers) this.#vote(sender, sizeBytes);
+  }
+
+  #vote(tenant: Tenant, weight: number): void {
     // The lead is of what is kept, so that old writing is forgotten as history is.
     if (tenant === this.tenant) this.#lead = Math.min(this.#lead, this.#sizeBytes) + weight;
     else if (tenant === SYSTEM_SENDER && this.#lead > 0) return;
     else if ((this.#lead -= weight) < 0) [this.tenant, this.#lead] = [tenant, -this.#lead];
-  }
-
-  /** What it holds now comes from before a restart, and is not the next writer's. */
-  inherit(): void {
-    this.#lead = this.#sizeBytes;
   }
 
   holdsHistory(sizeBytes: number): void {

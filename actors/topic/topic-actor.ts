@@ -209,7 +209,9 @@ export class TopicActor implements TopicListener, StreamsTopic {
     this.#linger();
     if (offset > 0 && !this.isListed) this.#list();
     this.#charge();
-    this.account.inherit();
+    // Between two charges: the vote goes by the topic's size, and decides who pays for it.
+    this.account.inherit(this.history!.writers());
+    this.#charge();
     for (const draft of openings) {
       this.#streams().restore(draft, draft.stream!, { epoch, offset, timestamp });
       this.#chargeStream(draft.stream!.id, draft.sender);

@@ -60,6 +60,12 @@ export class History {
     return [...(this.#streams?.values() ?? [])];
   }
 
+  /** Senders, each with about how much it wrote. One may come up several times. */
+  *writers(): Generator<[sender: string, sizeBytes: number]> {
+    yield* this.#plain.writers();
+    for (const { writer, sizeBytes } of this.streams()) if (writer !== undefined) yield [writer, sizeBytes];
+  }
+
   append(draft: Draft, stamp: Stamp): void {
     const { historyMaxAgeMs, historyMaxMessages } = this.#retention;
     const lifeMs = draft.ttl === NO_TTL ? historyMaxAgeMs : Math.min(historyMaxAgeMs, draft.ttl * 1000);

@@ -22,6 +22,7 @@ const EXPIRES_AT = 4;
 const HEADER_WORDS = 5;
 /** About what an envelope adds to the fields that it is made from. */
 const ENVELOPE_BYTES = 140;
+const SAMPLES = 16;
 const fields = new ByteWriter(4096);
 const NO_BYTES = Buffer.alloc(0);
 const NO_WORDS = new Float64Array(0);
@@ -200,6 +201,22 @@ export class MessageLog {
     const dropped = droppedOffset + 1 - this.oldestOffset;
     if (dropped > 0 && dropped < words[COUNT]!) this.dropOldest(dropped);
     return { loaded, timestamp };
+  }
+
+  /** Senders, each with the bytes that it stands for. They are samples, so that a long log costs little more. */
+  *writers(): Generator<[sender: string, sizeBytes: number]> {
+    const step = (this.#tail - this.#head) / SAMPLES;
+    for (let at = this.#head, from = at; at < this.#tail;) {
+      const end = at + recordWords(this.#words[at + LENGTH]!);
+      if (end - from >= step || end === this.#tail) {
+        const input = new ByteReader(this.#bytes, (at + HEADER_WORDS) * 8);
+        const [, , sender] = [input.varint(), input.text(), input.text()];
+        // One that has been wiped has none.
+        if (sender !== '') yield [sender, (end - from) * 8];
+        from = end;
+      }
+      at = end;
+    }
   }
 
   /** Keeps half as much spare as is in use, so that sliding the records down stays rare. */

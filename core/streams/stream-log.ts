@@ -62,6 +62,14 @@ export class StreamLog {
     return this.#deltas.textBytes + this.#wholeBytes;
   }
 
+  /** Who sent its first message. */
+  get writer(): string | undefined {
+    const [whole] = this.#wholes;
+    if (whole && isOpeningType(whole.type)) return whole.sender;
+    const [run] = this.#deltas.runs({ ...WHOLE_STREAM, merge: 'never' }, []);
+    return (run?.channel ?? whole)?.sender;
+  }
+
   append(content: Content & Pick<Draft, 'ends'>, { epoch, offset, timestamp }: Stamp): void {
     const { data, ends = [data.length] } = content;
     const isDelta = isDeltaType(content.type);

@@ -1,7 +1,9 @@
 import assert from 'node:assert/strict';
 import { after, before, describe, test } from 'node:test';
 import { startAuthority } from '../access/fixtures.ts';
+import { write } from '../bridge/hosts.ts';
 import { openRequest } from '../production/support/clients.ts';
+import { newFolder } from '../storage/folder.ts';
 import { eventually } from '../support/inbox.ts';
 import { adminToken, startTestServer, type TestServer, token } from '../support/server.ts';
 import { bystander, list, names, userToken } from './support.ts';
@@ -145,6 +147,28 @@ describe('shares', { concurrency: true }, () => {
     const ending = [{ stream_id: 'new', content: 'x' }, { message_type: 'message.complete' }] as const;
     assert.equal((await client.publish('user.writer.t0', ...ending)).code, 'share_exceeded');
     await noticedNothing();
+  });
+
+  test("history that comes back from DATA_DIR is still its writer's", async () => {
+    const options = { dataDir: newFolder(), historyMaxBytes: '2MB' };
+    const content = 'x'.repeat(20_000);
+    {
+      await using server = await startTestServer(options);
+      const [writer, streamer, ada] = await Promise.all(
+        ['writer', 'streamer', 'ada'].map(async (id) => server.connect(await userToken(id))),
+      );
+      await ada.publish('user.ada.notes', content);
+      for (const topic of names('user.writer', 30)) await writer.publish(topic, content);
+      for (const topic of names('user.streamer', 30)) await write(streamer, topic, 'token', { content });
+    }
+    await using server = await startTestServer(options);
+    const publish = async (id: string) =>
+      (await (await server.connect(await userToken(id))).publish(`user.${id}.more`, content)).code;
+    assert.deepEqual(await Promise.all(['writer', 'streamer', 'ada'].map(publish)), [
+      'share_exceeded',
+      'share_exceeded',
+      undefined,
+    ]);
   });
 
   test('when history is full, its largest holder gives way', async () => {
