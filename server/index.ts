@@ -71,7 +71,8 @@ export async function startServer(
   const host = reachableHost(settings.host);
   const secure = certificates ? 's' : '';
   const { maxConnections } = config.capacity;
-  log.info({ httpPort, wsPort, workers: shards.workers, mode: config.mode, maxConnections }, 'Listening');
+  const { mode, hostId } = config;
+  log.info({ httpPort, wsPort, workers: shards.workers, mode, maxConnections, hostId }, 'Listening');
   if (config.mode === 'production' && !certificates && settings.trustedProxies.length === 0)
     log.warn('Every client will get tls_required: set TLS_CERT and TLS_KEY, or TRUSTED_PROXIES');
   if ((settings.maxConnections ?? 0) > maxConnections)

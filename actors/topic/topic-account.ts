@@ -88,7 +88,11 @@ export class TopicAccount<Topic> {
 
   streamOpened(id: string, tenant: Tenant, now: number): void {
     if (!isUser(tenant) || this.#streams?.has(id)) return;
-    const claim = this.#shares.openStreams.claim(tenant, { topic: this.#topic, id, opensBy: now + SPONSOR_WAIT_MS }, 1);
+    const claim = this.#shares.openStreams.claim(
+      tenant,
+      { topic: this.#topic, id, opensBy: now + SPONSOR_WAIT_MS },
+      1,
+    );
     (this.#streams ??= new Map<string, typeof claim>()).set(id, claim);
   }
 
@@ -99,7 +103,8 @@ export class TopicAccount<Topic> {
 
   /** Forgets the streams that never opened. Returns whether any is open or still expected. */
   expectsStreams(isOpen: (id: string) => boolean, now: number): boolean {
-    for (const [id, { item }] of this.#streams ?? []) if (item.opensBy <= now && !isOpen(id)) this.streamEnded(id);
+    for (const [id, { item }] of this.#streams ?? [])
+      if (item.opensBy <= now && !isOpen(id)) this.streamEnded(id);
     return this.#streams !== undefined;
   }
 

@@ -253,7 +253,9 @@ export class TopicStreams implements OpenStreamsListener {
 
   #findsMemory(draft: Draft): boolean {
     const { budget, streamEviction } = this.#deps;
-    return !budget.isExhausted || streamEviction.freeBytes(this.#actor.account.payerOf(draft), draft.data.length);
+    return (
+      !budget.isExhausted || streamEviction.freeBytes(this.#actor.account.payerOf(draft), draft.data.length)
+    );
   }
 }
 

@@ -15,7 +15,10 @@ const SWEEP_PER_TICK = 2000;
 const SHED_PER_MESSAGE = 8;
 const SCANNED_CHARACTERS_PER_TURN = 128 * 1024;
 
-interface TopicsDeps extends Omit<TopicDeps, 'budget' | 'streamEviction' | 'ticking' | 'shares' | 'watchers'> {
+interface TopicsDeps extends Omit<
+  TopicDeps,
+  'budget' | 'streamEviction' | 'ticking' | 'shares' | 'watchers'
+> {
   readonly board: Board;
   readonly bridge: Bridge;
 }
@@ -35,7 +38,14 @@ export class Topics {
     const budget = (this.budget = new HistoryBudget(deps.board, deps.mailbox.index, deps.limits));
     const shares = (this.shares = new TopicShares(deps.limits, deps.board.shardCount));
     const streamEviction = new StreamEviction(budget, shares);
-    this.#deps = { ...deps, budget, shares, streamEviction, watchers: this.#watchers, ticking: this.#ticking };
+    this.#deps = {
+      ...deps,
+      budget,
+      shares,
+      streamEviction,
+      watchers: this.#watchers,
+      ticking: this.#ticking,
+    };
     const shed = (actor: TopicActor): boolean => this.#tidy(actor, deps.runtime.now(), 'shed');
     this.#eviction = new Eviction({ budget, shares, shed });
   }

@@ -143,10 +143,16 @@ export class Shares<Item = undefined> {
    * What a full queue drops for a tenant's new item: the newest claim of the largest holder, if that holds more
    * than the tenant would. Holders whose newest claim is not `droppable` are passed over.
    */
-  displacedBy(tenant: Tenant, size: number, droppable?: (claim: Claim<Item>) => boolean): Claim<Item> | undefined {
+  displacedBy(
+    tenant: Tenant,
+    size: number,
+    droppable?: (claim: Claim<Item>) => boolean,
+  ): Claim<Item> | undefined {
     const newestOf = (holder: Tenant): Claim<Item> => this.#accounts.get(holder)!.newest!;
     const largest = this.largest(droppable && ((holder) => droppable(newestOf(holder))));
-    return largest !== undefined && this.heldBy(largest) > this.heldBy(tenant) + size ? newestOf(largest) : undefined;
+    return largest !== undefined && this.heldBy(largest) > this.heldBy(tenant) + size
+      ? newestOf(largest)
+      : undefined;
   }
 
   /** The tenants that hold at least so much, with what they hold. */

@@ -26,7 +26,9 @@ export async function awaitConfirmations(
     const isLate = performance.now() >= deadline;
     const [silent, [holder, fault]] = await partition.queue.ask('confirmations', id, holders);
     if (holder !== undefined)
-      failure ??= unconfirmed(`host ${hostOf(String(holder))} failed (${JSON.parse(String(fault)) as string})`);
+      failure ??= unconfirmed(
+        `host ${hostOf(String(holder))} failed (${JSON.parse(String(fault)) as string})`,
+      );
     // The leases went with the data, so a live host may seem to be gone.
     if (partition.state!.generation !== generation) return unconfirmed('Redis lost data meanwhile');
     holders = silent.map(String);

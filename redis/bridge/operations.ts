@@ -65,7 +65,10 @@ export interface Operations {
   /** `fault` is empty if the bulletin has taken effect. */
   confirm: [[id: string, fault: string], number];
   /** Those of the holders that still have a lease and have not confirmed, and one that has failed. */
-  confirmations: [[id: string, holders: string[]], [silent: Buffer[], failed: [] | [holder: Buffer, fault: Buffer]]];
+  confirmations: [
+    [id: string, holders: string[]],
+    [silent: Buffer[], failed: [] | [holder: Buffer, fault: Buffer]],
+  ];
   /** Answers 1 if they are still stored. */
   touchBulletins: [[], number];
   bulletins: [[cursor: string], [cursor: Buffer, fields: Buffer[]]];

@@ -65,7 +65,9 @@ describe('when the host is full, the largest holder gives way', { concurrency: t
     await backend.next('topic.occupied', 'system.wanted');
     await scraped(server, { webhook_queued: 0 });
     const metrics = await scrape(server);
-    const [delivered, lost] = ['delivered', 'lost'].map((how) => metrics[`webhook_events_total{outcome="${how}"}`]);
+    const [delivered, lost] = ['delivered', 'lost'].map(
+      (how) => metrics[`webhook_events_total{outcome="${how}"}`],
+    );
     assert.deepEqual([delivered + lost, lost > 0], [51, true]);
   });
 
@@ -76,7 +78,11 @@ describe('when the host is full, the largest holder gives way', { concurrency: t
       maxBatchBytes: 300,
       write: (records) => mended.promise.then(() => void written.push(...records.map(({ line }) => line))),
     };
-    const queue = new AuditQueue(sink, 1000, { queued() {}, delivered() {}, lost: (count) => (lost += count) });
+    const queue = new AuditQueue(sink, 1000, {
+      queued() {},
+      delivered() {},
+      lost: (count) => (lost += count),
+    });
     const add = (tenant: string, line: string) => queue.add(tenant, { key: 'a', line, sizeBytes: 100 });
     for (const line of list(6, (n) => `busy${n}`)) add('busy', line);
     add('ada', 'wanted');
