@@ -165,4 +165,4 @@ export interface Bulletin {
 }
 
 /** A promise, if a bulletin takes effect only later. It never rejects, and resolves to the reason if it took none. */
-export type Effect = Promise<string | void> | void;
+export type Effect = Promise<string | undefined> | undefined;

@@ -47,9 +47,11 @@ export class RulesReloader {
    * Another host has reloaded. Each shard reads for itself, so that none depends on another's being alive.
    * Resolves to what is wrong with the file, if anything.
    */
-  async follow(): Promise<string | void> {
+  async follow(): Promise<string | undefined> {
     const order = this.#read();
-    return order instanceof RingcastError ? order.message : this.apply(order);
+    if (order instanceof RingcastError) return order.message;
+    await this.apply(order);
+    return undefined;
   }
 
   /** Resolves once nobody on this shard reads what these rules, or newer ones, forbid. */

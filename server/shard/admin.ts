@@ -95,13 +95,13 @@ function obeyOrders({ shard }: Context, revoker: Revoker, reloader: RulesReloade
     const order = orderOf(bulletin);
     switch (order.order) {
       case 'revoke':
-        return revoker.apply(order.revocation);
+        return void revoker.apply(order.revocation);
       case 'disconnect':
-        return disconnect(shard, order);
+        return void disconnect(shard, order);
       case 'reloadRules':
         return reloader.follow();
       case 'useRules':
-        return reloader.apply(order);
+        return reloader.apply(order).then(() => undefined);
       default:
         // A newer host may know more orders.
         return void (order satisfies never);

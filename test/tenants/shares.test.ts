@@ -159,7 +159,10 @@ describe('shares', { concurrency: true }, () => {
       );
       await ada.publish('user.ada.notes', content);
       for (const topic of names('user.writer', 30)) await writer.publish(topic, content);
-      for (const topic of names('user.streamer', 30)) await write(streamer, topic, 'token', { content });
+      for (const topic of names('user.streamer', 30)) {
+        await write(streamer, topic, 'token', { content });
+        await write(streamer, topic, 'message.complete');
+      }
     }
     await using server = await startTestServer(options);
     const publish = async (id: string) =>
