@@ -20,6 +20,8 @@ export const WORK_MS = {
   inquiry: 1,
   /** Taking them from a socket, whatever becomes of them. */
   received: (count: number): number => count / 50_000,
+  /** Handing them to a socket. */
+  sent: (count: number): number => count / 500_000,
   bytes: (count: number): number => count / 15_000,
   /** Of a model's answer, which may hold a token in every few. */
   piped: (count: number): number => count / 5000,

@@ -3,7 +3,7 @@ import { ownCopy } from '../../core/bytes/byte-writer.ts';
 import type { Budget, Holder } from '../../core/limits/budget.ts';
 import { type Claim, NOBODY, type Tenant } from '../../core/limits/shares.ts';
 import type { Runtime } from '../runtime.ts';
-import type { Turns } from '../turns.ts';
+import { type Turns, WORK_MS } from '../turns.ts';
 import { frameMemory } from './frame-memory.ts';
 
 /** A flush may gather this much for one socket before it is written anyway. */
@@ -74,6 +74,10 @@ export class Outbox implements Holder {
   /** Whether new messages must wait their turn. */
   get isBehind(): boolean {
     return this.#full || this.#turns !== undefined || this.#yielding;
+  }
+
+  get isYielding(): boolean {
+    return this.#yielding;
   }
 
   /** Whether its output tends to come in several chunks, as from several topics. */
@@ -182,6 +186,12 @@ export class Outbox implements Holder {
       this.#host.flushSoon(this);
     });
     return now;
+  }
+
+  /** As `write`, and charges its user an estimate, since the bytes may leave only with the flush. */
+  writeMetered(chunk: Buffer): void {
+    this.#host.turns.spend(this.listener?.tenant ?? NOBODY, WORK_MS.sent(chunk.length));
+    this.write(chunk);
   }
 
   /** Takes the turns that the socket has room for, then writes. */

@@ -1,7 +1,7 @@
 import { type Filter, passes } from '../../core/filter.ts';
-import { Backlog } from '../../core/history/backlog.ts';
+import { Backlog, type Parcel } from '../../core/history/backlog.ts';
 import type { Span } from '../../core/history/piece.ts';
-import type { Tenant } from '../../core/limits/shares.ts';
+import { isUser, type Tenant } from '../../core/limits/shares.ts';
 import type { Message } from '../../core/message.ts';
 import { type Member, snapshotBytesOf } from '../../core/presence.ts';
 import type { Runtime } from '../runtime.ts';
@@ -12,6 +12,8 @@ import type { Selector } from './selectors.ts';
 
 /** The clock is read once for so many. */
 const METERED_MESSAGES = 8;
+/** Less than this costs a reader no more than its write. */
+const METERED_OUTPUT_BYTES = 32 * 1024;
 
 export interface SubscriptionOwner {
   readonly tenant: Tenant;
@@ -68,9 +70,16 @@ export class Subscription implements FeedReader {
     const { framing, outbox } = this.owner.outlet;
     const plain =
       this.#filters === undefined && this.#throttleMs === 0 && this.#holds === 0 && this.#held === undefined;
-    if (plain && framing !== undefined && !outbox.isBehind) return outbox.write(framing.all(batch));
-    const { messages } = batch;
+    if (plain && framing !== undefined && !outbox.isBehind) {
+      const chunk = framing.all(batch);
+      if (chunk.length <= METERED_OUTPUT_BYTES || !this.#hasWritten(batch)) return outbox.write(chunk);
+      outbox.meter();
+      if (outbox.isYielding && batch.parcel) return this.#putOff(batch.parcel);
+      return outbox.writeMetered(chunk);
+    }
     let at = outbox.meter();
+    if (outbox.isYielding && batch.parcel) return this.#putOff(batch.parcel);
+    const { messages } = batch;
     for (let index = 0; index < messages.length; index++) {
       this.#offer(messages[index]!);
       if (index % METERED_MESSAGES === 0) at = outbox.meter(at);
@@ -119,6 +128,28 @@ export class Subscription implements FeedReader {
     this.discardHeld();
   }
 
+  /** A user pays for what it sends to its own readers, or a pipe would be multiplied by their number for nothing. */
+  #hasWritten({ entries }: Batch): boolean {
+    const { tenant } = this.owner;
+    return isUser(tenant) && entries.some(({ draft }) => draft.sender === tenant);
+  }
+
+  /** Its user has had its turn, and even queuing the messages one by one would be work out of turn. */
+  #putOff(parcel: Parcel): void {
+    const held = this.#holds > 0 || this.#held !== undefined || this.#throttleMs > 0;
+    const backlog = this.#backlog?.takesParcel(parcel) ? this.#backlog : this.#newBacklog(held);
+    backlog.appendParcel(parcel);
+    this.owner.outlet.outbox.charge(parcel.sizeBytes);
+    this.#releaseWhenDue();
+  }
+
+  #newBacklog(held: boolean): Backlog {
+    const backlog = (this.#backlog = new Backlog());
+    if (held) (this.#held ??= []).push(backlog);
+    else this.#enqueue(backlog);
+    return backlog;
+  }
+
   #takeHeld(): (Backlog | Notice)[] {
     const held = this.#held ?? [];
     this.#cancelTimer?.();
@@ -134,12 +165,7 @@ export class Subscription implements FeedReader {
       this.#holds > 0 || this.#held !== undefined || (this.#throttleMs > 0 && message.streamId !== undefined);
     if (!held && !outlet.outbox.isBehind) return this.#write(message);
 
-    if (!this.#backlog?.takes(message)) {
-      this.#backlog = new Backlog();
-      if (held) (this.#held ??= []).push(this.#backlog);
-      else this.#enqueue(this.#backlog);
-    }
-    const backlog = this.#backlog;
+    const backlog = this.#backlog?.takes(message) ? this.#backlog : this.#newBacklog(held);
     const before = backlog.sizeBytes;
     backlog.append(message);
     outlet.outbox.charge(backlog.sizeBytes - before);
@@ -177,6 +203,7 @@ export class Subscription implements FeedReader {
 
   *#drain(backlog: Backlog): Generator<void> {
     if (this.#backlog === backlog) this.#backlog = undefined;
+    yield* backlog.unpack();
     for (const message of backlog.messages(this.merge)) yield this.#write(message);
   }
 }

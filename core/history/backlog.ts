@@ -1,22 +1,54 @@
-import { contentOf, encodeMessage } from '../envelope.ts';
-import { detached, type Message } from '../message.ts';
+import { contentOf, encodeMessage, messagesOf } from '../envelope.ts';
+import { detached, type Entry, type Message } from '../message.ts';
 import { StreamLog } from '../streams/stream-log.ts';
 import { inOrder, type Piece, type Span } from './piece.ts';
 
 const MESSAGE_OVERHEAD_BYTES = 300;
+
+/** Entries of one epoch that own their bytes. Many backlogs may share them. */
+export interface Parcel {
+  readonly epoch: string;
+  readonly entries: readonly Entry[];
+  readonly sizeBytes: number;
+}
 
 /** Consecutive messages of one topic and epoch that wait for one reader. Deltas take only their text. */
 export class Backlog {
   sizeBytes = 0;
   readonly #wholes: Piece[] = [];
   readonly #streams = new Map<string, StreamLog>();
+  /** What follows the rest, and has yet to be merged. */
+  #parcels: Parcel[] | undefined;
   #epoch = '';
   #afterOffset = 0;
   #offset = 0;
 
-  /** False for a message of another epoch, whose offsets cannot be sorted with these. */
+  /** False for a message of another epoch, whose offsets cannot be sorted with these, and after a parcel. */
   takes(message: Message): boolean {
+    if (this.#parcels !== undefined) return false;
     return message.offset === 0 || this.#offset === 0 || message.epoch === this.#epoch;
+  }
+
+  takesParcel({ epoch }: Parcel): boolean {
+    return this.#epoch === '' || epoch === this.#epoch;
+  }
+
+  /** Costs the same for any number of messages, since the work is left to `unpack`. */
+  appendParcel(parcel: Parcel): void {
+    (this.#parcels ??= []).push(parcel);
+    this.#epoch = parcel.epoch;
+    this.sizeBytes += parcel.sizeBytes;
+  }
+
+  /** Merges the parcels, an entry at each step. It must end before `messages` begins, and leaves `sizeBytes` as it was. */
+  *unpack(): Generator<void> {
+    const { sizeBytes } = this;
+    for (const { entries } of this.#parcels?.splice(0) ?? [])
+      for (const entry of entries) {
+        for (const message of messagesOf(entry)) this.append(message);
+        this.sizeBytes = sizeBytes;
+        yield;
+      }
   }
 
   append(message: Message): void {

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { after, before, describe, test } from 'node:test';
 import { startAuthority } from '../access/fixtures.ts';
-import { write } from '../bridge/hosts.ts';
+import { textOf, write } from '../bridge/hosts.ts';
 import { openRequest } from '../production/support/clients.ts';
 import { newFolder } from '../storage/folder.ts';
 import { eventually } from '../support/inbox.ts';
@@ -245,6 +245,27 @@ describe('shares', { concurrency: true }, () => {
     await (await server.connect(await userToken('ada'))).subscribe('system.wanted');
     await eventually(() => hook.calls.some(({ data }) => data.topic === 'system.wanted'));
     release.resolve(true);
+  });
+
+  test("a user's flood of tokens to its own readers is put off, and each still gets all of it", async () => {
+    await using server = await startTestServer({});
+    const [as, topic] = [await userToken('echo'), 'user.echo.answer'];
+    const readers = await Promise.all(list(12, () => server.connect(as)));
+    const options = [{}, { throttle_ms: 20 }, { filter: { types: ['token', 'message.complete'] } }];
+    for (const [n, reader] of readers.entries()) await reader.subscribe(topic, options[n % 3]);
+    const words = list(6000, (n) => `${n} `);
+    const body = words.map((content) => `${JSON.stringify({ type: 'token', data: { content } })}\n`).join('');
+    const { json } = await server.http('POST', `/v1/topics/${topic}/streams?format=ndjson`, {
+      token: as,
+      body,
+    });
+    assert.equal(json.status, 'completed');
+    for (const reader of readers) {
+      await reader.message('message.complete');
+      assert.ok(textOf(reader.messages) === words.join(''));
+    }
+    // Plain readers with room in their sockets get merged tokens only if they were put off.
+    assert.ok(readers.some(({ messages }, n) => n % 3 === 0 && messages.length < words.length));
   });
 
   test('a user past its share of time is told to wait', async () => {
