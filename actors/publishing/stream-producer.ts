@@ -110,10 +110,15 @@ export class StreamProducer implements ProducerListener {
 
   /** What the source must wait for before it writes more, if anything. */
   room(): Promise<void> | undefined {
-    const { mailbox, turns } = this.#deps;
+    return this.turn() ?? this.#deps.mailbox.room(this.#home);
+  }
+
+  /** The part of `room` that is its user's next turn, if the user has had this one. */
+  turn(): Promise<void> | undefined {
+    const { turns } = this.#deps;
     const isSpent = this.identity.kind === 'user' && turns.isSpent(this.#sender);
     // A whole turn, or all of the user's waiting sources would go on in the same one.
-    return isSpent ? turns.take(this.#sender, WORK_MS.turn) : mailbox.room(this.#home);
+    return isSpent ? turns.take(this.#sender, WORK_MS.turn) : undefined;
   }
 
   /** Charges a user for so much of its source. */

@@ -268,6 +268,22 @@ describe('shares', { concurrency: true }, () => {
     assert.ok(readers.some(({ messages }, n) => n % 3 === 0 && messages.length < words.length));
   });
 
+  test("a user's pipes that wait for their turns lose nothing", async () => {
+    await using server = await startTestServer({});
+    const [as, topics] = [await userToken('piper'), names('user.piper', 8)];
+    const text = list(10_000, (n) => `${n} `).join('');
+    const pipe = (topic: string, n: number) =>
+      server.http('POST', `/v1/topics/${topic}/streams?format=text&id=s1`, {
+        token: as,
+        body: text.repeat(1 + (n % 3)),
+      });
+    await Promise.all(topics.map(pipe));
+    for (const [n, topic] of topics.entries()) {
+      const { json } = await server.http('GET', `/v1/topics/${topic}/streams/s1`);
+      assert.ok(json.status === 'completed' && json.content === text.repeat(1 + (n % 3)));
+    }
+  });
+
   test('a user past its share of time is told to wait', async () => {
     await using server = await startTestServer({ rateLimitUser: 10 });
     const client = await server.connect(await userToken('eager'));

@@ -7,6 +7,9 @@ import type { StreamDecoder } from '../../formats/decoder.ts';
 import { BodyError } from '../../formats/limits.ts';
 import { FastPath } from '../../formats/fast-path.ts';
 
+/** A larger chunk is read only in its user's turn, or each of a user's pipes would get one in at once. */
+const UNHELD_BYTES = 4096;
+
 export const DISCONNECTED = {
   code: 'producer_disconnected',
   message: 'The producer disconnected before the stream ended',
@@ -27,6 +30,7 @@ export function pump(
   return new Promise((resolve, reject) => {
     const fastPath = new FastPath(decoder);
     let relaying = true;
+    let hasTurn = false;
     let openEnding: NodeJS.Timeout | undefined;
     const fail = (error: unknown): void => {
       producer.write({
@@ -44,7 +48,23 @@ export function pump(
         fail(error);
       }
     };
+    const waitFor = (room: Promise<void>): void => {
+      source.pause();
+      void room.then(() => {
+        if (!relaying) return;
+        // For what the source holds already, which flows before the loop's next turn.
+        hasTurn = true;
+        setImmediate(() => (hasTurn = false));
+        source.resume();
+      });
+    };
     const onData = (bytes: Buffer): void => {
+      const turn = bytes.length > UNHELD_BYTES && !hasTurn ? producer.turn() : undefined;
+      hasTurn = false;
+      if (turn !== undefined) {
+        waitFor(turn);
+        return source.unshift(bytes);
+      }
       try {
         if (!fastPath.push(bytes, producer)) producer.touch();
       } catch (error) {
@@ -55,9 +75,7 @@ export function pump(
       const { openEndingMs } = decoder;
       if (openEndingMs !== undefined) openEnding = setTimeout(endIfSilent, openEndingMs);
       const room = producer.room();
-      if (room === undefined) return;
-      source.pause();
-      void room.then(() => relaying && source.resume());
+      if (room !== undefined) waitFor(room);
     };
 
     // Its listeners stay on, so that an error in a source that we have left is not thrown at the thread.
