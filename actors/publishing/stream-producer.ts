@@ -108,9 +108,9 @@ export class StreamProducer implements ProducerListener {
     this.#refusalsTo = deps.mailbox.expectRefusals((error) => this.#refused(error));
   }
 
-  /** What the source must wait for before it writes more, if anything. */
-  room(): Promise<void> | undefined {
-    return this.turn() ?? this.#deps.mailbox.room(this.#home);
+  /** What the source must wait for before it writes more, if anything. With `hasTurn`, only the ring. */
+  room(hasTurn = false): Promise<void> | undefined {
+    return (hasTurn ? undefined : this.turn()) ?? this.#deps.mailbox.room(this.#home);
   }
 
   /** The part of `room` that is its user's next turn, if the user has had this one. */

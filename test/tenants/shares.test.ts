@@ -6,6 +6,7 @@ import { openRequest } from '../production/support/clients.ts';
 import { newFolder } from '../storage/folder.ts';
 import { eventually } from '../support/inbox.ts';
 import { adminToken, startTestServer, type TestServer, token } from '../support/server.ts';
+import { SocketClient } from '../support/socket-client.ts';
 import { bystander, list, names, userToken } from './support.ts';
 
 describe('at 512 MB, one user harms nobody', () => {
@@ -282,6 +283,27 @@ describe('shares', { concurrency: true }, () => {
       const { json } = await server.http('GET', `/v1/topics/${topic}/streams/s1`);
       assert.ok(json.status === 'completed' && json.content === text.repeat(1 + (n % 3)));
     }
+  });
+
+  test("a user's linked streams that wait for their turns all get one", async () => {
+    await using server = await startTestServer({});
+    const [as, refs] = [await userToken('linker'), list(4, (n) => n + 1)];
+    const link = await SocketClient.open(server.wsUrl.replace(/ws$/, 'v1/pipe'));
+    for (const ref of refs) {
+      link.send({ type: 'open', ref, token: as, topic: `user.linker.t${ref}`, id: 's1', attempt: 'a1' });
+      await link.next('opened');
+    }
+    const body = Buffer.from('data: {"choices":[{"delta":{"content":"x"}}]}\n\n'.repeat(600));
+    const records = refs.flatMap((ref) => {
+      const head = Buffer.alloc(9);
+      head.writeUInt32BE(body.length, head.writeUInt32BE(ref, 1));
+      return [head.subarray(ref === 1 ? 0 : 1), body];
+    });
+    link.socket.send(Buffer.concat(records));
+    const served = [];
+    while (served.length < refs.length) served.push((await link.next('streaming')).ref);
+    assert.deepEqual(served.sort(), refs);
+    await link.close();
   });
 
   test('a user past its share of time is told to wait', async () => {

@@ -55,6 +55,8 @@ export class LinkedStream {
   #openEnding: NodeJS.Timeout | undefined;
   #isStreaming = false;
   #awaitsRoom = false;
+  /** It has waited for its user's turn. To ask again would find that the next waiter has taken one, for ever. */
+  #hasTurn = false;
   #isLeft = false;
 
   /** Throws for a format that there is not. */
@@ -135,7 +137,9 @@ export class LinkedStream {
 
   serve(): void {
     const producer = this.#producer!;
-    const room = producer.room();
+    const turn = this.#hasTurn ? undefined : producer.turn();
+    const room = turn ?? producer.room(true);
+    this.#hasTurn = turn !== undefined;
     if (room !== undefined) {
       this.#awaitsRoom = true;
       return void room.then(() => ((this.#awaitsRoom = false), this.#schedule()));
