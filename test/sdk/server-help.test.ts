@@ -34,10 +34,16 @@ test('a client that pings stays connected while its next subscribe waits behind 
   for (const number of range(40)) await server.publish('long', `${number}`.padEnd(200_000, 'x'));
   const client = await server.connect();
   client.socket.pause();
-  const replies = Promise.all([client.subscribe('long', { since: 0, paged: true }), client.subscribe('next')]);
+  const replies = Promise.all([
+    client.subscribe('long', { since: 0, paged: true }),
+    client.subscribe('next'),
+  ]);
   for (let ping = 0; ping < 12; ping++) await setTimeout(200, client.send({ type: 'ping' }));
   client.socket.resume();
-  assert.deepEqual((await replies).map(({ type }) => type), ['subscribed', 'subscribed']);
+  assert.deepEqual(
+    (await replies).map(({ type }) => type),
+    ['subscribed', 'subscribed'],
+  );
 });
 
 test("the log names a setup's mistakes, each once, and no token", async (t) => {

@@ -67,8 +67,7 @@ export const isTemporary = ({ code }: RingcastError): boolean =>
   /^(connection_.*|.*unavailable|.*timeout|slow_consumer|internal)$/.test(code);
 
 /** As `isTemporary`, for what the client does of its own accord, and so can pace. */
-export const canWaitOut = (error: RingcastError): boolean =>
-  isTemporary(error) || !!error.retryAfterMs;
+export const canWaitOut = (error: RingcastError): boolean => isTemporary(error) || !!error.retryAfterMs;
 
 /** Runs a user's callback so that its fault is reported but costs no other listener its message. */
 export function notify<Args extends unknown[]>(
