@@ -59,6 +59,11 @@ export class OpenStreams {
     return [...this.#attempts.keys()];
   }
 
+  /** The streams whose producers would send them again if their logs were lost. */
+  get resumableIds(): string[] {
+    return this.ids.filter((id) => resumableOf(this.#attempts.get(id)!.producer));
+  }
+
   /** Whether any stream is to be cancelled once nobody watches. */
   get mindsWatchers(): boolean {
     return [...this.#attempts.values()].some(({ cancelUnwatchedMs }) => cancelUnwatchedMs > 0);

@@ -76,8 +76,10 @@ function answer(
       });
     case 'sponsor':
       return reply(actor.sponsor(query.streamId, query.by!) ?? null);
-    case 'erase':
-      return actor.link.erase((error) => reply(error ?? null));
+    case 'erase': {
+      const erase = (): void => actor.link.erase((error) => reply(error ?? null));
+      return actor.streams ? actor.streams.endResumable(erase) : erase();
+    }
     default:
       return query satisfies never;
   }

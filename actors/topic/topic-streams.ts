@@ -147,6 +147,14 @@ export class TopicStreams implements OpenStreamsListener {
     }
   }
 
+  /** Before an erasure, which their producers would take for a loss, and mend. */
+  endResumable(done: () => void): void {
+    const ids = this.#open.resumableIds;
+    let left = ids.length;
+    if (left === 0) done();
+    for (const id of ids) this.endStream(id, LOG_LOST, undefined, () => --left === 0 && done());
+  }
+
   tellProducer(producer: string, outcome: StreamOutcome): void {
     const to = shardOfProducer(producer, this.#deps.hostId);
     if (to !== undefined) this.#deps.mailbox.send(to, { kind: 'streamOver', producer, outcome });

@@ -11,7 +11,7 @@ import { Hosts, reader, textOf } from '../bridge/hosts.ts';
 import { holds, stateOf } from '../streams/support/pipe.ts';
 import { forSeeds } from '../support/random.ts';
 import { needsRedis, TestRedis } from '../support/redis.ts';
-import { serviceToken, startTestServer, type TestServer, token } from '../support/server.ts';
+import { adminToken, serviceToken, startTestServer, type TestServer, token } from '../support/server.ts';
 import { SocketClient } from '../support/socket-client.ts';
 import { chunk, ENDING, tokens, words } from './support/provider.ts';
 
@@ -197,6 +197,17 @@ for (const withRedis of [false, true]) {
           second.send({ type: 'end', ref: 1 });
           assert.equal(textOf((await second.last(1)).messages), 'One two');
         }
+      });
+
+      test('an erasure ends a stream, which is no loss for its backend to mend', async (t) => {
+        const [topic, link] = [newTopic(), await rawLink(t, one)];
+        link.open(1, topic);
+        link.bytes([1, 'Secret']);
+        await holds(other, topic, 'Secret');
+        await other.http('DELETE', `/v1/admin/topics/${topic}/history`, { token: adminToken });
+        const { type, status } = await link.last(1);
+        assert.deepEqual([type, status], ['ended', 'failed']);
+        assert.equal((await stateOf(one, topic)).code, 'not_found');
       });
 
       test('a backend that missed the ending learns it, and writes nothing twice', async (t) => {
