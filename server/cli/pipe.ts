@@ -18,10 +18,7 @@ export function pipeCommand(): Command {
     .description('Send standard input as one stream, as it arrives, and print how the stream ended.')
     .argument('<topic>', 'the topic')
     .option('--id <id>', 'the stream id (default: generated)')
-    .option(
-      '--format <format>',
-      'openai, openai-responses, anthropic, ai-sdk, ndjson or text (default: detected)',
-    )
+    .option('--format <format>', 'such as openai, anthropic, gemini, ai-sdk or text (default: detected)')
     .option('--metadata <json>', 'a JSON object for stream.start', parseJsonObject)
     .option(
       '--cancel-unwatched <duration>',
