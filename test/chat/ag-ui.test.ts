@@ -60,7 +60,7 @@ async function route(_url: string, { body }: RequestInit) {
   return new Response(null, { status: 202 });
 }
 
-async function openThread(t: TestContext, timing = {}) {
+async function openThread(t: TestContext) {
   const threadId = randomUUID();
   const proxy = await TcpProxy.start(server.running.httpPort);
   const url = `http://127.0.0.1:${proxy.port}`;
@@ -68,11 +68,11 @@ async function openThread(t: TestContext, timing = {}) {
     url,
     token: await token({ sub: 'ada', sessions: [threadId] }),
     minBackoffMs: 10,
-    ...timing,
   });
   t.after(() => (client.disconnect(), proxy.close()));
   return {
     proxy,
+    client,
     agent: (config = {}) =>
       new RingcastAgent({ client, threadId, url: '/api/agent', fetch: route, ...config }),
     nextRun: () => runs.take((run) => run.threadId === threadId),
@@ -130,17 +130,19 @@ describe('an AG-UI agent', { concurrency: true }, () => {
 
   test('fails when the server stays away, and rejoins a run that has ended meanwhile', async (t) => {
     t.mock.method(console, 'error', () => {});
-    const thread = await openThread(t, { timeoutMs: 2000 });
+    const thread = await openThread(t);
     const agent = thread.agent({ initialMessages: [QUESTION] });
     const running = agent.runAgent();
     const run = await thread.nextRun();
     run.say('One');
     await says(agent, 'One');
+    const impatience = t.mock.property(thread.client.timing, 'timeoutMs', 500);
     thread.proxy.refuses = () => true;
     thread.proxy.cut();
     run.say(' two');
     run.finish();
     await assert.rejects(running, { code: 'timeout' });
+    impatience.mock.restore();
     thread.proxy.refuses = () => false;
     await agent.connectAgent();
     assertHolds(agent, 'One', ' two');

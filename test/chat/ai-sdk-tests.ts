@@ -167,13 +167,15 @@ export async function chatTests(packages: { ai: string; react: string }): Promis
 
     test('an unreachable server is an error, and the answer is whole once it is back', async (t) => {
       const world = await openChat(t, server);
-      const tab = world.openTab({ timing: { timeoutMs: 2000 } });
+      const tab = world.openTab();
       const call = await ask(world, tab, 'Well?', 'Half');
+      const impatience = t.mock.property(tab.client.timing, 'timeoutMs', 500);
       world.proxy.refuses = () => true;
       world.proxy.cut();
       call.say(' and half');
       call.finish();
       await becomes(() => [tab.chat.status, tab.chat.error?.code], ['error', 'timeout']);
+      impatience.mock.restore();
       world.proxy.refuses = () => false;
       await world.settles([tab], 'Well?', 'Half and half');
     });

@@ -97,8 +97,8 @@ export async function openChat(t: TestContext, server: TestServer) {
   }
 
   /** A page load: it starts from what is saved, unless it is given `messages`. */
-  function openTab({ follows = true, loadMessages, fetch = route, timing, ...init }: any = {}) {
-    const client = connect(timing);
+  function openTab({ follows = true, loadMessages, fetch = route, ...init }: any = {}) {
+    const client = connect();
     const transport = new RingcastChatTransport(client, { fetch });
     const sendAutomaticallyWhen = lastAssistantMessageIsCompleteWithApprovalResponses;
     const chat: any = new Chat({

@@ -75,9 +75,10 @@ test('a live socket stays', async (t) => {
 });
 
 test('what is published while the device is offline outlasts the timeout', { timeout: 15_000 }, async (t) => {
-  const { link, window, client, topic, history } = await openPage(t, { timeoutMs: 1000 });
+  const { link, window, client, topic, history } = await openPage(t);
   link.cut();
   await eventually(() => client.state === 'reconnecting');
+  client.timing.timeoutMs = 1000;
   Object.assign(navigator, { onLine: false });
   t.after(() => delete navigator.onLine);
   const publishing = client.publish(topic, { data: 'from the tunnel' });
