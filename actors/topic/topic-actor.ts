@@ -52,7 +52,7 @@ export class TopicActor implements TopicListener, StreamsTopic {
   readonly account: TopicAccount<TopicActor>;
   /** Whether it has had a message. Until then wildcards do not find it, and it is no part of history's budget. */
   isListed = false;
-  /** Those that wait for their asker's turn. */
+  /** Those not yet answered. The topic stays followed for them, or the bridge might never call back. */
   questions = 0;
   /** Absent until the topic is first followed. */
   history: History | undefined;

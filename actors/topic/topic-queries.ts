@@ -21,13 +21,17 @@ export function answerTopicQuery(
   inTurn: (task: () => void) => void,
   reply: Reply<unknown>,
 ): void {
-  const run = (): void => {
+  const settle: Reply<unknown> = (result) => {
     actor.questions--;
+    reply(result);
+  };
+  const run = (): void => {
     try {
-      answer(actor, actor.history!, query, now(), reply);
+      answer(actor, actor.history!, query, now(), settle);
     } catch (refusal) {
-      if (!(refusal instanceof RingcastError)) throw refusal;
-      reply(refusal);
+      if (refusal instanceof RingcastError) return settle(refusal);
+      actor.questions--;
+      throw refusal;
     }
   };
   if (query.by !== undefined) actor.askedBy(query.by);

@@ -79,6 +79,16 @@ describe('across hosts', { ...needsRedis, concurrency: 2 }, () => {
     assert.ok(!(await redis.snapshot()).includes('private'));
   });
 
+  test('an erasure is answered although idle topics are swept meanwhile', { timeout: 60_000 }, async (t) => {
+    const host = await (await cluster(t)).start();
+    const sweptTwiceAt = Date.now() + 2500;
+    const erasing = Array.from({ length: 20 }, async (_, index) => {
+      do assert.equal((await erase(host, `t${index}`)).status, 204);
+      while (Date.now() < sweptTwiceAt);
+    });
+    await Promise.all(erasing);
+  });
+
   test('a reload has each host read its own file, and one with a bad file keeps its rules', async (t) => {
     const { start } = await cluster(t);
     const files = ['a', 'b', 'c'].map((name) => scratchFile(t, name));
