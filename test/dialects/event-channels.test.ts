@@ -69,7 +69,9 @@ describe('event-channels', { concurrency: true }, () => {
     const { server, backend } = await startPair(t);
     const own = await listen(t, `${server.url}/api/events`, ada);
     const { jobId } = (await post(server, '/api/generate/text', { prompt: 'Hi' })).json;
-    (await backend.next()).say('Hel', 'lo').end();
+    const model = (await backend.next()).say('Hel');
+    await own.next('ai_chat_chunk');
+    model.say('lo').end();
     assert.partialDeepStrictEqual(await own.next('generation_complete'), {
       jobId,
       progress: 100,
