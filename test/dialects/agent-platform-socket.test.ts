@@ -68,7 +68,10 @@ describe('agent-platform over WebSocket', { concurrency: true }, () => {
       input: 'Weather?',
       context: { session_id: 'sess_1' },
     });
-    await colleague.next(call.say('The ', 'weather') && 'execution_token');
+    for (const word of ['The ', 'weather']) {
+      call.say(word);
+      await Promise.all([caller, colleague].map((client) => client.next('execution_token')));
+    }
     await colleague.ask('subscribe', 'again', { channel: 'executions' });
     call
       .emit('reasoning', { content: 'Hm' })

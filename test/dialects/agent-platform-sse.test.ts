@@ -33,7 +33,8 @@ describe('agent-platform over SSE', { concurrency: true }, () => {
     const [other, otherCall] = [await execute(t, server), await backend.next()];
     otherCall.say('Other').end();
     await other.ended;
-    call.say('The ', 'weather').emit('tool.call', { call_id: 't1', name: 'get_weather', arguments: {} });
+    await reader.next(call.say('The ') && 'token');
+    call.say('weather').emit('tool.call', { call_id: 't1', name: 'get_weather', arguments: {} });
     call.emit('tool.result', { call_id: 't1', result: 18 }).end();
     await reader.ended;
     const blocks = reader.blocks.all;
