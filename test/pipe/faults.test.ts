@@ -93,7 +93,7 @@ for (const { name, start, skip } of BACKENDS) {
 
     test('a link that goes silent is given up for another', async (t) => {
       const { balancer, model, finish } = await begin(t, server);
-      balancer.freeze();
+      balancer.strand();
       model.write(tokens(DURING));
       await finish();
     });

@@ -39,12 +39,7 @@ export class TcpProxy {
   /** Passes nothing on, and closes nothing, until `resume`. */
   stall(): void {
     this.#stalled = true;
-    for (const socket of this.#sockets) socket.pause();
-  }
-
-  /** The present links pass nothing on any more, and new ones work. */
-  freeze(): void {
-    for (const socket of this.#sockets) socket.pause();
+    this.strand();
   }
 
   /** The open links go dead with no word to either end, as when a device changes its network. New ones work. */
