@@ -74,9 +74,9 @@ export class Mailbox {
     this.#owner.scheduleFlush();
   }
 
-  tell(message: ToTopic): void {
+  tell(message: ToTopic, home = this.homeOf(message.topic)): void {
     this.#sendBundle(message.topic);
-    this.send(this.homeOf(message.topic), message);
+    this.send(home, message);
   }
 
   broadcast(message: ActorMessage): void {

@@ -1,5 +1,6 @@
 import { encodeTime } from 'ulid';
 import { ByteWriter } from './bytes/byte-writer.ts';
+import { Literal } from './bytes/literal.ts';
 import { viewOf } from './bytes/words.ts';
 import { ANY_DEPTH, FieldReader } from './json/field-reader.ts';
 import { BASE32, OFFSET_LENGTH, type Stamp } from './message-id.ts';
@@ -44,10 +45,10 @@ const scratch = new ByteWriter(64 * 1024);
 
 // Messages in a row mostly share their type, sender and millisecond, so the bytes for those are kept.
 let last = { type: '', sender: '', ttl: NO_TTL, timestamp: -1, head: Buffer.alloc(0), tail: Buffer.alloc(0) };
-const TOPIC_KEY = Buffer.from('","topic":"');
-const DATA_KEY = Buffer.from('","data":');
-const EPOCH_KEY = Buffer.from(',"epoch":"');
-const OFFSET_KEY = Buffer.from('","offset":');
+const TOPIC_KEY = Literal.of('","topic":"');
+const DATA_KEY = Literal.of('","data":');
+const EPOCH_KEY = Literal.of(',"epoch":"');
+const OFFSET_KEY = Literal.of('","offset":');
 
 /**
  * Writes the envelope of a message, or of each message in a bundle, straight into a transport's output.
@@ -74,17 +75,18 @@ export function writeEnvelopes(
   const digitsAt = out.end - start;
   writeOffsetDigits(out.words, out.end, offset);
   out.end += OFFSET_LENGTH;
-  out.bytes(TOPIC_KEY);
+  out.literal(TOPIC_KEY);
   out.ascii(topic);
-  out.bytes(DATA_KEY);
+  out.literal(DATA_KEY);
   const dataStart = out.end;
-  out.range(data, 0, ends?.[0] ?? data.length);
+  if (ends === undefined) out.bytes(data);
+  else out.range(data, 0, ends[0]!);
   const dataEnd = out.end;
   out.bytes(tail);
   if (offset > 0) {
-    out.bytes(EPOCH_KEY);
+    out.literal(EPOCH_KEY);
     out.ascii(epoch);
-    out.bytes(OFFSET_KEY);
+    out.literal(OFFSET_KEY);
   }
   const tailEnd = out.end;
   if (offset > 0) out.decimal(offset);

@@ -59,8 +59,17 @@ export interface Message extends Stamp, Position {
   readonly bytes: Buffer;
 }
 
+let lastSender = '';
+
+/** All of a backend's streams get the one string, which so stays in the processor's cache. */
 export function senderOf(identity: Identity): string {
-  return JSON.stringify({ type: identity.kind, id: identity.id });
+  const sender = JSON.stringify({ type: identity.kind, id: identity.id });
+  return sender === lastSender ? lastSender : (lastSender = sender);
+}
+
+/** Within a shard a producer's messages share their tag, and its strings need not be read. */
+export function isSameTag(one: StreamTag, other: StreamTag | undefined): boolean {
+  return one === other || (one.producer === other?.producer && one.id === other.id);
 }
 
 export function isUser(sender: string): boolean {
@@ -86,6 +95,28 @@ export function draftOf(
     stream: undefined,
     ends: undefined,
     ...extras,
+  };
+}
+
+/** As `draftOf`, without the copying of its extras, which costs a delta as much as its envelope. */
+export function streamDraftOf(
+  topic: string,
+  type: string,
+  data: Buffer,
+  sender: string,
+  stream: StreamTag,
+  ends?: readonly number[],
+): Draft {
+  return {
+    topic,
+    type,
+    data,
+    sender,
+    ttl: NO_TTL,
+    transient: false,
+    idempotencyKey: undefined,
+    stream,
+    ends,
   };
 }
 

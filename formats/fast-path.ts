@@ -13,26 +13,26 @@ export interface EventSink {
 
 /** Takes the events that fit a decoder's template straight from the bytes, and gives the decoder the rest. */
 export class FastPath {
-  readonly #decoder: StreamDecoder;
+  readonly decoder: StreamDecoder;
   /** The decoder's, if its last bytes were a blank line, after which it holds no part of an event. */
   #template: ChunkTemplate | undefined;
 
   constructor(decoder: StreamDecoder) {
-    this.#decoder = decoder;
+    this.decoder = decoder;
   }
 
-  /** Adds to `bounds` the tokens of the next events that fit. Returns where the rest begins, which is for `push`. */
-  match(bytes: Buffer, start: number, end: number, bounds: number[]): number {
-    return this.#template?.match(bytes, start, bounds, end) ?? start;
+  /** Until the next `push`, events that fit it may be taken from the body. The rest is for `push`. */
+  get template(): ChunkTemplate | undefined {
+    return this.#template;
   }
 
   /** Returns whether the sink was given anything. */
   push(bytes: Buffer, sink: EventSink): boolean {
-    const decoder = this.#decoder;
+    const decoder = this.decoder;
     let hasWritten = false;
     for (let at = 0; at < bytes.length;) {
       const bounds: number[] = [];
-      at = this.match(bytes, at, bytes.length, bounds);
+      at = this.#template?.match(bytes, at, bounds) ?? at;
       if (bounds.length > 0) sink.writeTokens(bytes, bounds);
       hasWritten ||= bounds.length > 0;
       if (at === bytes.length) break;

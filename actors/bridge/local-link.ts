@@ -2,8 +2,8 @@ import { ownCopy } from '../../core/bytes/byte-writer.ts';
 import { RingcastError } from '../../core/errors.ts';
 import type { History } from '../../core/history/history.ts';
 import { newEpoch, type Stamp } from '../../core/message-id.ts';
-import { countOf, type Draft, draftOf, jsonBytes, type StreamTag } from '../../core/message.ts';
-import { statusAfter } from '../../core/streams/events.ts';
+import { countOf, type Draft, draftOf, isSameTag, jsonBytes, type StreamTag } from '../../core/message.ts';
+import { isDeltaType, statusAfter } from '../../core/streams/events.ts';
 import { admit, EARLY_STOP_MS, type Fence, isEarlyStop, withoutAttempt } from '../../core/streams/fence.ts';
 import type { Reply } from '../reply.ts';
 import type { TopicLink, TopicListener } from './bridge.ts';
@@ -23,6 +23,9 @@ export class LocalLink implements TopicLink, LogSource {
   #occupied = false;
   #openStreams: Map<string, Fence> | undefined;
   #journal: TopicJournal | undefined;
+  /** Whose delta was the last that a fence admitted. Until a fence is asked again, it would admit the next too. */
+  #ticket: StreamTag | undefined;
+  #ticketSender = '';
 
   constructor(state: LocalState, topic: string, listener: TopicListener) {
     this.#state = state;
@@ -48,8 +51,9 @@ export class LocalLink implements TopicLink, LogSource {
 
   append(draft: Draft, done: Reply<Stamp>): void {
     const { runtime } = this.#state;
-    if (this.#epoch === '') this.#restart();
     const now = runtime.now();
+    if (this.#hasTicket(draft)) return done(this.#enter(draft, now));
+    if (this.#epoch === '') this.#restart();
     const key = draft.idempotencyKey && `${this.#topic} ${draft.sender} ${draft.idempotencyKey}`;
     const first = key && this.#state.receipt(key, now);
     if (first) return done(first);
@@ -59,15 +63,8 @@ export class LocalLink implements TopicLink, LogSource {
     if (stream && !fence && isEarlyStop(draft, stream)) return done(this.#holdStop(draft, stream, now));
     const admitted = stream ? this.#admit(fence, draft, stream) : draft;
     if (admitted instanceof RingcastError) return done(admitted);
-    // Never backwards, so that `since` and the order of ids hold when the clock is set back.
-    const timestamp = Math.max(this.#timestamp, now);
-    const stamp = draft.transient
-      ? { epoch: newEpoch(runtime.random), offset: 0, timestamp }
-      : { epoch: this.#epoch, offset: this.#offset + 1, timestamp: (this.#timestamp = timestamp) };
-    if (!draft.transient) this.#offset += countOf(draft);
+    const stamp = this.#enter(admitted, now);
     if (key) this.#state.keepReceipt(draft.sender, key, stamp);
-    if (!draft.transient) this.#journal?.entered(admitted);
-    this.#listener.entry(admitted, stamp);
     if (stream && !fence && statusAfter(draft.type) === 'streaming') this.#releaseStop(stream, now);
     done(stamp);
   }
@@ -102,7 +99,7 @@ export class LocalLink implements TopicLink, LogSource {
   begin(epoch: string): void {
     this.#epoch = epoch;
     this.#offset = 0;
-    this.#openStreams = undefined;
+    this.#openStreams = this.#ticket = undefined;
     this.#listener.restart(epoch);
   }
 
@@ -146,10 +143,29 @@ export class LocalLink implements TopicLink, LogSource {
     );
   }
 
+  #hasTicket({ stream, type, sender, idempotencyKey }: Draft): boolean {
+    if (stream === undefined || !isSameTag(stream, this.#ticket)) return false;
+    return isDeltaType(type) && sender === this.#ticketSender && idempotencyKey === undefined;
+  }
+
+  #enter(draft: Draft, now: number): Stamp {
+    // Never backwards, so that `since` and the order of ids hold when the clock is set back.
+    const timestamp = Math.max(this.#timestamp, now);
+    const stamp = draft.transient
+      ? { epoch: newEpoch(this.#state.runtime.random), offset: 0, timestamp }
+      : { epoch: this.#epoch, offset: this.#offset + 1, timestamp: (this.#timestamp = timestamp) };
+    if (!draft.transient) this.#offset += countOf(draft);
+    if (!draft.transient) this.#journal?.entered(draft);
+    this.#listener.entry(draft, stamp);
+    return stamp;
+  }
+
   #admit(fence: Fence | undefined, draft: Draft, stream: StreamTag): Draft | RingcastError {
     const wasOpen = fence?.status === 'streaming';
     const admission = admit(fence, draft, stream);
     if ('code' in admission) return RingcastError.from(admission);
+    this.#ticket = isDeltaType(draft.type) ? stream : undefined;
+    this.#ticketSender = draft.sender;
     if (!wasOpen || admission.fence.status !== 'streaming') this.#keepFence(stream.id, admission.fence);
     return admission.type === draft.type ? draft : { ...draft, type: admission.type };
   }

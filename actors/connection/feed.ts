@@ -1,4 +1,11 @@
-import { countOf, type Draft, type Entry, type Position } from '../../core/message.ts';
+import {
+  countOf,
+  type Draft,
+  type Entry,
+  isSameTag,
+  type Position,
+  type StreamTag,
+} from '../../core/message.ts';
 import { statusAfter } from '../../core/streams/events.ts';
 import type { TopicView } from '../messages.ts';
 import { Batch } from './batch.ts';
@@ -14,15 +21,18 @@ export interface FeedReader {
 export class Feed<Reader extends FeedReader = FeedReader> {
   readonly topic: string;
   readonly home: number;
-  readonly subscriptions = new Set<Reader>();
-  named = 0;
   /** The topic's shard has died, and what was missed is yet to be fetched. */
   recovering = false;
   #epoch = '';
   #offset = 0;
-  #openStreams: Set<string> | undefined;
   #batch: Batch | undefined;
   #presenceChanges: Draft[] | undefined;
+  // An answer has one reader and one stream. These spare its deltas the two sets, which are cache misses.
+  #soleReader: Reader | undefined;
+  #latestStream: StreamTag | undefined;
+  readonly #subscriptions = new Set<Reader>();
+  #openStreams: Set<string> | undefined;
+  named = 0;
 
   constructor(topic: string, home: number) {
     this.topic = topic;
@@ -38,6 +48,26 @@ export class Feed<Reader extends FeedReader = FeedReader> {
     return [...(this.#openStreams ?? [])];
   }
 
+  get subscriptions(): ReadonlySet<Reader> {
+    return this.#subscriptions;
+  }
+
+  get readerCount(): number {
+    return this.#soleReader === undefined ? this.#subscriptions.size : 1;
+  }
+
+  add(reader: Reader): void {
+    this.#soleReader = this.#subscriptions.add(reader).size === 1 ? reader : undefined;
+  }
+
+  /** Returns whether it was there. */
+  delete(reader: Reader): boolean {
+    const readers = this.#subscriptions;
+    const wasThere = readers.delete(reader);
+    this.#soleReader = readers.size === 1 ? [...readers][0] : undefined;
+    return wasThere;
+  }
+
   /** Returns whether this begins a batch. */
   push(entry: Entry): boolean {
     const { draft, stamp } = entry;
@@ -47,10 +77,7 @@ export class Feed<Reader extends FeedReader = FeedReader> {
     } else if (draft.type.startsWith('presence.')) {
       (this.#presenceChanges ??= []).push(draft);
     }
-    if (draft.stream !== undefined) {
-      if (statusAfter(draft.type) === 'streaming') (this.#openStreams ??= new Set()).add(draft.stream.id);
-      else this.#openStreams?.delete(draft.stream.id);
-    }
+    if (draft.stream !== undefined) this.#noteStream(draft.stream, statusAfter(draft.type) === 'streaming');
     if (this.#batch === undefined) this.#batch = new Batch(entry);
     else this.#batch.entries.push(entry);
     return this.#batch.entries.length === 1;
@@ -62,7 +89,8 @@ export class Feed<Reader extends FeedReader = FeedReader> {
     if (batch === undefined) return undefined;
     const changes = this.#presenceChanges;
     this.#batch = this.#presenceChanges = undefined;
-    for (const subscription of this.subscriptions) subscription.take(batch);
+    if (this.#soleReader !== undefined) this.#soleReader.take(batch);
+    else for (const subscription of this.subscriptions) subscription.take(batch);
     if (changes) for (const { owner } of this.subscriptions) owner.outlet.presenceChanged?.(changes);
     return batch;
   }
@@ -79,5 +107,13 @@ export class Feed<Reader extends FeedReader = FeedReader> {
   adopt(view: TopicView): void {
     this.moveTo(view.position);
     this.#openStreams = view.openStreams.length > 0 ? new Set(view.openStreams) : undefined;
+    this.#latestStream = undefined;
+  }
+
+  #noteStream(stream: StreamTag, isOpen: boolean): void {
+    if (isOpen && isSameTag(stream, this.#latestStream)) return;
+    this.#latestStream = isOpen ? stream : undefined;
+    if (isOpen) (this.#openStreams ??= new Set()).add(stream.id);
+    else this.#openStreams?.delete(stream.id);
   }
 }

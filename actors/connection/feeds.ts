@@ -100,7 +100,7 @@ export class Feeds {
     if (feed === undefined)
       this.#feeds.set(topic, (feed = new Feed(topic, this.#deps.mailbox.homeOf(topic))));
     const subscription = new Subscription(owner, feed);
-    feed.subscriptions.add(subscription);
+    feed.add(subscription);
     this.subscriptionCount++;
     return subscription;
   }
@@ -113,8 +113,8 @@ export class Feeds {
 
   remove(subscription: Subscription): void {
     const { feed } = subscription;
-    if (feed.subscriptions.delete(subscription)) this.subscriptionCount--;
-    if (feed.subscriptions.size === 0) this.#feeds.delete(feed.topic);
+    if (feed.delete(subscription)) this.subscriptionCount--;
+    if (feed.readerCount === 0) this.#feeds.delete(feed.topic);
     this.setNamed(subscription, false);
   }
 
@@ -158,7 +158,7 @@ export class Feeds {
   }
 
   gathersForAtMost(readers: number): boolean {
-    return this.#gathering.every((feed) => (readers -= Math.max(1, feed.subscriptions.size)) >= 0);
+    return this.#gathering.every((feed) => (readers -= Math.max(1, feed.readerCount)) >= 0);
   }
 
   /** Rings keep their order, so a shard's answer to `mark` arrives after all the messages that it covers. */
@@ -200,7 +200,7 @@ export class Feeds {
     const request = { start, merge: 'never', maxBytes: limits.replayMaxBytes } as const;
     mailbox.request(feed.home, { ask: 'read', topic, request }, (view) => {
       const failed = view instanceof RingcastError;
-      if (failed && feed.subscriptions.size > 0)
+      if (failed && feed.readerCount > 0)
         return void runtime.after(RECOVERY_RETRY_MS, () => this.#recover(feed));
       feed.recovering = false;
       this.#recoveries--;
@@ -233,9 +233,8 @@ export class Feeds {
   #distribute(feed: TopicFeed): void {
     const batch = feed.distribute();
     if (batch === undefined) return;
-    for (const { draft } of batch.entries)
-      this.#deps.counters.delivered += countOf(draft) * feed.subscriptions.size;
-    this.#deps.observer.delivered?.(batch.entries, feed.subscriptions.size);
+    for (const { draft } of batch.entries) this.#deps.counters.delivered += countOf(draft) * feed.readerCount;
+    this.#deps.observer.delivered?.(batch.entries, feed.readerCount);
   }
 
   #report(topic: string, answer: boolean, by?: Tenant): void {
@@ -243,7 +242,7 @@ export class Feeds {
     this.#deps.mailbox.tell({
       kind: 'interest',
       topic,
-      readers: feed?.subscriptions.size ?? 0,
+      readers: feed?.readerCount ?? 0,
       named: feed?.named ?? 0,
       answer,
       ...(by && { by }),

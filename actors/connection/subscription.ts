@@ -7,6 +7,8 @@ import { type Member, snapshotBytesOf } from '../../core/presence.ts';
 import type { Runtime } from '../runtime.ts';
 import type { Batch } from './batch.ts';
 import type { Feed, FeedReader } from './feed.ts';
+import type { Framing } from './framing.ts';
+import type { Outbox } from './outbox.ts';
 import type { Notice, Outlet } from './outlet.ts';
 import type { Selector } from './selectors.ts';
 
@@ -24,6 +26,9 @@ export interface SubscriptionOwner {
 
 /** One connection's reading of one concrete topic, whichever of its selectors brought it about. */
 export class Subscription implements FeedReader {
+  // The outlet's, kept here: on the way to them lie two cache misses for every batch.
+  readonly #outbox: Outbox;
+  readonly #framing: Framing | undefined;
   readonly owner: SubscriptionOwner;
   readonly feed: Feed<Subscription>;
   /** False until the topic has said where live messages begin. */
@@ -46,6 +51,8 @@ export class Subscription implements FeedReader {
   constructor(owner: SubscriptionOwner, feed: Feed<Subscription>) {
     this.owner = owner;
     this.feed = feed;
+    this.#outbox = owner.outlet.outbox;
+    this.#framing = owner.outlet.framing;
   }
 
   /** Whether it keeps messages that have not even been queued for the socket. */
@@ -67,7 +74,8 @@ export class Subscription implements FeedReader {
 
   take(batch: Batch): void {
     if (!this.live) return;
-    const { framing, outbox } = this.owner.outlet;
+    const framing = this.#framing;
+    const outbox = this.#outbox;
     const plain =
       this.#filters === undefined && this.#throttleMs === 0 && this.#holds === 0 && this.#held === undefined;
     if (plain && framing !== undefined && !outbox.isBehind) {
@@ -117,8 +125,7 @@ export class Subscription implements FeedReader {
 
   discardHeld(): void {
     this.#backlog = undefined;
-    for (const item of this.#takeHeld())
-      if (item instanceof Backlog) this.owner.outlet.outbox.charge(-item.sizeBytes);
+    for (const item of this.#takeHeld()) if (item instanceof Backlog) this.#outbox.charge(-item.sizeBytes);
   }
 
   /** What has its turn already is still written, unless `revoked`. */
@@ -139,7 +146,7 @@ export class Subscription implements FeedReader {
     const held = this.#holds > 0 || this.#held !== undefined || this.#throttleMs > 0;
     const backlog = this.#backlog?.takesParcel(parcel) ? this.#backlog : this.#newBacklog(held);
     backlog.appendParcel(parcel);
-    this.owner.outlet.outbox.charge(parcel.sizeBytes);
+    this.#outbox.charge(parcel.sizeBytes);
     this.#releaseWhenDue();
   }
 
@@ -193,7 +200,7 @@ export class Subscription implements FeedReader {
 
   /** The backlog goes on growing until its turn comes, so a slow reader gets the longest merges. */
   #enqueue(backlog: Backlog): void {
-    this.owner.outlet.outbox.enqueue({
+    this.#outbox.enqueue({
       get sizeBytes() {
         return backlog.sizeBytes;
       },

@@ -1,12 +1,14 @@
-import { ByteWriter } from '../../core/bytes/byte-writer.ts';
+import { ByteWriter, EMPTY, putRange } from '../../core/bytes/byte-writer.ts';
 import { Literal } from '../../core/bytes/literal.ts';
 import { MAX_BUNDLE_BYTES } from './bundle.ts';
 
 export type DeltaType = 'token' | 'reasoning';
 
+const ID_KEY = Literal.of('{"stream_id":"');
+const CONTENT_KEY = Literal.of('","content":"');
 const INDEX_KEY = Literal.of('","index":');
-/** Room for that key, the index and the closing brace. */
-const ENDING_BYTES = 32;
+/** Room for those keys, the index and the closing brace. */
+const FIXED_BYTES = 64;
 const [MIN_PIECE_BYTES, MAX_PIECE_BYTES] = [256, 8192];
 const scratch = new ByteWriter(64 * 1024);
 /** The delta at hand as a JSON string. Saves a buffer for each. */
@@ -14,36 +16,43 @@ const quoted = new ByteWriter(32 * 1024);
 
 /** Numbers one attempt's deltas and writes their `data`. Text comes and is kept as the inside of a JSON string. */
 export class DeltaWriter {
-  readonly #opening: Literal;
+  readonly #streamId: string;
   /** The tokens so far, in pieces: one buffer that grew would leave several times its size as garbage. */
-  readonly #pieces: Buffer[] = [];
-  #piece = new ByteWriter(0);
+  #pieces: Buffer[] = [];
+  #piece: Buffer = EMPTY;
+  #pieceEnd = 0;
   /** The latest part that a delta named, and how such a delta's `data` ends. */
   #part: { id: string; ending: Literal } | undefined;
   #tokens = 0;
   #reasonings = 0;
 
   constructor(streamId: string) {
-    this.#opening = Literal.of(`{"stream_id":"${streamId}","content":"`);
+    this.#streamId = streamId;
   }
 
   /** The tokens so far, for `message.complete`. */
   get text(): Buffer {
-    return Buffer.concat([...this.#pieces, this.#piece.view()]);
+    return Buffer.concat([...this.#pieces, this.#piece.subarray(0, this.#pieceEnd)]);
   }
 
   get textBytes(): number {
-    return this.#pieces.reduce((sum, piece) => sum + piece.length, this.#piece.length);
+    return this.#pieces.reduce((sum, piece) => sum + piece.length, this.#pieceEnd);
   }
 
   /** Forgets the text that came since `textBytes` had this value. */
   cutText(textBytes: number): void {
     let excessBytes = this.textBytes - textBytes;
-    while (excessBytes > this.#piece.length) {
-      excessBytes -= this.#piece.length;
-      this.#piece = ByteWriter.over(this.#pieces.pop()!);
+    while (excessBytes > this.#pieceEnd) {
+      excessBytes -= this.#pieceEnd;
+      this.#piece = this.#pieces.pop()!;
+      this.#pieceEnd = this.#piece.length;
     }
-    this.#piece.end -= excessBytes;
+    this.#pieceEnd -= excessBytes;
+  }
+
+  reset(): void {
+    this.#pieces = [];
+    this.#pieceEnd = this.#tokens = this.#reasonings = 0;
   }
 
   one(type: DeltaType, content: string, partId?: string): Buffer {
@@ -85,8 +94,10 @@ export class DeltaWriter {
   }
 
   #write(type: DeltaType, bytes: Buffer, start: number, end: number): void {
-    scratch.reserve(this.#opening.length + end - start + ENDING_BYTES);
-    scratch.literal(this.#opening);
+    scratch.reserve(this.#streamId.length + end - start + FIXED_BYTES);
+    scratch.literal(ID_KEY);
+    scratch.ascii(this.#streamId);
+    scratch.literal(CONTENT_KEY);
     scratch.range(bytes, start, end);
     scratch.literal(INDEX_KEY);
     scratch.decimal(type === 'token' ? this.#tokens++ : this.#reasonings++);
@@ -95,12 +106,13 @@ export class DeltaWriter {
   }
 
   #keep(bytes: Buffer, start: number, end: number): void {
-    const { buffer, length } = this.#piece;
-    if (length + end - start > buffer.length) {
-      if (length > 0) this.#pieces.push(this.#piece.view());
-      this.#piece = new ByteWriter(Math.min(MAX_PIECE_BYTES, Math.max(MIN_PIECE_BYTES, buffer.length * 2)));
-      this.#piece.reserve(end - start);
+    const { length } = this.#piece;
+    if (this.#pieceEnd + end - start > length) {
+      if (this.#pieceEnd > 0) this.#pieces.push(this.#piece.subarray(0, this.#pieceEnd));
+      const sizeBytes = Math.max(MIN_PIECE_BYTES, Math.min(MAX_PIECE_BYTES, length * 2), end - start);
+      this.#piece = Buffer.allocUnsafeSlow(sizeBytes);
+      this.#pieceEnd = 0;
     }
-    this.#piece.range(bytes, start, end);
+    this.#pieceEnd = putRange(this.#piece, this.#pieceEnd, bytes, start, end);
   }
 }

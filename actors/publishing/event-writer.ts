@@ -2,7 +2,7 @@ import { checkedJson } from '../../core/json/field-reader.ts';
 import { jsonBytes } from '../../core/message.ts';
 import type { StreamEvent } from '../../core/streams/events.ts';
 import { sumUsage, type Usage } from '../../core/streams/usage.ts';
-import { DeltaWriter } from './delta-writer.ts';
+import type { DeltaWriter } from './delta-writer.ts';
 
 /** Writes the `data` of one attempt's messages. It must see every event, in order: the ending sums them up. */
 export class EventWriter {
@@ -10,25 +10,21 @@ export class EventWriter {
   readonly #maxJsonDepth: number;
   /** The start of every message's data. */
   readonly #opening: string;
-  #deltas: DeltaWriter;
+  readonly #deltas: DeltaWriter;
   #textBytesBeforeStep = 0;
   #earlierUsage: Usage | undefined;
 
-  constructor(streamId: string, maxJsonDepth: number) {
+  constructor(streamId: string, deltas: DeltaWriter, maxJsonDepth: number) {
     this.#streamId = streamId;
     this.#maxJsonDepth = maxJsonDepth;
     this.#opening = `{"stream_id":"${streamId}"`;
-    this.#deltas = new DeltaWriter(streamId);
+    this.#deltas = deltas;
   }
 
   /** `metadata` is valid JSON on one line. */
   start(metadata: Buffer | undefined, regenerate = false): Buffer {
     const fields = `${metadata ? `,"metadata":${metadata}` : ''}${regenerate ? ',"regenerate":true' : ''}`;
     return Buffer.from(`${this.#opening}${fields}}`);
-  }
-
-  get deltas(): DeltaWriter {
-    return this.#deltas;
   }
 
   /** Throws if the event is nested too deep. */
@@ -55,7 +51,7 @@ export class EventWriter {
         this.#deltas.cutText(this.#textBytesBeforeStep);
         break;
       case 'stream.reset':
-        this.#deltas = new DeltaWriter(this.#streamId);
+        this.#deltas.reset();
         this.#textBytesBeforeStep = 0;
         this.#earlierUsage = undefined;
         break;

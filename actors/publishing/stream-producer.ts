@@ -2,7 +2,7 @@ import type { Identity } from '../../core/access/identity.ts';
 import { RingcastError } from '../../core/errors.ts';
 import type { Limits } from '../../core/limits/limits.ts';
 import type { Stamp } from '../../core/message-id.ts';
-import { type Draft, draftOf, jsonBytes, senderOf, type StreamTag } from '../../core/message.ts';
+import { type Draft, jsonBytes, senderOf, streamDraftOf, type StreamTag } from '../../core/message.ts';
 import { statusAfter, type StreamEvent } from '../../core/streams/events.ts';
 import { PIPE_PREFIX, type Resumable, resumableSuffix } from '../../core/streams/producer-key.ts';
 import { checkStreamId } from '../../core/streams/stream-data.ts';
@@ -13,6 +13,7 @@ import type { ShardObserver } from '../observer.ts';
 import { promised } from '../reply.ts';
 import type { Runtime } from '../runtime.ts';
 import { type Turns, WORK_MS } from '../turns.ts';
+import { DeltaWriter } from './delta-writer.ts';
 import { EventWriter } from './event-writer.ts';
 import type { ProducerListener, Producers } from './producers.ts';
 
@@ -54,12 +55,14 @@ export class StreamProducer implements ProducerListener {
   readonly #home: number;
   readonly #sender: string;
   readonly #tag: StreamTag;
-  readonly #writer: EventWriter;
+  readonly #deltas: DeltaWriter;
   readonly #refusalsTo: number;
+  readonly #isUser: boolean;
+  #ending = false;
+  readonly #writer: EventWriter;
   readonly #isResumable: boolean;
   #resolve!: (outcome: StreamOutcome) => void;
   #heardAt = 0;
-  #ending = false;
 
   /** Resolves once the topic has accepted the opening, and rejects if it has refused it. */
   static async open(deps: StreamProducerDeps, options: StreamOptions): Promise<StreamProducer> {
@@ -91,6 +94,7 @@ export class StreamProducer implements ProducerListener {
     this.outcome = new Promise((resolve) => (this.#resolve = resolve));
     this.identity = identity;
     this.#deps = deps;
+    this.#isUser = identity.kind === 'user';
     this.#isResumable = resumable !== undefined;
     this.#topic = topic;
     this.#home = deps.mailbox.homeOf(topic);
@@ -104,7 +108,8 @@ export class StreamProducer implements ProducerListener {
       ),
       cancelUnwatchedMs,
     };
-    this.#writer = new EventWriter(this.streamId, deps.limits.maxJsonDepth);
+    this.#deltas = new DeltaWriter(this.streamId);
+    this.#writer = new EventWriter(this.streamId, this.#deltas, deps.limits.maxJsonDepth);
     this.#refusalsTo = deps.mailbox.expectRefusals((error) => this.#refused(error));
   }
 
@@ -116,14 +121,14 @@ export class StreamProducer implements ProducerListener {
   /** The part of `room` that is its user's next turn, if the user has had this one. */
   turn(): Promise<void> | undefined {
     const { turns } = this.#deps;
-    const isSpent = this.identity.kind === 'user' && turns.isSpent(this.#sender);
+    const isSpent = this.#isUser && turns.isSpent(this.#sender);
     // A whole turn, or all of the user's waiting sources would go on in the same one.
     return isSpent ? turns.take(this.#sender, WORK_MS.turn) : undefined;
   }
 
   /** Charges a user for so much of its source. */
   received(sizeBytes: number): void {
-    if (this.identity.kind === 'user') this.#deps.turns.spend(this.#sender, WORK_MS.piped(sizeBytes));
+    if (this.#isUser) this.#deps.turns.spend(this.#sender, WORK_MS.piped(sizeBytes));
   }
 
   write(event: StreamEvent): void {
@@ -145,7 +150,7 @@ export class StreamProducer implements ProducerListener {
   /** Tokens that lie in `bytes` as the insides of valid JSON strings. `bounds` has a start and an end for each. */
   writeTokens(bytes: Buffer, bounds: readonly number[]): void {
     for (let count = 0; count * 2 < bounds.length && !this.#ending;) {
-      const { data, ends } = this.#writer.deltas.bundle(bytes, bounds, count);
+      const { data, ends } = this.#deltas.bundle(bytes, bounds, count);
       count += ends.length;
       this.#send(this.#draft('token', data, ends), this.#refusalsTo);
     }
@@ -155,14 +160,17 @@ export class StreamProducer implements ProducerListener {
   /** One token, whose text is the inside of a valid JSON string. It has gathered already, so it waits for no bundle. */
   writeEscaped(bytes: Buffer, start: number, end: number): void {
     if (this.#ending) return;
-    const draft = this.#draft('token', this.#writer.deltas.escaped(bytes, start, end));
-    this.#deps.mailbox.tell({ kind: 'publish', topic: this.#topic, draft, replyTo: this.#refusalsTo });
+    const draft = this.#draft('token', this.#deltas.escaped(bytes, start, end));
+    this.#deps.mailbox.tell(
+      { kind: 'publish', topic: this.#topic, draft, replyTo: this.#refusalsTo },
+      this.#home,
+    );
   }
 
   /** Takes note of an event that the log has already, from an earlier connection. `index` is what it has there. */
   skip(event: StreamEvent, index: unknown): void {
     this.#writer.dataOf(event);
-    if (typeof index === 'number') this.#writer.deltas.numberAfter(event.type, index);
+    if (typeof index === 'number') this.#deltas.numberAfter(event.type, index);
   }
 
   /** Stops writing and leaves the stream open, for its attempt to come back. */
@@ -222,7 +230,7 @@ export class StreamProducer implements ProducerListener {
   }
 
   #draft(type: string, data: Buffer, ends?: number[]): Draft {
-    return draftOf(this.#topic, type, data, this.#sender, { stream: this.#tag, ends });
+    return streamDraftOf(this.#topic, type, data, this.#sender, this.#tag, ends);
   }
 
   #send(draft: Draft, replyTo: number): void {

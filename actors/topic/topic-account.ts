@@ -35,12 +35,12 @@ export class TopicAccount<Topic> {
   }
 
   /** A run's output is charged to the user who started it. */
-  payerOf({ sender, stream }: Draft): Tenant {
+  payerOf({ sender, stream }: Pick<Draft, 'sender' | 'stream'>): Tenant {
     return (stream && this.#streams?.get(stream.id)?.tenant) ?? sender;
   }
 
-  wrote(draft: Draft): void {
-    this.#vote(this.payerOf(draft), draft.data.length + MESSAGE_BYTES);
+  wrote(writer: Pick<Draft, 'sender' | 'stream'>, dataBytes: number, count = 1): void {
+    this.#vote(this.payerOf(writer), dataBytes + count * MESSAGE_BYTES);
   }
 
   /** What it holds now comes from before a restart. */

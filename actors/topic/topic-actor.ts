@@ -180,6 +180,7 @@ export class TopicActor implements TopicListener, StreamsTopic {
 
   restart(epoch: string, priorEpochs?: readonly Position[]): void {
     const before = this.history && this.position;
+    this.streams?.endStreak();
     this.history = new History(this.topic, epoch, this.#deps.limits);
     this.priorEpochs = priorEpochs?.length ? priorEpochs : undefined;
     this.#charge();
@@ -187,15 +188,17 @@ export class TopicActor implements TopicListener, StreamsTopic {
   }
 
   skip(offset: number, timestamp: number, isNews: boolean): void {
+    this.streams?.endStreak();
     this.history!.skipTo(offset, timestamp);
     if (!this.isListed && (isNews || offset > 0)) this.#list();
     if (isNews) this.#reportGap();
   }
 
   restore(draft: Draft, stamp: Stamp): void {
+    this.streams?.endStreak();
     if (!this.isListed) this.#list();
     this.history!.append(draft, stamp);
-    this.account.wrote(draft);
+    this.account.wrote(draft, draft.data.length);
     this.#charge();
     if (draft.stream === undefined) return;
     this.#streams().restore(draft, draft.stream, stamp);
@@ -227,11 +230,13 @@ export class TopicActor implements TopicListener, StreamsTopic {
   }
 
   entry(draft: Draft, stamp: Stamp): void {
+    if (stamp.offset > 0) this.recentlyUsed = true;
+    if (this.streams?.extend(draft, stamp))
+      return this.audience.send(this.#deps.mailbox, { kind: 'deliver', draft, stamp });
     if (!this.isListed) this.#list(draft);
     if (stamp.offset > 0) {
       this.history!.append(draft, stamp);
-      this.account.wrote(draft);
-      this.recentlyUsed = true;
+      this.account.wrote(draft, draft.data.length);
       this.#charge();
     }
     this.audience.send(this.#deps.mailbox, { kind: 'deliver', draft, stamp });

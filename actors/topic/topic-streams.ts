@@ -3,7 +3,7 @@ import type { History } from '../../core/history/history.ts';
 import type { Limits } from '../../core/limits/limits.ts';
 import { newEpoch, type Stamp } from '../../core/message-id.ts';
 import { type Draft, draftOf, jsonBytes, type StreamTag, SYSTEM_SENDER } from '../../core/message.ts';
-import { isOpeningType, statusAfter } from '../../core/streams/events.ts';
+import { isDeltaType, isOpeningType, statusAfter } from '../../core/streams/events.ts';
 import { fenceFailure } from '../../core/streams/fence.ts';
 import { PIPE_PREFIX, shardOfProducer } from '../../core/streams/producer-key.ts';
 import type { Signal, TopicLink } from '../bridge/bridge.ts';
@@ -16,6 +16,7 @@ import type { Audience } from './audience.ts';
 import type { HistoryBudget } from './history-budget.ts';
 import { Holes } from './holes.ts';
 import { type Ending, LOG_LOST, OpenStreams, type OpenStreamsListener, outcomeOf } from './open-streams.ts';
+import { Streak } from './streak.ts';
 import type { StreamEviction } from './stream-eviction.ts';
 import type { TopicAccount } from './topic-account.ts';
 
@@ -44,7 +45,7 @@ export interface StreamsTopic {
   readonly link: TopicLink;
   readonly audience: Audience;
   readonly history: History | undefined;
-  readonly account: Pick<TopicAccount<unknown>, 'openingRefusal' | 'historyRefusal' | 'payerOf'>;
+  readonly account: Pick<TopicAccount<unknown>, 'openingRefusal' | 'historyRefusal' | 'payerOf' | 'wrote'>;
   follow(): void;
   sync(done: (error?: RingcastError) => void): void;
   entry(draft: Draft, stamp: Stamp): void;
@@ -56,11 +57,12 @@ export class TopicStreams implements OpenStreamsListener {
   readonly #deps: StreamsDeps;
   readonly #actor: StreamsTopic;
   readonly #open: OpenStreams;
+  #streak: Streak | undefined;
+  #appending = 0;
   #holes: Holes | undefined;
   /** The stream that was last given another's place, until it opens. Its first messages may follow before that. */
   #placedId: string | undefined;
   #tickedAt = 0;
-  #appending = 0;
   #signalledAt = 0;
 
   constructor(deps: StreamsDeps, actor: StreamsTopic) {
@@ -87,14 +89,16 @@ export class TopicStreams implements OpenStreamsListener {
 
   /** With `isUnanswered`, the producer does not wait to hear whether the message landed. */
   append(draft: Draft, stream: StreamTag, done: Reply<Stamp>, isUnanswered = false): void {
-    // A producer's host follows the topic, to hear of a cancel or a retry.
-    this.#actor.follow();
     const ends = statusAfter(draft.type) !== 'streaming';
-    if (this.#holes?.bars(draft.type, stream))
-      return done(RingcastError.from(fenceFailure('lost', stream.id)));
-    const refusal = ends ? undefined : this.#refusal(draft, stream);
-    if (refusal?.code === 'stream_limit' && isUnanswered) this.#noteHole(stream, false);
-    if (refusal) return done(refusal);
+    if (!this.#streak?.admits(draft) || this.#deps.budget.isExhausted) {
+      // A producer's host follows the topic, to hear of a cancel or a retry.
+      this.#actor.follow();
+      if (this.#holes?.bars(draft.type, stream))
+        return done(RingcastError.from(fenceFailure('lost', stream.id)));
+      const refusal = ends ? undefined : this.#refusal(draft, stream);
+      if (refusal?.code === 'stream_limit' && isUnanswered) this.#noteHole(stream, false);
+      if (refusal) return done(refusal);
+    }
     this.#appending++;
     this.#actor.link.append(draft, (result) => {
       this.#appending--;
@@ -106,6 +110,22 @@ export class TopicStreams implements OpenStreamsListener {
     });
   }
 
+  /** Every entry comes here first. Returns whether it has been kept and observed; if not, the streak is over. */
+  extend(draft: Draft, stamp: Stamp): boolean {
+    if (this.#streak?.extend(draft, stamp)) return true;
+    this.endStreak();
+    return false;
+  }
+
+  /** Call before anything but a delta changes the topic's history, or what is known of its producers. */
+  endStreak(): void {
+    const streak = this.#streak;
+    this.#streak = undefined;
+    if (streak === undefined || streak.count === 0) return;
+    this.#actor.account.wrote(streak, streak.dataBytes, streak.count);
+    this.#hearStreak(streak);
+  }
+
   restore(draft: Draft, stream: StreamTag, { timestamp }: Stamp): void {
     this.observe(draft, stream, timestamp);
   }
@@ -113,6 +133,7 @@ export class TopicStreams implements OpenStreamsListener {
   observe(draft: Draft, stream: StreamTag, pastAt?: number): void {
     const before = this.count;
     this.#open.observe(draft, stream, this.#deps.runtime.now(), pastAt);
+    if (pastAt === undefined && isDeltaType(draft.type)) this.#beginStreak(draft, stream);
     if (this.count === before) return;
     if (stream.id === this.#placedId) this.#placedId = undefined;
     this.#deps.budget.addOpenStreams(this.count - before);
@@ -133,6 +154,7 @@ export class TopicStreams implements OpenStreamsListener {
   }
 
   reconcile(whole: readonly string[], orphaned: readonly string[]): void {
+    this.endStreak();
     const now = this.#deps.runtime.now();
     this.#open.markBroken((_producer, id) => !whole.includes(id), now);
     this.#open.abandon((_producer, id) => orphaned.includes(id), now, 'unheard');
@@ -178,6 +200,7 @@ export class TopicStreams implements OpenStreamsListener {
   }
 
   abandon(isGone: (producer: string) => boolean): void {
+    this.endStreak();
     this.#open.abandon(isGone, this.#deps.runtime.now(), 'left');
   }
 
@@ -185,6 +208,7 @@ export class TopicStreams implements OpenStreamsListener {
     const elapsedMs = Math.min(now - this.#tickedAt, MAX_TICK_MS);
     const holes = this.#holes;
     this.#tickedAt = now;
+    if (this.#streak) this.#hearStreak(this.#streak);
     if (holes) this.#open.markBroken((producer, id) => holes.has(id, producer), now);
     if (holes?.expire(now)) this.#holes = undefined;
     if (!this.#actor.link.isCurrent) return this.#open.excuse(elapsedMs);
@@ -198,6 +222,17 @@ export class TopicStreams implements OpenStreamsListener {
     this.#open.tick(now);
   }
 
+  #beginStreak(draft: Draft, stream: StreamTag): void {
+    const log = this.#actor.history?.latestStream;
+    if (log?.id === stream.id && this.#holes === undefined)
+      this.#streak = new Streak(draft, stream, log, this.#deps.limits.streamMaxBytes);
+  }
+
+  #hearStreak(streak: Streak): void {
+    if (streak.hasNews) this.#open.alive(streak.stream.id, this.#deps.runtime.now());
+    streak.hasNews = false;
+  }
+
   /**
    * A REST producer waits for each answer, and may send the message again. So may a connection whose
    * ending failed. For any other, more is on its way already.
@@ -206,6 +241,7 @@ export class TopicStreams implements OpenStreamsListener {
     const { producer } = stream;
     if (producer === '' || producer.startsWith('rest:') || (ends && !producer.startsWith(PIPE_PREFIX)))
       return;
+    this.endStreak();
     (this.#holes ??= new Holes()).add(
       stream,
       this.#deps.runtime.now() + this.#deps.limits.streamIdleTimeoutMs,
@@ -218,6 +254,7 @@ export class TopicStreams implements OpenStreamsListener {
     const { history, topic } = this.#actor;
     const { runtime } = this.#deps;
     const log = history?.stream(streamId);
+    this.endStreak();
     if (log) history!.dropStream(log);
     this.#actor.entry(endingOf(topic, streamId, LOG_LOST), {
       epoch: newEpoch(runtime.random),

@@ -1,9 +1,9 @@
 import type { Literal } from './literal.ts';
 import { copyWords, newView } from './words.ts';
 
-const EMPTY = Buffer.alloc(0);
+export const EMPTY = Buffer.alloc(0);
 /** Below this length a loop beats the call into Node's native code. */
-const SHORT_LENGTH = 32;
+const SHORT_LENGTH = 64;
 
 /**
  * Appends bytes to a slab and hands them out as views. Bytes are never overwritten, so a view stays
@@ -67,11 +67,7 @@ export class ByteWriter {
   }
 
   range(source: Buffer, start: number, end: number): void {
-    const { buffer } = this;
-    let at = this.end;
-    this.end += end - start;
-    if (end - start > SHORT_LENGTH) source.copy(buffer, at, start, end);
-    else for (let index = start; index < end; index++) buffer[at++] = source[index]!;
+    this.end = putRange(this.buffer, this.end, source, start, end);
   }
 
   /** As `range`, and faster where the source's view is at hand. It may be this slab's own. */
@@ -132,8 +128,7 @@ export class ByteWriter {
 
   /** A non-negative safe integer, seven bits a byte. Needs up to eight bytes. */
   varint(value: number): void {
-    for (; value > 0x7f; value = Math.floor(value / 0x80)) this.buffer[this.end++] = value | 0x80;
-    this.buffer[this.end++] = value;
+    this.end = putVarint(this.buffer, this.end, value);
   }
 
   /** What has been written since the last `take`. */
@@ -146,6 +141,20 @@ export class ByteWriter {
     this.start = this.end;
     return view;
   }
+}
+
+/** As `ByteWriter.range`, for an object that holds its buffer itself. Returns the index after what it wrote. */
+export function putRange(target: Buffer, at: number, source: Buffer, start: number, end: number): number {
+  if (end - start > SHORT_LENGTH) return at + source.copy(target, at, start, end);
+  for (let index = start; index < end; index++) target[at++] = source[index]!;
+  return at;
+}
+
+/** The same for `ByteWriter.varint`. */
+export function putVarint(target: Buffer, at: number, value: number): number {
+  for (; value > 0x7f; value = Math.floor(value / 0x80)) target[at++] = value | 0x80;
+  target[at] = value;
+  return at + 1;
 }
 
 /** A copy that shares memory with nothing, not even Node's pool. */

@@ -16,9 +16,6 @@ export interface Retention {
 export class History {
   readonly topic: string;
   readonly epoch: string;
-  /** The latest offset, kept or not. */
-  offset = 0;
-  timestamp = 0;
   /** The latest of all that was dropped. Whoever needs anything up to here has a gap. */
   droppedOffset = 0;
   droppedTimestamp = -1;
@@ -28,11 +25,28 @@ export class History {
   /** In the order in which they ended. */
   #ended: StreamLog[] | undefined;
   #streamBytes = 0;
+  #latest: StreamLog | undefined;
+  #offset = 0;
+  #timestamp = 0;
 
   constructor(topic: string, epoch: string, retention: Retention) {
     this.topic = topic;
     this.epoch = epoch;
     this.#retention = retention;
+  }
+
+  /** The latest offset, kept or not. */
+  get offset(): number {
+    return Math.max(this.#offset, this.#latest?.lastOffset ?? 0);
+  }
+
+  get timestamp(): number {
+    return Math.max(this.#timestamp, this.#latest?.lastTimestamp ?? 0);
+  }
+
+  /** The open stream of the last `append`. Until the next, its deltas may be extended with no call here. */
+  get latestStream(): StreamLog | undefined {
+    return this.#latest;
   }
 
   get entryCount(): number {
@@ -70,8 +84,9 @@ export class History {
     const { historyMaxAgeMs, historyMaxMessages } = this.#retention;
     const lifeMs = draft.ttl === NO_TTL ? historyMaxAgeMs : Math.min(historyMaxAgeMs, draft.ttl * 1000);
     const expiresAt = stamp.timestamp + lifeMs;
-    this.offset = stamp.offset + countOf(draft) - 1;
-    this.timestamp = stamp.timestamp;
+    this.#offset = stamp.offset + countOf(draft) - 1;
+    this.#timestamp = stamp.timestamp;
+    this.#latest = undefined;
     if (draft.stream === undefined) this.#plain.append(draft, stamp, expiresAt);
     else this.#appendToStream(draft.stream.id, draft, stamp, expiresAt);
     this.#keepNewest(historyMaxMessages);
@@ -81,13 +96,13 @@ export class History {
   load(runs: readonly Buffer[], streams: readonly StreamLog[]): Records[] {
     const { historyMaxAgeMs, historyMaxMessages } = this.#retention;
     const { loaded, timestamp } = this.#plain.load(runs, historyMaxAgeMs, this.droppedOffset);
-    this.offset = Math.max(this.offset, loaded.at(-1)?.lastOffset ?? 0);
-    this.timestamp = Math.max(this.timestamp, timestamp);
+    this.#offset = Math.max(this.offset, loaded.at(-1)?.lastOffset ?? 0);
+    this.#timestamp = Math.max(this.timestamp, timestamp);
     for (const stream of streams.toSorted((one, other) => one.lastOffset - other.lastOffset)) {
       (this.#streams ??= new Map<string, StreamLog>()).set(stream.id, stream);
       this.#streamBytes += stream.sizeBytes;
-      this.offset = Math.max(this.offset, stream.lastOffset);
-      this.timestamp = Math.max(this.timestamp, stream.lastTimestamp);
+      this.#offset = Math.max(this.offset, stream.lastOffset);
+      this.#timestamp = Math.max(this.timestamp, stream.lastTimestamp);
       if (stream.status === 'streaming') continue;
       stream.expiresAt = Math.min(stream.expiresAt, stream.lastTimestamp + historyMaxAgeMs);
       (this.#ended ??= []).push(stream);
@@ -98,8 +113,8 @@ export class History {
 
   /** Records that messages up to this one exist, some of which will never be appended. */
   skipTo(offset: number, timestamp: number): void {
-    this.offset = Math.max(this.offset, offset);
-    this.timestamp = Math.max(this.timestamp, timestamp);
+    this.#offset = Math.max(this.offset, offset);
+    this.#timestamp = Math.max(this.timestamp, timestamp);
     this.#noteDropped(offset, timestamp);
   }
 
@@ -117,6 +132,8 @@ export class History {
   }
 
   dropStream(stream: StreamLog): void {
+    if (stream === this.#latest)
+      [this.#offset, this.#timestamp, this.#latest] = [this.offset, this.timestamp, undefined];
     this.#streams?.delete(stream.id);
     this.#unlistEnded(stream);
     this.#streamBytes -= stream.sizeBytes;
@@ -146,7 +163,7 @@ export class History {
     this.#unlistEnded(stream);
     stream.append(draft, stamp);
     this.#streamBytes += stream.sizeBytes;
-    if (stream.status === 'streaming') return;
+    if (stream.status === 'streaming') return void (this.#latest = stream);
     stream.expiresAt = expiresAt;
     (this.#ended ??= []).push(stream);
   }

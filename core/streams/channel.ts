@@ -1,6 +1,5 @@
 import { ByteWriter } from '../bytes/byte-writer.ts';
-import { Literal } from '../bytes/literal.ts';
-import { viewOf } from '../bytes/words.ts';
+import { internText, spells } from '../bytes/intern.ts';
 import type { Content } from '../envelope.ts';
 import { ANY_DEPTH, FieldReader } from '../json/field-reader.ts';
 import { BACKSLASH, QUOTE } from '../json/scanner.ts';
@@ -26,10 +25,10 @@ export class Channel {
   readonly ttl: number;
   readonly #textIsFirst: boolean;
   readonly #hasIndex: boolean;
-  /** `data` before, between and after the two values. */
-  readonly #before: Literal;
-  readonly #between: Literal;
-  readonly #after: Literal;
+  /** `data` before, between and after the two values, a character for each byte. */
+  readonly #before: string;
+  readonly #between: string;
+  readonly #after: string;
 
   /** The channel of the delta within `bounds`, whose text and index are filled in. Absent if it has no text. */
   static of(content: Content, bounds: DeltaBounds): Channel | undefined {
@@ -51,9 +50,9 @@ export class Channel {
     this.ttl = ttl;
     this.#textIsFirst = textStart < indexStart;
     this.#hasIndex = indexStart < indexEnd;
-    this.#before = new Literal(data, start, Math.min(textStart, indexStart));
-    this.#between = Literal.shared(data, Math.min(textEnd, indexEnd), Math.max(textStart, indexStart));
-    this.#after = Literal.shared(data, Math.max(textEnd, indexEnd), end);
+    this.#before = data.toString('latin1', start, Math.min(textStart, indexStart));
+    this.#between = sharedBytes(data, Math.min(textEnd, indexEnd), Math.max(textStart, indexStart));
+    this.#after = sharedBytes(data, Math.max(textEnd, indexEnd), end);
   }
 
   get sizeBytes(): number {
@@ -76,25 +75,24 @@ export class Channel {
    */
   carries({ type, sender, ttl, data }: Content, bounds: DeltaBounds): boolean {
     if (type !== this.type || sender !== this.sender || ttl !== this.ttl) return false;
-    const view = viewOf(data);
     const { end } = bounds;
-    let at = this.#before.skip(view, bounds.start, end);
+    let at = skipBytes(this.#before, data, bounds.start, end);
     at = this.#textIsFirst ? skipText(data, at, bounds) : this.#skipIndex(data, at, bounds);
-    at = this.#between.skip(view, at, end);
+    at = skipBytes(this.#between, data, at, end);
     at = this.#textIsFirst ? this.#skipIndex(data, at, bounds) : skipText(data, at, bounds);
-    return this.#after.skip(view, at, end) === end;
+    return skipBytes(this.#after, data, at, end) === end;
   }
 
   /** The `data` of a delta on this channel. `index` is -1 for none. */
   dataFor(text: Buffer, index: number): Buffer {
     scratch.reserve(this.sizeBytes + text.length + MAX_INDEX_DIGITS);
-    scratch.literal(this.#before);
+    scratch.ascii(this.#before);
     if (this.#textIsFirst) scratch.bytes(text);
     else scratch.decimal(index);
-    scratch.literal(this.#between);
+    scratch.ascii(this.#between);
     if (!this.#textIsFirst) scratch.bytes(text);
     else if (index >= 0) scratch.decimal(index);
-    scratch.literal(this.#after);
+    scratch.ascii(this.#after);
     return scratch.take();
   }
 
@@ -107,6 +105,18 @@ export class Channel {
     bounds.index = at > start ? index : -1;
     return at > start === this.#hasIndex && at - start <= MAX_INDEX_DIGITS ? at : -1;
   }
+}
+
+/** Most streams have these alike, and one copy stays in the processor's cache. */
+function sharedBytes(data: Buffer, start: number, end: number): string {
+  const text = internText(data, start, end);
+  return text.length === end - start ? text : data.toString('latin1', start, end);
+}
+
+function skipBytes(bytes: string, data: Buffer, start: number, end: number): number {
+  return start >= 0 && start + bytes.length <= end && spells(bytes, data, start, start + bytes.length)
+    ? start + bytes.length
+    : -1;
 }
 
 function skipText(data: Buffer, start: number, bounds: DeltaBounds): number {

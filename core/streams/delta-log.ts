@@ -1,5 +1,5 @@
 import { ByteReader } from '../bytes/byte-reader.ts';
-import { ByteWriter } from '../bytes/byte-writer.ts';
+import { type ByteWriter, EMPTY, putRange, putVarint } from '../bytes/byte-writer.ts';
 import type { Content } from '../envelope.ts';
 import type { Span } from '../history/piece.ts';
 import { Channel, type DeltaBounds } from './channel.ts';
@@ -29,6 +29,9 @@ const RECENT_CHANNELS = 8;
 const CHANNEL_OVERHEAD_BYTES = 400;
 const MAX_STEP = { fully: Infinity, neighbours: 1, never: 0 };
 const MAX_MARK_BYTES = 40;
+/** Room doubles up to this much, and then grows by a quarter. */
+const DOUBLING_BYTES = 4096;
+const [LEAST_TEXT_BYTES, LEAST_MARK_BYTES] = [128, 64];
 /** Of the delta at hand. */
 const bounds: DeltaBounds = { start: 0, end: 0, textStart: 0, textEnd: 0, index: -1 };
 
@@ -41,8 +44,12 @@ const bounds: DeltaBounds = { start: 0, end: 0, textStart: 0, textEnd: 0, index:
  * adds the channel, the step in offset and `index + 1`; a regular one implies the next of each.
  */
 export class DeltaLog {
-  readonly #text = new ByteWriter(64);
-  readonly #marks = new ByteWriter(64);
+  /** The text, and from `marksStart` the marks. */
+  #bytes: Buffer = EMPTY;
+  #textEnd = 0;
+  #marksStart = 0;
+  #marksEnd = 0;
+  #latest: Channel | undefined;
   readonly #channels: Channel[] = [];
   /** Absent in the usual stream, which has few channels. */
   #older: Map<string, number> | undefined;
@@ -53,16 +60,29 @@ export class DeltaLog {
   #index = -1;
 
   get sizeBytes(): number {
-    return (
-      this.#text.buffer.length +
-      this.#marks.buffer.length +
-      this.#channelBytes +
-      this.#channels.length * CHANNEL_OVERHEAD_BYTES
-    );
+    return this.#bytes.length + this.#channelBytes + this.#channels.length * CHANNEL_OVERHEAD_BYTES;
   }
 
   get textBytes(): number {
-    return this.#text.length + this.#channelBytes;
+    return this.#textEnd + this.#channelBytes;
+  }
+
+  get offset(): number {
+    return this.#offset;
+  }
+
+  get timestamp(): number {
+    return this.#timestamp;
+  }
+
+  /** Takes a delta only if it is on the latest channel and leaves `sizeBytes` as it is. */
+  extend(content: Content, offset: number, timestamp: number): boolean {
+    bounds.start = 0;
+    bounds.end = content.data.length;
+    if (!this.#latest?.carries(content, bounds)) return false;
+    if (!this.#hasRoom(bounds.textEnd - bounds.textStart, MAX_MARK_BYTES)) return false;
+    this.#write(content.data, this.#channel, offset, timestamp);
+    return true;
   }
 
   /** Takes the delta at `start` of `content.data`. False if it has no text to merge. */
@@ -71,33 +91,14 @@ export class DeltaLog {
     bounds.end = end;
     const channel = this.#channelFor(content);
     if (channel < 0) return false;
-
-    const { textStart, textEnd, index } = bounds;
-    const length = textEnd - textStart;
-    const regular =
-      channel === this.#channel && offset === this.#offset + 1 && index === nextIndex(this.#index);
-    const elapsedMs = Math.max(0, timestamp - this.#timestamp);
-    const marks = this.#marks;
-    marks.reserve(MAX_MARK_BYTES);
-    marks.varint(length * 2 + (regular ? 0 : 1));
-    marks.varint(elapsedMs);
-    if (!regular) {
-      marks.varint(channel);
-      marks.varint(offset - this.#offset);
-      marks.varint(index + 1);
-    }
-    this.#text.reserve(length);
-    this.#text.range(content.data, textStart, textEnd);
-    this.#channel = channel;
-    this.#offset = offset;
-    this.#timestamp += elapsedMs;
-    this.#index = index;
+    this.#reserve(bounds.textEnd - bounds.textStart, MAX_MARK_BYTES);
+    this.#write(content.data, channel, offset, timestamp);
     return true;
   }
 
   /** The longest runs within `span` that cross none of the `barriers`, which are ascending offsets. */
   *runs(span: Span, barriers: readonly number[]): Generator<Run> {
-    const marks = new ByteReader(this.#marks.view());
+    const marks = new ByteReader(this.#marks);
     let [channel, offset, timestamp, index, textEnd, barrier] = [0, 0, 0, -1, 0, 0];
     let run: Run | undefined;
     while (marks.index < marks.buffer.length) {
@@ -143,26 +144,26 @@ export class DeltaLog {
 
   /** A run's text, still JSON-escaped. */
   text(run: Run): Buffer {
-    return this.#text.buffer.subarray(run.textStart, run.textEnd);
+    return this.#bytes.subarray(run.textStart, run.textEnd);
   }
 
   trim(): void {
-    this.#text.trim();
-    this.#marks.trim();
+    if (this.#textEnd + this.#marks.length < this.#bytes.length)
+      this.#moveTo(this.#textEnd, this.#marks.length);
   }
 
   /** Writes what follows `saved`, and moves that on. docs/storage.md has the layout. */
   save(out: ByteWriter, saved: SavedDeltas): void {
-    const [text, marks, channels] = [this.#text, this.#marks, this.#channels];
+    const [text, marks, channels] = [this.#bytes.subarray(0, this.#textEnd), this.#marks, this.#channels];
     out.reserve(8);
     out.varint(channels.length - saved.channels);
     while (saved.channels < channels.length) {
       const { type, sender, ttl, sample } = channels[saved.channels++]!;
       saveContent(out, { type, sender, ttl, data: sample });
     }
-    out.reserve(48 + text.end - saved.textBytes + marks.end - saved.markBytes);
-    out.block(text.buffer, saved.textBytes, (saved.textBytes = text.end));
-    out.block(marks.buffer, saved.markBytes, (saved.markBytes = marks.end));
+    out.reserve(48 + text.length - saved.textBytes + marks.length - saved.markBytes);
+    out.block(text, saved.textBytes, (saved.textBytes = text.length));
+    out.block(marks, saved.markBytes, (saved.markBytes = marks.length));
     out.varint(this.#channel + 1);
     out.varint(this.#offset);
     out.varint(this.#timestamp);
@@ -176,16 +177,64 @@ export class DeltaLog {
       [bounds.start, bounds.end] = [0, content.data.length];
       this.#list(Channel.of(content, bounds)!);
     }
-    for (const part of [this.#text, this.#marks]) {
-      const bytes = input.block();
-      part.reserve(bytes.length);
-      part.bytes(bytes);
-    }
+    const [text, marks] = [input.block(), input.block()];
+    this.#reserve(text.length, marks.length);
+    this.#textEnd += text.copy(this.#bytes, this.#textEnd);
+    this.#marksEnd += marks.copy(this.#bytes, this.#marksEnd);
     this.#channel = input.varint() - 1;
+    this.#latest = this.#channels[this.#channel];
     this.#offset = input.varint();
     this.#timestamp = input.varint();
     this.#index = input.varint() - 1;
-    return { channels: this.#channels.length, textBytes: this.#text.end, markBytes: this.#marks.end };
+    return { channels: this.#channels.length, textBytes: this.#textEnd, markBytes: this.#marks.length };
+  }
+
+  get #marks(): Buffer {
+    return this.#bytes.subarray(this.#marksStart, this.#marksEnd);
+  }
+
+  /** Of the delta at `bounds`. */
+  #write(data: Buffer, channel: number, offset: number, timestamp: number): void {
+    const { textStart, textEnd, index } = bounds;
+    const length = textEnd - textStart;
+    const regular =
+      channel === this.#channel && offset === this.#offset + 1 && index === nextIndex(this.#index);
+    const elapsedMs = Math.max(0, timestamp - this.#timestamp);
+    const bytes = this.#bytes;
+    let at = putVarint(bytes, this.#marksEnd, length * 2 + (regular ? 0 : 1));
+    at = putVarint(bytes, at, elapsedMs);
+    if (!regular) {
+      at = putVarint(bytes, at, channel);
+      at = putVarint(bytes, at, offset - this.#offset);
+      at = putVarint(bytes, at, index + 1);
+      this.#channel = channel;
+      this.#latest = this.#channels[channel];
+    }
+    this.#marksEnd = at;
+    this.#textEnd = putRange(bytes, this.#textEnd, data, textStart, textEnd);
+    this.#offset = offset;
+    this.#timestamp += elapsedMs;
+    this.#index = index;
+  }
+
+  #hasRoom(textBytes: number, markBytes: number): boolean {
+    return this.#textEnd + textBytes <= this.#marksStart && this.#marksEnd + markBytes <= this.#bytes.length;
+  }
+
+  #reserve(textBytes: number, markBytes: number): void {
+    if (this.#hasRoom(textBytes, markBytes)) return;
+    this.#moveTo(
+      Math.max(LEAST_TEXT_BYTES, roomFor(this.#textEnd) + textBytes),
+      Math.max(LEAST_MARK_BYTES, roomFor(this.#marksEnd - this.#marksStart) + markBytes),
+    );
+  }
+
+  #moveTo(textRoom: number, markRoom: number): void {
+    const next = Buffer.allocUnsafeSlow(textRoom + markRoom);
+    this.#bytes.copy(next, 0, 0, this.#textEnd);
+    this.#marksEnd = textRoom + this.#bytes.copy(next, textRoom, this.#marksStart, this.#marksEnd);
+    this.#marksStart = textRoom;
+    this.#bytes = next;
   }
 
   #channelFor(content: Content): number {
@@ -205,6 +254,10 @@ export class DeltaLog {
     this.#channelBytes += channel.sizeBytes;
     return channels.push(channel) - 1;
   }
+}
+
+function roomFor(usedBytes: number): number {
+  return usedBytes + Math.max(Math.min(usedBytes, DOUBLING_BYTES), usedBytes >> 2);
 }
 
 function nextIndex(index: number): number {

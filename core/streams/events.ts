@@ -45,12 +45,6 @@ export type StreamStatus = 'streaming' | 'completed' | 'failed' | 'cancelled';
 /** Longer text is sent as several deltas, each of which fits a message even with every character escaped. */
 export const MAX_DELTA_CHARS = 8192;
 
-const ENDINGS = new Map<string, StreamStatus>([
-  ['message.complete', 'completed'],
-  ['stream.error', 'failed'],
-  ['stream.cancelled', 'cancelled'],
-]);
-const DELTAS = new Set(['token', 'reasoning', 'tool.input', 'part.input']);
 const OTHERS = new Set([
   'stream.start',
   'stream.reset',
@@ -66,11 +60,13 @@ const OTHERS = new Set([
 
 /** The status that a stream has once a message of this type is its latest. */
 export function statusAfter(type: string): StreamStatus {
-  return ENDINGS.get(type) ?? 'streaming';
+  if (type === 'message.complete') return 'completed';
+  if (type === 'stream.error') return 'failed';
+  return type === 'stream.cancelled' ? 'cancelled' : 'streaming';
 }
 
 export function isDeltaType(type: string): boolean {
-  return DELTAS.has(type);
+  return type === 'token' || type === 'reasoning' || type === 'tool.input' || type === 'part.input';
 }
 
 export function isOpeningType(type: string): boolean {
@@ -79,7 +75,7 @@ export function isOpeningType(type: string): boolean {
 
 /** Whether a message of this type belongs to a stream when its `data` has a `stream_id`. */
 export function isStreamType(type: string): boolean {
-  return DELTAS.has(type) || OTHERS.has(type) || ENDINGS.has(type);
+  return isDeltaType(type) || OTHERS.has(type) || statusAfter(type) !== 'streaming';
 }
 
 export function deltaPieces(text: string): string[] {

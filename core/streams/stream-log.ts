@@ -35,8 +35,6 @@ const ending = new FieldReader('content');
 export class StreamLog {
   readonly id: string;
   status: StreamStatus = 'streaming';
-  lastOffset = 0;
-  lastTimestamp = 0;
   /** Set by its history once the stream has ended. */
   expiresAt = Infinity;
   /** How often its messages have been withdrawn. Between two such times it only grows. */
@@ -46,11 +44,26 @@ export class StreamLog {
   #deltas = new DeltaLog();
   #wholes: Whole[] = [];
   #wholeBytes = 0;
+  #lastOffset = 0;
+  #lastTimestamp = 0;
 
   constructor(topic: string, epoch: string, id: string) {
     this.#topic = topic;
     this.#epoch = epoch;
     this.id = id;
+  }
+
+  /** For `extend`, until the log's next `append`. */
+  get deltas(): Pick<DeltaLog, 'extend'> {
+    return this.#deltas;
+  }
+
+  get lastOffset(): number {
+    return Math.max(this.#lastOffset, this.#deltas.offset);
+  }
+
+  get lastTimestamp(): number {
+    return Math.max(this.#lastTimestamp, this.#deltas.timestamp);
   }
 
   get sizeBytes(): number {
@@ -73,8 +86,8 @@ export class StreamLog {
   append(content: Content & Pick<Draft, 'ends'>, { epoch, offset, timestamp }: Stamp): void {
     const { data, ends = [data.length] } = content;
     const isDelta = isDeltaType(content.type);
-    this.lastOffset = offset + ends.length - 1;
-    this.lastTimestamp = timestamp;
+    this.#lastOffset = offset + ends.length - 1;
+    this.#lastTimestamp = timestamp;
     for (let index = 0, start = 0; index < ends.length; start = ends[index++]!) {
       if (isDelta && this.#deltas.append(content, start, ends[index]!, offset + index, timestamp)) continue;
       this.#appendWhole(
@@ -133,8 +146,8 @@ export class StreamLog {
   /** Appends what one `save` wrote. */
   load(input: ByteReader): SavedLog {
     const deltas = this.#deltas.load(input, this.#topic);
-    this.lastOffset = input.varint();
-    this.lastTimestamp = input.varint();
+    this.#lastOffset = input.varint();
+    this.#lastTimestamp = input.varint();
     for (let left = input.varint(); left > 0; left--) {
       const { topic, type, sender, ttl, data } = loadContent(input, this.#topic);
       const [epoch, offset, timestamp] = [this.#epoch, input.varint(), input.varint()];

@@ -17,24 +17,25 @@ const scanner = new JsonScanner();
  * with that one saves decoding and parsing it, which is otherwise most of the work of a pipe.
  */
 export class TokenTemplate implements ChunkTemplate {
-  /** A whole SSE event around its holes, of which the first is the token. */
-  #parts: Literal[] | undefined;
+  // A whole SSE event: before its token, after that, and after its padding if it has any.
+  #head: Literal | undefined;
+  #middle: Literal | undefined;
+  #tail: Literal | undefined;
   #credit = SPARE_TRIES;
 
   get isLearned(): boolean {
-    return this.#parts !== undefined;
+    return this.#head !== undefined;
   }
 
   match(bytes: Buffer, start: number, bounds: number[], end = bytes.length): number {
-    const parts = this.#parts!;
     const view = viewOf(bytes);
     scanner.begin(bytes, start, end, 0);
     while (start < end) {
-      const tokenStart = parts[0]!.skip(view, start, end);
+      const tokenStart = this.#head!.skip(view, start, end);
       scanner.sawEscape = false;
       const tokenEnd = closingQuote(tokenStart);
-      let at = parts[1]!.skip(view, tokenEnd, end);
-      for (let index = 2; index < parts.length; index++) at = parts[index]!.skip(view, closingQuote(at), end);
+      let at = this.#middle!.skip(view, tokenEnd, end);
+      if (this.#tail !== undefined) at = this.#tail.skip(view, closingQuote(at), end);
       if (at < 0 || tokenEnd - tokenStart > MAX_DELTA_CHARS) break;
       // Kept as they are spelled, these would take up to three times the room of the text.
       if (scanner.sawEscape && bytes.subarray(tokenStart, tokenEnd).includes('\\u')) break;
@@ -47,14 +48,15 @@ export class TokenTemplate implements ChunkTemplate {
 
   /** Takes a chunk as the new template, if it holds a token and nothing else, and does not fit the old one. */
   learn(event: Fields, json: string): void {
-    if (this.#credit === 0) return void (this.#parts = undefined);
+    if (this.#credit === 0) return void (this.#head = undefined);
     if (json.length > MAX_CHUNK_CHARS || /[\\\r\n]/.test(json) || !loneToken(event)) return;
     const text = `data: ${json}\n\n`;
     if (this.isLearned && this.match(Buffer.from(text), 0, []) > 0) return;
     this.#credit--;
     const probe = json.split(HOLE).reduce((joined, part, index) => `${joined}\\u0000${index}${part}`);
-    if (loneToken(JSON.parse(probe) as Fields) === '\u00001')
-      this.#parts = text.split(HOLE).map((part) => Literal.shared(Buffer.from(part)));
+    const parts = text.split(HOLE);
+    if (parts.length <= 3 && loneToken(JSON.parse(probe) as Fields) === '\u00001')
+      [this.#head, this.#middle, this.#tail] = parts.map((part) => Literal.shared(Buffer.from(part)));
   }
 }
 

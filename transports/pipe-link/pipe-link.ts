@@ -7,6 +7,7 @@ import { senderOf } from '../../core/message.ts';
 import { type Context, refusalOf } from '../context.ts';
 import { frameOf, OPCODE } from '../ws/frame-writer.ts';
 import { closeCodeOf, Link, type LinkListener, PING } from '../ws/link.ts';
+import { runAttempt } from './attempt.ts';
 import {
   invalid,
   MAX_MESSAGE_BYTES,
@@ -105,10 +106,6 @@ export class PipeLink implements LinkListener, StreamLink {
     if (!this.#isServeDue) this.#serveSoon();
   }
 
-  forget(ref: number): void {
-    this.#streams.delete(ref);
-  }
-
   #serveSoon(): void {
     this.#isServeDue = true;
     this.context.shard.runtime.defer(this.#serve);
@@ -156,7 +153,10 @@ export class PipeLink implements LinkListener, StreamLink {
       const frame = readOpen(bytes, fields);
       const stream = new LinkedStream(this, ref, frame);
       this.#streams.set(ref, stream);
-      void stream.run(frame, this.#authenticate(frame.token));
+      void runAttempt(this, stream, frame, this.#authenticate(frame.token)).finally(() => {
+        stream.close();
+        this.#streams.delete(ref);
+      });
     } catch (thrown) {
       this.send({ type: 'refused', ref, ...refusalOf(this.context, thrown).toJSON() });
     }

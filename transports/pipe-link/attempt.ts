@@ -1,0 +1,77 @@
+import type { StreamOutcome } from '../../actors/messages.ts';
+import type { StreamProducer } from '../../actors/publishing/stream-producer.ts';
+import { outcomeOf } from '../../actors/topic/open-streams.ts';
+import type { Identity } from '../../core/access/identity.ts';
+import { entryOf } from '../../core/envelope.ts';
+import { RingcastError } from '../../core/errors.ts';
+import { ifUser } from '../../core/limits/shares.ts';
+import { type Message, senderOf } from '../../core/message.ts';
+import { statusAfter, type StreamEvent } from '../../core/streams/events.ts';
+import { fenceFailure } from '../../core/streams/fence.ts';
+import { refusalOf } from '../context.ts';
+import { openPipe, withAnswer } from '../streams/open-pipe.ts';
+import type { OpenFrame } from './frames.ts';
+import type { LinkedStream, StreamLink } from './linked-stream.ts';
+import { LogSkipper } from './log-skipper.ts';
+
+/** Opens a link's stream, or takes it up again. Resolves when the backend has had its last word of it. */
+export async function runAttempt(
+  link: StreamLink,
+  stream: LinkedStream,
+  frame: OpenFrame,
+  identity: Promise<Identity>,
+): Promise<void> {
+  const { context } = link;
+  const { ref } = stream;
+  try {
+    const author = await identity;
+    const outcome = await carry(link, stream, frame, author);
+    const { topic, isInterruption, ...fields } = outcome;
+    if (outcome.status === 'superseded') throw RingcastError.from(fenceFailure('superseded', frame.id));
+    if (isInterruption) throw new RingcastError('unavailable', outcome.message!, 0);
+    const ended = JSON.stringify({ type: 'ended', ref, ...fields });
+    link.sendLarge(await withAnswer(context.shard, outcome, ended, ifUser(senderOf(author))));
+  } catch (thrown) {
+    if (!stream.isLeft) link.send({ type: 'refused', ref, ...refusalOf(context, thrown).toJSON() });
+  }
+}
+
+async function carry(
+  link: StreamLink,
+  stream: LinkedStream,
+  frame: OpenFrame,
+  identity: Identity,
+): Promise<StreamOutcome> {
+  const { shard } = link.context;
+  const { topic, id, attempt, returning: isReturning = false } = frame;
+  const readLog = (): Promise<Message[]> =>
+    shard.mailbox.askTopic({ ask: 'streamLog', topic, streamId: id, by: ifUser(senderOf(identity)) });
+  let producer: StreamProducer;
+  let earlier: StreamEvent[];
+  try {
+    ({ producer, earlier } = await openPipe(shard, identity, topic, frame, { attempt, isReturning }));
+  } catch (error) {
+    const { code } = error as RingcastError;
+    if (!isReturning || (code !== 'stream_ended' && code !== 'stream_cancelled')) throw error;
+    const last = (await readLog().catch(() => [])).at(-1);
+    if (last !== undefined && statusAfter(last.type) !== 'streaming')
+      return outcomeOf(entryOf(last).draft, id);
+    if (code === 'stream_ended') throw error;
+    return { topic, stream_id: id, status: 'cancelled' };
+  }
+  // The opening has shut out the earlier connection, so the log is now all that it wrote.
+  const log = isReturning
+    ? await readLog().catch(() => producer.leave("The stream's log could not be read"))
+    : [];
+  if (log === undefined) return producer.outcome;
+  const sink = isReturning ? new LogSkipper(log, producer) : producer;
+  // Even if the link is gone: the opening has withdrawn these, and nobody else has them.
+  for (const event of earlier) sink.write(event);
+  if (stream.isLeft) {
+    producer.leave();
+    return producer.outcome;
+  }
+  link.send({ type: 'opened', ref: stream.ref, stream_id: id, grace_ms: shard.limits.streamResumeGraceMs });
+  stream.begin(producer, sink);
+  return producer.outcome;
+}
