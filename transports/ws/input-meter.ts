@@ -1,4 +1,4 @@
-import type { Turns } from '../../actors/turns.ts';
+import { type Turns, WORK_MS } from '../../actors/turns.ts';
 import type { RingcastError } from '../../core/errors.ts';
 import type { Budget, Holder } from '../../core/limits/budget.ts';
 import type { Claim, Tenant } from '../../core/limits/shares.ts';
@@ -24,6 +24,10 @@ export class InputMeter implements Holder {
 
   inTurn(read: () => void): void {
     this.#deps.shard.turns.run(this.#tenant, read);
+  }
+
+  received(sizeBytes: number): void {
+    this.#deps.shard.turns.spend(this.#tenant, WORK_MS.received(sizeBytes));
   }
 
   holds(sizeBytes: number): void {

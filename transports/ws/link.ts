@@ -16,7 +16,7 @@ const NORMAL_CLOSURE = 1000;
 const MAX_HELD_BYTES = 4096;
 /** A user's frames are read so many at a time, between which its turn may end. */
 const FRAMES_PER_READ = 64;
-/** Sockets that are nobody's yet, or were refused, share these turns once they have sent more than one read. */
+/** Sockets that are nobody's yet share these turns, once they send more than a token and a few frames. */
 const strangers = new Pacer(4);
 const CLOSE_CODES: Partial<Record<ErrorCode, number>> = {
   invalid_token: 4001,
@@ -141,10 +141,12 @@ export class Link implements FrameListener {
   receive(chunk: Buffer): void {
     this.#listener.heard();
     if (this.#isHeld) this.#heldBytes += chunk.length;
-    if (this.#isHeld ? this.#heldBytes > MAX_HELD_BYTES : this.isPaused) this.socket.pause();
-    if (this.#meter !== undefined) this.#reader.isPaused = true;
+    if (this.#isHeld ? this.#heldBytes > MAX_HELD_BYTES : this.isPaused) return this.#putBack(chunk);
+    if (this.#meter !== undefined || (!this.#isTrusted && chunk.length > MAX_HELD_BYTES))
+      this.#reader.isPaused = true;
+    this.#meter?.received(chunk.length);
     this.#reader.push(chunk);
-    if (this.#isHeld) this.#meter?.holds(this.#reader.heldBytes);
+    if (this.#isHeld) this.#account();
     else if (this.isPaused) this.#readInTurn();
   }
 
@@ -200,14 +202,26 @@ export class Link implements FrameListener {
     };
     if (this.#meter !== undefined) this.#meter.inTurn(read);
     // One that was refused and goes on sending is left unread until its time is up.
-    else if (this.#closeTimer === undefined) strangers.run(read);
+    else if (this.#closeTimer !== undefined) this.#reader.discard();
+    else strangers.run(read);
+  }
+
+  /** A socket that is merely paused would take another read from the kernel, to fill its own buffer. */
+  #putBack(chunk: Buffer): void {
+    this.socket.pause().unshift(chunk);
+    this.#account();
+  }
+
+  #account(): void {
+    const { socket } = this;
+    this.#meter?.holds(socket.destroyed ? 0 : this.#reader.heldBytes + socket.readableLength);
   }
 
   #read(): void {
     this.#framesRead = 0;
     this.#reader.isPaused = this.#isHeld;
     this.#reader.read();
-    this.#meter?.holds(this.socket.destroyed ? 0 : this.#reader.heldBytes);
+    this.#account();
     if (this.isPaused && !this.#isHeld) return this.#readInTurn();
     if (this.isPaused) return;
     this.#heldBytes = 0;
