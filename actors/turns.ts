@@ -18,6 +18,8 @@ export const WORK_MS = {
   request: 0.3,
   /** A call to `AUTHZ_URL`. */
   inquiry: 1,
+  /** A post to `WEBHOOK_URL`. */
+  event: 0.25,
   /** Taking them from a socket, whatever becomes of them. */
   received: (count: number): number => count / 50_000,
   /** Handing them to a socket. */

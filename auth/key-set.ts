@@ -60,9 +60,7 @@ export class KeySet {
   /** Never rejects. Resolves to whether the keys changed. */
   async #fetch(): Promise<boolean> {
     try {
-      const set = (await fetchJson(this.#url, {
-        signal: AbortSignal.timeout(FETCH_TIMEOUT_MS),
-      })) as JSONWebKeySet;
+      const set = (await fetchJson(this.#url, { timeoutMs: FETCH_TIMEOUT_MS })) as JSONWebKeySet;
       const keys = createLocalJWKSet(set);
       const fingerprint = JSON.stringify(set.keys.map(({ kid, n, x }) => [kid, n, x]).sort());
       this.#failure = undefined;

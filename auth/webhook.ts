@@ -74,9 +74,9 @@ export class Webhook {
       throw this.#failure('too many questions are waiting for it');
     const claim = shares.claim(tenant, undefined, 1);
     // The deadline starts here, so it covers the wait for a free call too.
-    const signal = AbortSignal.timeout(this.#options.timeoutMs);
+    const dueAtMs = performance.now() + this.#options.timeoutMs;
     answer = Promise.resolve(this.#options.turn?.(tenant))
-      .then(() => this.#calls.run(tenant, () => this.#call(inquiry, signal)))
+      .then(() => this.#calls.run(tenant, () => this.#call(key, dueAtMs)))
       .then((allowed) => this.#remember(tenant, key, allowed))
       .finally(() => {
         this.#open.delete(key);
@@ -86,10 +86,12 @@ export class Webhook {
     return answer;
   }
 
-  async #call(body: Inquiry, signal: AbortSignal): Promise<boolean> {
-    if (signal.aborted) throw this.#failure('it did not answer in time');
+  async #call(body: string, dueAtMs: number): Promise<boolean> {
+    const { url, secret: bearer } = this.#options;
+    const timeoutMs = Math.ceil(dueAtMs - performance.now());
+    if (timeoutMs <= 0) throw this.#failure('it did not answer in time');
     try {
-      return readVerdict(await fetchJson(this.#options.url, { body, signal, bearer: this.#options.secret }));
+      return readVerdict(await fetchJson(url, { body, timeoutMs, bearer }));
     } catch (error) {
       if (error instanceof StatusError && (error.status === 403 || error.status === 404)) return false;
       throw this.#failure((error as Error).message);

@@ -38,17 +38,23 @@ export class Endpoint {
       'user-agent': 'Ringcast',
       ...signatureHeaders(secret, id, body),
     };
-    const signal = AbortSignal.timeout(timeoutMs);
     return new Promise((resolve) => {
       let answer: IncomingMessage | undefined;
       let cause: string | undefined;
-      this.#protocol
-        .request(url, { method: 'POST', headers, signal, agent: this.#agent })
+      let isLate = false;
+      const request = this.#protocol.request(url, { method: 'POST', headers, agent: this.#agent });
+      // Not `AbortSignal.timeout`, which outlives its request, and then builds an error for nothing.
+      const timer = setTimeout(() => {
+        isLate = true;
+        request.destroy();
+      }, timeoutMs).unref();
+      request
         .on('response', (response) => (answer = response.resume()))
         .on('error', (error: NodeJS.ErrnoException) => (cause = error.code))
         .on('close', () => {
+          clearTimeout(timer);
           if (answer) return resolve(rejectionOf(answer));
-          const reason = signal.aborted ? 'it did not answer in time' : `it could not be reached (${cause})`;
+          const reason = isLate ? 'it did not answer in time' : `it could not be reached (${cause})`;
           resolve({ reason, retryAfterMs: 0 });
         })
         .end(body);

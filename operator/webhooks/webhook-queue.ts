@@ -1,3 +1,4 @@
+import { type Turns, WORK_MS } from '../../actors/turns.ts';
 import { FairQueue } from '../../core/limits/fair-queue.ts';
 import { type Claim, Shares, USER_SHARE } from '../../core/limits/shares.ts';
 import { Backoff } from '../backoff.ts';
@@ -26,16 +27,18 @@ export class WebhookQueue {
   readonly #endpoint: Endpoint;
   readonly #limits: QueueLimits;
   readonly #ledger: QueueLedger;
+  readonly #turns: Pick<Turns, 'take'>;
   readonly #backoff = new Backoff(MAX_WAIT_MS);
   readonly #inTurn = new FairQueue({ atOnce: MAX_REQUESTS, perUser: MAX_REQUESTS * USER_SHARE });
   readonly #lanes = new Map<string, Lane>();
   readonly #sending = new Set<Promise<void>>();
   readonly #shares: Shares<WebhookEvent>;
 
-  constructor(endpoint: Endpoint, limits: QueueLimits, ledger: QueueLedger) {
+  constructor(endpoint: Endpoint, limits: QueueLimits, ledger: QueueLedger, turns: Pick<Turns, 'take'>) {
     this.#endpoint = endpoint;
     this.#limits = limits;
     this.#ledger = ledger;
+    this.#turns = turns;
     this.#shares = new Shares(limits.maxBytes * USER_SHARE);
   }
 
@@ -90,6 +93,7 @@ export class WebhookQueue {
   /** Resolves to the wait that the backend asks for; or to nothing, when the event is done with. */
   async #attempt(claim: Claim<WebhookEvent>, isGivenUp: () => boolean): Promise<number | undefined> {
     const event = claim.item;
+    await this.#turns.take(event.tenant, WORK_MS.event);
     if (isGivenUp()) return undefined;
     if (Date.now() - event.happenedAtMs > this.#limits.retryPeriodMs) {
       this.#remove(claim);

@@ -26,6 +26,7 @@ export function startWebhooks(
       retryPeriodMs: settings.webhookRetryPeriod,
     },
     new QueueLedger('webhook', {}, row, log),
+    shard.turns,
   );
   reportEvents(shard, { types: settings.webhookEvents, topics: settings.webhookTopics }, (event) =>
     queue.add(event),
