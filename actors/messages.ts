@@ -102,6 +102,10 @@ export interface TopicQueries {
   streams: [StreamPage, string];
   /** All of a stream's messages, merged. */
   streamLog: [{ streamId: string }, Message[]];
+  /** Those that its pipes wrote. */
+  pipedLog: [{ streamId: string }, Message[]];
+  /** Whether this sender's attempt has the stream open. */
+  hasAttempt: [{ streamId: string; attempt: string; sender: string }, boolean];
   cancel: [{ streamId: string; reason: string; sender: string }, StreamOutcome['status']];
   /** Moves a reader's marker forward if `markId` is given, and counts what follows it. */
   unread: [

@@ -5,6 +5,7 @@ import type { History } from '../core/history/history.ts';
 import type { StreamTag } from '../core/message.ts';
 import type { Fence } from '../core/streams/fence.ts';
 import { type SavedLog, StreamLog } from '../core/streams/stream-log.ts';
+import type { Stretch } from '../core/streams/stretches.ts';
 import type { Changes, SaveMode } from './changes.ts';
 import { KIND, type LoadedRow } from './rows.ts';
 
@@ -14,14 +15,17 @@ interface Segments {
   readonly generation: number;
   readonly ids: number[];
   saved: SavedLog;
+  savedStretches: number;
   offset: number;
 }
 
-/** What a stream has besides its log. It changes only with a message that is no delta. */
+/** What a stream has besides its log. It changes only with a message that is no delta, or is another producer's. */
 interface State {
   readonly fence: Fence | undefined;
   readonly cancelUnwatchedMs: number | undefined;
   readonly expiresAt: number | undefined;
+  /** Those that have begun since the previous row. */
+  readonly stretches?: Stretch[];
 }
 
 /** The rows of one topic's streams. An open stream gains one in each batch, and an ended one is joined into one. */
@@ -52,8 +56,10 @@ export class SavedStreams {
         fence,
         cancelUnwatchedMs = 0,
         expiresAt = Infinity,
+        stretches = [],
       } = JSON.parse(row.body.toString('utf8', input.index)) as State;
       log.expiresAt = expiresAt;
+      for (const stretch of stretches) segments.savedStretches = log.stretches.push(stretch);
       this.opened({ id, cancelUnwatchedMs });
       if (fence) streams.set(id, { id, fence, cancelUnwatchedMs });
     }
@@ -92,7 +98,7 @@ export class SavedStreams {
 
   #begin(log: StreamLog): Segments {
     const saved = { channels: 0, textBytes: 0, markBytes: 0, wholes: 0 };
-    const segments = { log, generation: log.generation, ids: [], saved, offset: 0 };
+    const segments = { log, generation: log.generation, ids: [], saved, savedStretches: 0, offset: 0 };
     this.#byId.set(log.id, segments);
     return segments;
   }
@@ -102,16 +108,20 @@ export class SavedStreams {
     this.#byId.delete(log.id);
   }
 
-  #write(out: ByteWriter, { log, saved, ids }: Segments): void {
+  #write(out: ByteWriter, segments: Segments): void {
+    const { log, saved, ids } = segments;
     const { wholes } = saved;
+    const stretches = log.stretches.slice(segments.savedStretches);
+    segments.savedStretches = log.stretches.length;
     out.reserve(2 + log.id.length * 3);
     out.text(log.id);
     log.save(out, saved);
-    if (saved.wholes === wholes && ids.length > 0) return;
+    if (saved.wholes === wholes && stretches.length === 0 && ids.length > 0) return;
     const text = JSON.stringify({
       fence: this.#source.fenceOf(log.id),
       cancelUnwatchedMs: this.#cancelUnwatchedMs?.get(log.id),
       expiresAt: log.status === 'streaming' ? undefined : log.expiresAt,
+      stretches,
     } satisfies State);
     out.reserve(text.length * 3);
     out.utf8(text);

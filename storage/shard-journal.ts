@@ -53,6 +53,8 @@ export class ShardJournal implements Journal {
   #underWay: { readonly sizeBytes: number; readonly waiting: Set<Done> } | undefined;
   /** Those who wait for the next batch. */
   #waiting = new Set<Done>();
+  /** The topics that they wait for. */
+  #hurried: Set<string> | 'all' = new Set();
   #purges = false;
   #closingWith: number | undefined;
   /** What the log last said was wrong. */
@@ -121,6 +123,10 @@ export class ShardJournal implements Journal {
     this.#facts.forget({ kind, key });
   }
 
+  hurry(topic: string, done: () => void): void {
+    this.#flush(done, topic);
+  }
+
   purge(done: (error?: RingcastError) => void): void {
     this.#purges = true;
     this.#flush((failure) => {
@@ -150,11 +156,11 @@ export class ShardJournal implements Journal {
 
   #tick(): void {
     this.#cancelTimer = this.#deps.runtime.after(BATCH_INTERVAL_MS, () => this.#tick());
-    this.#send();
+    this.#send(BATCH_INTERVAL_MS / SAVE_WITHIN_MS);
   }
 
-  /** Calls back once: when all that has changed so far is written, or that has failed or is late. */
-  #flush(done: Done): void {
+  /** Calls back once: when `topic`, or all that has changed so far, is written; or that has failed or is late. */
+  #flush(done: Done, topic?: string): void {
     const settle: Done = (failure) => {
       this.#waiting.delete(settle);
       this.#underWay?.waiting.delete(settle);
@@ -163,22 +169,24 @@ export class ShardJournal implements Journal {
     };
     const cancel = this.#deps.runtime.after(PATIENCE_MS, () => settle('the disk is too slow'));
     this.#waiting.add(settle);
+    this.#hurried = topic === undefined || this.#hurried === 'all' ? 'all' : this.#hurried.add(topic);
     this.#send();
   }
 
-  #send(): void {
+  /** `share` of the changed topics have their turn. */
+  #send(share = 0): void {
     if (this.#underWay) return;
     const { changes } = this.#ledger;
-    this.#gather();
+    this.#gather(share);
     if (changes.isEmpty && this.#waiting.size === 0) return;
     const batch: Batch = { ...changes.take(), purges: this.#purges, unknownUntil: this.#closingWith };
     this.#underWay = { sizeBytes: batch.added.length, waiting: this.#waiting };
-    [this.#waiting, this.#purges] = [new Set(), false];
+    [this.#waiting, this.#hurried, this.#purges] = [new Set(), new Set(), false];
     this.#port.postMessage(batch, [batch.added.buffer as ArrayBuffer]);
   }
 
   /** Saves each topic at most once, since a row cannot be removed in the batch that adds it. */
-  #gather(): void {
+  #gather(share: number): void {
     const { all, changed } = this.#ledger;
     const now = this.#deps.runtime.now();
     if (this.#closingWith !== undefined) {
@@ -186,7 +194,8 @@ export class ShardJournal implements Journal {
     } else if (Math.abs(now - this.#tidiedAt) >= TIDY_INTERVAL_MS) {
       this.#tidy(now);
     }
-    let turnsLeft = this.#waiting.size > 0 ? Infinity : (changed.size * BATCH_INTERVAL_MS) / SAVE_WITHIN_MS;
+    if (this.#hurried !== 'all') for (const name of this.#hurried) changed.get(name)?.save(now, 'new');
+    let turnsLeft = this.#hurried === 'all' ? Infinity : changed.size * share;
     const dueAt = performance.now() - SAVE_WITHIN_MS + BATCH_INTERVAL_MS;
     for (const topic of changed.values()) {
       if (--turnsLeft < 0 && topic.changedAt > dueAt) break;

@@ -15,6 +15,8 @@ export interface TransportSettings {
   readonly maxBatchMessages: number;
   readonly maxBatchBytes: number;
   readonly corsOrigins: readonly string[];
+  /** Signs what a backend keeps for its return. All hosts have the same, across restarts. */
+  readonly passSecret?: string | undefined;
 }
 
 /** What every transport on a shard works with. */

@@ -10,6 +10,8 @@ export interface Facts {
   marker: string;
   /** The time of the topic's last message. */
   retired: number;
+  /** The `data` of a stop whose stream has not opened. */
+  stop: string;
 }
 
 /** One of those. Its `key` is its topic, or begins with that and a space. */
@@ -31,6 +33,8 @@ export interface Journal {
   follow(topic: string, source: LogSource): { journal: TopicJournal; loaded?: LoadedLog };
   remember(fact: Fact): void;
   forget(kind: Fact['kind'], key: string): void;
+  /** Saves a topic and its facts ahead of their turn. Calls back when that is done, has failed or is late. */
+  hurry(topic: string, done: () => void): void;
   /** Calls back once all that has been dropped so far is gone from the disk too. */
   purge(done: (error?: RingcastError) => void): void;
   /** Saves all that is left, with what `unknownUntil` is to be at the next start. */

@@ -1,16 +1,13 @@
-import { ownCopy } from '../../core/bytes/byte-writer.ts';
 import { RingcastError } from '../../core/errors.ts';
 import type { History } from '../../core/history/history.ts';
 import { newEpoch, type Stamp } from '../../core/message-id.ts';
 import { countOf, type Draft, draftOf, isSameTag, jsonBytes, type StreamTag } from '../../core/message.ts';
 import { isDeltaType, statusAfter } from '../../core/streams/events.ts';
-import { admit, EARLY_STOP_MS, type Fence, isEarlyStop, withoutAttempt } from '../../core/streams/fence.ts';
+import { admit, type Fence, isEarlyStop, withoutAttempt } from '../../core/streams/fence.ts';
 import type { Reply } from '../reply.ts';
 import type { TopicLink, TopicListener } from './bridge.ts';
 import type { LoadedLog, LogSource, TopicJournal } from './journal.ts';
 import type { LocalState } from './local-state.ts';
-
-const STOP_OVERHEAD_BYTES = 600;
 
 /** One topic of a host that stands alone, which is ordered in memory and at once. */
 export class LocalLink implements TopicLink, LogSource {
@@ -60,12 +57,15 @@ export class LocalLink implements TopicLink, LogSource {
 
     const { stream } = draft;
     const fence = stream && this.fenceOf(stream.id);
-    if (stream && !fence && isEarlyStop(draft, stream)) return done(this.#holdStop(draft, stream, now));
+    if (stream && !fence && isEarlyStop(draft, stream)) return this.#holdStop(draft, stream, now, done);
     const admitted = stream ? this.#admit(fence, draft, stream) : draft;
     if (admitted instanceof RingcastError) return done(admitted);
     const stamp = this.#enter(admitted, now);
     if (key) this.#state.keepReceipt(draft.sender, key, stamp);
     if (stream && !fence && statusAfter(draft.type) === 'streaming') this.#releaseStop(stream, now);
+    if (stream?.producer === '' && draft.type === 'stream.cancelled') return this.#confirmSaved(stamp, done);
+    // A crash must not bring back the last attempt's ending, at which a stop of this one would do nothing.
+    if (admitted.type === 'stream.reset') this.#state.journal?.hurry(this.#topic, () => {});
     done(stamp);
   }
 
@@ -177,23 +177,21 @@ export class LocalLink implements TopicLink, LogSource {
     this.#state.endedStreams.set(fence.owner, this.#endedKey(id), fence);
   }
 
-  #holdStop(draft: Draft, { id }: StreamTag, now: number): Stamp {
-    const stop = { ...draft, data: ownCopy(draft.data), idempotencyKey: undefined };
-    const held = { stop, until: now + EARLY_STOP_MS };
-    this.#state.earlyStops.set(
-      draft.sender,
-      `${this.#topic} ${id}`,
-      held,
-      STOP_OVERHEAD_BYTES + stop.data.length,
-    );
-    return { epoch: newEpoch(this.#state.runtime.random), offset: 0, timestamp: now };
+  #holdStop(draft: Draft, { id }: StreamTag, now: number, done: Reply<Stamp>): void {
+    this.#state.keepStop(draft, id, now);
+    this.#confirmSaved({ epoch: newEpoch(this.#state.runtime.random), offset: 0, timestamp: now }, done);
   }
 
   #releaseStop({ id }: StreamTag, now: number): void {
-    const key = `${this.#topic} ${id}`;
-    const held = this.#state.earlyStops.get(key);
-    this.#state.earlyStops.delete(key);
-    if (held && held.until > now) this.append(held.stop, () => {});
+    const stop = this.#state.takeStop(this.#topic, id, now);
+    if (stop) this.append(stop, () => {});
+  }
+
+  /** For a stop: if a crash lost it, the producer would come back and go on. */
+  #confirmSaved(stamp: Stamp, done: Reply<Stamp>): void {
+    const { journal } = this.#state;
+    if (journal) journal.hurry(this.#topic, () => done(stamp));
+    else done(stamp);
   }
 
   #endedKey(streamId: string): string {

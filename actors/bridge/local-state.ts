@@ -2,8 +2,8 @@ import { RetiredTopics } from '../../core/history/retired-topics.ts';
 import { FairCache } from '../../core/limits/fair-cache.ts';
 import { NOBODY, type Tenant } from '../../core/limits/shares.ts';
 import type { Stamp } from '../../core/message-id.ts';
-import type { Draft } from '../../core/message.ts';
-import type { Fence } from '../../core/streams/fence.ts';
+import { type Draft, draftOf } from '../../core/message.ts';
+import { EARLY_STOP_MS, type Fence } from '../../core/streams/fence.ts';
 import type { Runtime } from '../runtime.ts';
 import type { Fact, Journal } from './journal.ts';
 
@@ -12,15 +12,20 @@ const MAX_IDEMPOTENCY_KEYS = 50_000;
 const MAX_ENDED_STREAMS = 20_000;
 const MAX_EARLY_STOP_BYTES = 8 * 1024 * 1024;
 const MAX_MARKERS = 100_000;
+const STOP_OVERHEAD_BYTES = 600;
+
+type EarlyStop = Extract<Fact, { kind: 'stop' }>;
 
 /** What a shard of a host that stands alone remembers for longer than a topic's actor may live. */
 export class LocalState {
   readonly runtime: Runtime;
   readonly journal: Journal | undefined;
   readonly endedStreams = new FairCache<Fence>(MAX_ENDED_STREAMS);
-  /** Stops of streams that have not opened yet, by topic and id. */
-  readonly earlyStops = new FairCache<{ stop: Draft; until: number }>(MAX_EARLY_STOP_BYTES);
   readonly retired = new RetiredTopics();
+  /** Stops of streams that have not opened yet, by topic and id. */
+  readonly #earlyStops = new FairCache<EarlyStop>(MAX_EARLY_STOP_BYTES, (key) =>
+    this.journal?.forget('stop', key),
+  );
   readonly #receipts = new FairCache<Stamp>(MAX_IDEMPOTENCY_KEYS, (key) =>
     this.journal?.forget('receipt', key),
   );
@@ -68,6 +73,29 @@ export class LocalState {
     return value;
   }
 
+  keepStop({ topic, sender, data }: Draft, streamId: string, now: number): void {
+    const key = `${topic} ${streamId}`;
+    const stop: EarlyStop = {
+      kind: 'stop',
+      key,
+      tenant: sender,
+      value: data.toString(),
+      expiresAt: now + EARLY_STOP_MS,
+    };
+    this.journal?.remember(stop);
+    this.#recall(stop);
+  }
+
+  takeStop(topic: string, id: string, now: number): Draft | undefined {
+    const stop = this.#earlyStops.get(`${topic} ${id}`);
+    if (stop === undefined) return undefined;
+    this.#earlyStops.delete(stop.key);
+    this.journal?.forget('stop', stop.key);
+    if (stop.expiresAt! <= now) return undefined;
+    const stream = { id, producer: '', cancelUnwatchedMs: 0 };
+    return draftOf(topic, 'stream.cancelled', Buffer.from(stop.value), stop.tenant, { stream });
+  }
+
   /** Retired topics are saved only now. After a crash, every earlier time is uncertain anyway. */
   async close(): Promise<void> {
     const { journal, retired } = this;
@@ -83,6 +111,8 @@ export class LocalState {
         return this.#receipts.set(fact.tenant, fact.key, fact.value);
       case 'marker':
         return this.#markers.set(fact.tenant, fact.key, fact.value);
+      case 'stop':
+        return this.#earlyStops.set(fact.tenant, fact.key, fact, STOP_OVERHEAD_BYTES + fact.value.length);
       case 'retired':
         this.retired.add(fact.key, fact.value);
         return this.journal!.forget(fact.kind, fact.key);

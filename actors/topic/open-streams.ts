@@ -27,6 +27,7 @@ export interface OpenStreamsListener {
 
 interface Attempt {
   producer: string;
+  readonly sender: string;
   readonly openedAt: number;
   readonly cancelUnwatchedMs: number;
   aliveAt: number;
@@ -85,7 +86,15 @@ export class OpenStreams {
         abandonedAt: Infinity,
         endingAt: -Infinity,
       };
-      this.#attempts.set(id, { producer, cancelUnwatchedMs, isBroken: false, hasLeft: false, ...times });
+      const { sender } = draft;
+      this.#attempts.set(id, {
+        producer,
+        sender,
+        cancelUnwatchedMs,
+        isBroken: false,
+        hasLeft: false,
+        ...times,
+      });
       if (attempt === undefined || attempt.producer === producer || pastAt !== undefined) return;
       this.#listener.tellProducer(attempt.producer, {
         topic: draft.topic,
@@ -129,6 +138,11 @@ export class OpenStreams {
       attempt.hasLeft = true;
       this.#listener.interrupt(id, attempt.producer);
     }
+  }
+
+  hasAttempt(id: string, attemptId: string, sender: string): boolean {
+    const attempt = this.#attempts.get(id);
+    return attempt?.sender === sender && resumableOf(attempt.producer)?.attempt === attemptId;
   }
 
   isBroken(id: string): boolean {

@@ -6,6 +6,7 @@ import type { Message } from '../../core/message.ts';
 import { type Member, type PresenceSnapshot, updatedMember } from '../../core/presence.ts';
 import { listStreams } from '../../core/streams/stream-list.ts';
 import { type StreamLog, WHOLE_STREAM } from '../../core/streams/stream-log.ts';
+import { pipedMessages } from '../../core/streams/stretches.ts';
 import { summarize } from '../../core/streams/summary.ts';
 import type { TopicQuery } from '../messages.ts';
 import type { Reply } from '../reply.ts';
@@ -71,6 +72,12 @@ function answer(
       return reply(listStreams(history.streams(), query, actor.position));
     case 'streamLog':
       return reply(wholeStream(history, query.streamId, now));
+    case 'pipedLog': {
+      const log = findStream(history, query.streamId, now);
+      return reply(pipedMessages(log.pieces(WHOLE_STREAM, true), log.stretches));
+    }
+    case 'hasAttempt':
+      return reply(actor.streams?.hasAttempt(query.streamId, query.attempt, query.sender) ?? false);
     case 'cancel':
       return cancel(actor, findStream(history, query.streamId, now), query, reply);
     case 'unread':

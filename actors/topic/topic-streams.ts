@@ -87,6 +87,10 @@ export class TopicStreams implements OpenStreamsListener {
     return this.needsTicks || this.#appending > 0;
   }
 
+  hasAttempt(streamId: string, attempt: string, sender: string): boolean {
+    return this.#open.hasAttempt(streamId, attempt, sender);
+  }
+
   /** With `isUnanswered`, the producer does not wait to hear whether the message landed. */
   append(draft: Draft, stream: StreamTag, done: Reply<Stamp>, isUnanswered = false): void {
     const ends = statusAfter(draft.type) !== 'streaming';

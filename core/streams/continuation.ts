@@ -1,10 +1,11 @@
 import { isRecord } from '../access/shape.ts';
-import { contentOf, envelopeOf } from '../envelope.ts';
+import type { Content } from '../envelope.ts';
 import { ANY_DEPTH, FieldReader } from '../json/field-reader.ts';
-import type { Message } from '../message.ts';
 import { deltaPieces, isDeltaType, isOpeningType, type StreamEvent } from './events.ts';
 import { RESUME_TYPE } from './fence.ts';
 import { awaitsApproval, PartList } from './part-list.ts';
+
+export type Said = Pick<Content, 'type' | 'data'>;
 
 const reader = new FieldReader('arguments', 'result');
 
@@ -13,7 +14,7 @@ const reader = new FieldReader('arguments', 'result');
  * Readers forget an ended stream, so it is said again. An attempt that did not complete is being retried,
  * and leaves only what it had continued itself. With no `wish`, a message continues if it awaits an approval.
  */
-export function continuationOf(messages: readonly Message[], wish: boolean | undefined): StreamEvent[] {
+export function continuationOf(messages: readonly Said[], wish: boolean | undefined): StreamEvent[] {
   const last = messages.findLastIndex(
     (message) =>
       message.type === 'message.complete' || (message.type === 'step.start' && dataOf(message).continues),
@@ -34,7 +35,7 @@ export function continuationOf(messages: readonly Message[], wish: boolean | und
   ];
 }
 
-function eventsOf(message: Message): StreamEvent[] {
+function eventsOf(message: Said): StreamEvent[] {
   const { type } = message;
   const { stream_id, index, repeats, continues, usage, ...fields } = dataOf(message);
   if (repeats) return [];
@@ -46,7 +47,7 @@ function eventsOf(message: Message): StreamEvent[] {
     return [{ ...fields, type } as StreamEvent];
   const { call_id, name, origin } = fields;
   const { arguments: input, result } = reader.fields;
-  reader.read(contentOf(message).data, ANY_DEPTH);
+  reader.read(message.data, ANY_DEPTH);
   const spelled =
     type === 'tool.call'
       ? { name, argumentsJson: input.present ? input.raw().toString() : '{}' }
@@ -54,6 +55,6 @@ function eventsOf(message: Message): StreamEvent[] {
   return [{ type, call_id, origin, ...spelled } as StreamEvent];
 }
 
-function dataOf(message: Message): Record<string, unknown> {
-  return envelopeOf(message).data as Record<string, unknown>;
+function dataOf({ data }: Said): Record<string, unknown> {
+  return JSON.parse(data.toString()) as Record<string, unknown>;
 }

@@ -14,6 +14,8 @@ export interface Fence {
   shutOut: string[];
   /** It was cancelled by its owner, a user, which binds no service. */
   isGivenUp?: boolean;
+  /** The attempt that a crash cut short. A stop that it finds on its return came after it. */
+  cutAttempt?: string | undefined;
 }
 
 export const MAX_SHUT_OUT = 32;
@@ -63,7 +65,12 @@ export function admit(fence: Fence | undefined, draft: Draft, { id, producer }: 
 /** The fence of a stream whose log lacks some of its attempt. That attempt can come back only as a new one. */
 export function withoutAttempt(fence: Fence): Fence {
   const shutOut = fence.shutOut.filter((key) => !sharesAttempt(key, fence.producer));
-  return { ...fence, producer: '', shutOut };
+  return {
+    ...fence,
+    producer: '',
+    shutOut,
+    cutAttempt: resumableOf(fence.producer)?.attempt ?? fence.cutAttempt,
+  };
 }
 
 function enter(fence: Fence, type: string, sender: string, producer: string): Admission {
@@ -93,7 +100,8 @@ function refusalToReplace(fence: Fence, { sender, data }: Draft, producer: strin
     (fence.shutOut.some((key) => sharesAttempt(key, producer)) || resumable.attempt < (rival?.attempt ?? ''));
   if (isOutdated && producer !== fence.producer) return 'superseded';
   const staysStopped = fence.status === 'cancelled' && !(fence.isGivenUp && !isUser(sender));
-  return staysStopped && !regenerates(data) ? 'cancelled' : undefined;
+  const wasCut = resumable !== undefined && resumable.attempt === fence.cutAttempt;
+  return staysStopped && (wasCut || !regenerates(data)) ? 'cancelled' : undefined;
 }
 
 export function fenceFailure(cause: Refusal, streamId: string): Failure {

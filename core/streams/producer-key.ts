@@ -1,6 +1,12 @@
 /** How the key of a piped stream's producer begins. Such a producer always opens before it writes. */
 export const PIPE_PREFIX = 'pipe:';
 
+export type ProducerKind = 'pipe' | 'connection' | 'other';
+
+export function kindOfProducer(key: string): ProducerKind {
+  return key.startsWith(PIPE_PREFIX) ? 'pipe' : key.startsWith('conn:') ? 'connection' : 'other';
+}
+
 /** The key names its host and shard, so a topic actor can reach a stream's producer with nothing registered. */
 export function producerKey(
   prefix: typeof PIPE_PREFIX | 'conn:',

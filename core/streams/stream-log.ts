@@ -7,7 +7,9 @@ import type { Stamp } from '../message-id.ts';
 import type { Draft } from '../message.ts';
 import { DeltaLog, type Run, type SavedDeltas } from './delta-log.ts';
 import { isDeltaType, isOpeningType, statusAfter, type StreamStatus } from './events.ts';
+import { kindOfProducer } from './producer-key.ts';
 import { loadContent, saveContent } from './saved-content.ts';
+import { type Stretch, STRETCH_BYTES } from './stretches.ts';
 
 /** A message that is not merged. */
 interface Whole extends Content, Stamp {
@@ -39,6 +41,7 @@ export class StreamLog {
   expiresAt = Infinity;
   /** How often its messages have been withdrawn. Between two such times it only grows. */
   generation = 0;
+  stretches: Stretch[] = [];
   readonly #topic: string;
   readonly #epoch: string;
   #deltas = new DeltaLog();
@@ -46,6 +49,7 @@ export class StreamLog {
   #wholeBytes = 0;
   #lastOffset = 0;
   #lastTimestamp = 0;
+  #producer: string | undefined;
 
   constructor(topic: string, epoch: string, id: string) {
     this.#topic = topic;
@@ -67,7 +71,8 @@ export class StreamLog {
   }
 
   get sizeBytes(): number {
-    return STREAM_OVERHEAD_BYTES + this.#deltas.sizeBytes + this.#wholeBytes;
+    const stretchBytes = this.stretches.length * STRETCH_BYTES;
+    return STREAM_OVERHEAD_BYTES + this.#deltas.sizeBytes + this.#wholeBytes + stretchBytes;
   }
 
   /** What counts against a stream's size limit: `sizeBytes` without spare room. */
@@ -83,9 +88,13 @@ export class StreamLog {
     return (run?.channel ?? whole)?.sender;
   }
 
-  append(content: Content & Pick<Draft, 'ends'>, { epoch, offset, timestamp }: Stamp): void {
+  append(
+    content: Content & Partial<Pick<Draft, 'ends' | 'stream'>>,
+    { epoch, offset, timestamp }: Stamp,
+  ): void {
     const { data, ends = [data.length] } = content;
     const isDelta = isDeltaType(content.type);
+    if (content.stream?.producer !== this.#producer) this.#handOver(content.stream!.producer, offset);
     this.#lastOffset = offset + ends.length - 1;
     this.#lastTimestamp = timestamp;
     for (let index = 0, start = 0; index < ends.length; start = ends[index++]!) {
@@ -95,6 +104,11 @@ export class StreamLog {
         { epoch, offset: offset + index, timestamp },
       );
     }
+  }
+
+  #handOver(producer: string, offset: number): void {
+    this.#producer = producer;
+    this.stretches.push({ offset, by: kindOfProducer(producer) });
   }
 
   #appendWhole(content: Content, stamp: Stamp): void {
@@ -109,16 +123,19 @@ export class StreamLog {
     if (this.status !== 'streaming') this.#deltas.trim();
   }
 
-  *pieces(span: Span): Generator<Piece> {
+  /** With `byStretch`, the deltas of two producers are not merged. */
+  *pieces(span: Span, byStretch = false): Generator<Piece> {
     const wholes = this.#wholes.filter(
       ({ offset, timestamp }) =>
         offset > span.afterOffset && offset <= span.upToOffset && timestamp > span.afterTimestamp,
     );
+    const barriers = wholes.map(({ offset }) => offset);
+    if (byStretch) {
+      for (const { offset } of this.stretches) barriers.push(offset - 1);
+      barriers.sort((one, other) => one - other);
+    }
     let next = 0;
-    for (const run of this.#deltas.runs(
-      span,
-      wholes.map(({ offset }) => offset),
-    )) {
+    for (const run of this.#deltas.runs(span, barriers)) {
       while (next < wholes.length && wholes[next]!.offset < run.offset)
         yield this.#wholePiece(wholes[next++]!);
       yield this.#runPiece(run);
@@ -171,6 +188,7 @@ export class StreamLog {
     this.#deltas = new DeltaLog();
     this.#wholes = [];
     this.#wholeBytes = 0;
+    this.stretches = this.stretches.slice(-1);
     if (first?.type === 'stream.start') this.#keep(first);
   }
 

@@ -162,6 +162,7 @@ function transportSettingsOf(settings: Settings): TransportSettings {
     keepAliveTimeoutMs: settings.keepAliveTimeout,
     maxBatchMessages: settings.maxBatchMessages,
     maxBatchBytes: settings.maxBatchBytes,
+    passSecret: settings.jwtSecret,
     corsOrigins: settings.corsOrigins,
   };
 }

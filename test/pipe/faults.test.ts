@@ -130,6 +130,28 @@ for (const { name, start, skip } of BACKENDS) {
       await finish({ isRebuilt: true });
     });
 
+    test('a continued message is rebuilt whole when a lone host restarts, or fails if it is too long', async (t) => {
+      const first = await startTestServer();
+      const beginnings = ['Before. ', 'x'.repeat(200_000)];
+      const pipes = await Promise.all(
+        beginnings.map(async (body) => {
+          const topic = `answers.a${++count}`;
+          await first.http('POST', `/v1/topics/${topic}/streams?id=s`, { body });
+          const piped = await pipe(t, first, topic, { continue: true });
+          piped.model.write(tokens(['Half']));
+          await holds(first, topic, `${body}Half`);
+          return piped;
+        }),
+      );
+      await first.close();
+      await using second = await startTestServer({ httpPort: portOf(first) });
+      assert.equal(second.url, first.url);
+      for (const { model } of pipes) model.end(tokens([' more']) + ENDING);
+      const [short, long] = await Promise.all(pipes.map(({ result }) => result));
+      assert.deepEqual([short.status, short.text], ['completed', 'Before. \n\nHalf more']);
+      assert.deepEqual([long.status, long.code, long.text], ['failed', 'unavailable', '']);
+    });
+
     test('a stop during the break holds, and reaches the model', async (t) => {
       const { balancer, down, model, topic, result } = await begin(t, server);
       down();

@@ -7,7 +7,7 @@ import { after, before, describe, test } from 'node:test';
 import { WebSocket } from 'ws';
 import { PubSub } from '../../clients/js/src/index.ts';
 import { Body } from '../../clients/js/src/pipe/body.ts';
-import { Hosts, reader, textOf } from '../bridge/hosts.ts';
+import { Hosts, reader, textOf, write } from '../bridge/hosts.ts';
 import { holds, stateOf } from '../streams/support/pipe.ts';
 import { forSeeds } from '../support/random.ts';
 import { needsRedis, TestRedis } from '../support/redis.ts';
@@ -199,6 +199,24 @@ for (const withRedis of [false, true]) {
         }
       });
 
+      test("what is published to a stream under its pipe's own sender is no cause for a reset", async (t) => {
+        const [topic, first, second] = [newTopic(), await rawLink(t, one), await rawLink(t, other)];
+        const [watcher, side] = [await reader(other, topic), await one.connect()];
+        first.open(1, topic, { format: 'text' });
+        first.bytes([1, 'One ']);
+        await holds(one, topic, 'One ');
+        await write(side, topic, 'token', { content: '(aside) ', index: 1 }, 's');
+        await one.publish(topic, { stream_id: 's', call_id: 'c', result: 1 }, { type: 'tool.result' });
+        first.bytes([1, 'two ']);
+        await holds(one, topic, 'One (aside) two ');
+        second.open(1, topic, { format: 'text', returning: true });
+        second.bytes([1, 'One two three']);
+        second.send({ type: 'end', ref: 1 });
+        await watcher.message('message.complete');
+        assert.equal(textOf(watcher.messages), 'One (aside) two three');
+        assert.ok(watcher.messages.every((each) => each.message_type !== 'stream.reset'));
+      });
+
       test('an erasure ends a stream, which is no loss for its backend to mend', async (t) => {
         const [topic, link] = [newTopic(), await rawLink(t, one)];
         link.open(1, topic);
@@ -241,6 +259,12 @@ describe('a link', { concurrency: true }, () => {
       [{ topic: 'a b' }, 'invalid_topic'],
       [{ id: 'a b' }, 'invalid_stream'],
       [{ attempt: 'a#b' }, 'invalid_message'],
+      [
+        { returning: true, resume: { earlier: btoa('message.complete {"stream_id":"s"}') } },
+        'invalid_request',
+      ],
+      [{ returning: true, resume: { earlier: btoa('token {"stream_id":"s"}') } }, 'invalid_message'],
+      [{ returning: true, resume: { earlier: 'nonsense' } }, 'invalid_json'],
       [{ format: 'morse' }, 'invalid_request'],
       [{ metadata: [] }, 'invalid_request'],
       [{ metadata: { deep: JSON.parse('['.repeat(1500) + ']'.repeat(1500)) } }, 'invalid_request'],

@@ -3,8 +3,9 @@ import { test } from 'node:test';
 import { PubSub } from '../../clients/js/src/index.ts';
 import { HostProcess } from '../bridge/host-process.ts';
 import { ENDING, startProvider, tokens, words } from '../pipe/support/provider.ts';
-import { stateOf } from '../streams/support/pipe.ts';
+import { holds, stateOf } from '../streams/support/pipe.ts';
 import { eventually, Inbox } from '../support/inbox.ts';
+import { TcpProxy } from '../support/proxy.ts';
 import { serviceToken } from '../support/server.ts';
 import { contentOf, newFolder } from './folder.ts';
 
@@ -29,12 +30,13 @@ test("an SDK's answer goes on across a clean stop, and is sent anew after a cras
 
   write();
   await shown();
+  await host.publish('chat', { stream_id: 's' }, { type: 'stream.relay' });
   await host.stop();
   write();
   settings.WORKERS = '0';
   await host.restart();
   await shown();
-  assert.deepEqual([[...types], gaps], [['stream.start', 'token', 'stream.resume'], []]);
+  assert.deepEqual([[...types], gaps], [['stream.start', 'token', 'stream.relay', 'stream.resume'], []]);
 
   // Just after a batch, so that the reader sees words that the disk has not.
   write();
@@ -51,4 +53,31 @@ test("an SDK's answer goes on across a clean stop, and is sent anew after a cras
   assert.deepEqual([types.has('stream.reset'), gaps], [true, ['chat']]);
   assert.ok(states.all.every(({ status, text }) => status !== 'failed' && whole().startsWith(text)));
   assert.equal((await stateOf(host, 'chat')).content, whole());
+});
+
+test('a stop holds across a crash: one from just before it, an early one, and one that a regenerate meets', async (t) => {
+  const [host, provider] = await Promise.all([HostProcess.start({ DATA_DIR: newFolder() }), startProvider()]);
+  const balancer = await TcpProxy.start(Number(new URL(host.url).port));
+  const backend = new PubSub({ url: `http://127.0.0.1:${balancer.port}`, token: serviceToken });
+  t.after(() => Promise.all([host.kill(), provider.close(), balancer.close()]));
+  const stop = (id: string) => host.http('DELETE', `/v1/topics/chat/streams/${id}`);
+  const results: Promise<{ status: string }>[] = [];
+  for (const id of ['before', 'after']) {
+    await stop(id);
+    await backend.pipe('chat', 'Stopped', { id });
+    results.push(backend.pipe('chat', fetch(provider.urlOf(id)), { id, regenerate: true }));
+    (await provider.call(id)).write(tokens(['Again']));
+    await holds(host, 'chat', 'Again', id);
+  }
+  balancer.stall();
+  await Promise.all([stop('before'), stop('early')]);
+  await host.restart();
+  await stop('after');
+  balancer.cut();
+  balancer.resume();
+  results.push(backend.pipe('chat', 'Too late', { id: 'early' }));
+  assert.deepEqual(
+    (await Promise.all(results)).map(({ status }) => status),
+    ['cancelled', 'cancelled', 'cancelled'],
+  );
 });

@@ -9,10 +9,11 @@ import { type Message, senderOf } from '../../core/message.ts';
 import { statusAfter, type StreamEvent } from '../../core/streams/events.ts';
 import { fenceFailure } from '../../core/streams/fence.ts';
 import { refusalOf } from '../context.ts';
-import { openPipe, withAnswer } from '../streams/open-pipe.ts';
-import type { OpenFrame } from './frames.ts';
+import { withAnswer } from '../streams/open-pipe.ts';
+import type { OpenFrame, Resume } from './frames.ts';
 import type { LinkedStream, StreamLink } from './linked-stream.ts';
 import { LogSkipper } from './log-skipper.ts';
+import { openAttempt } from './open-attempt.ts';
 
 /** Opens a link's stream, or takes it up again. Resolves when the backend has had its last word of it. */
 export async function runAttempt(
@@ -43,17 +44,18 @@ async function carry(
   identity: Identity,
 ): Promise<StreamOutcome> {
   const { shard } = link.context;
-  const { topic, id, attempt, returning: isReturning = false } = frame;
-  const readLog = (): Promise<Message[]> =>
-    shard.mailbox.askTopic({ ask: 'streamLog', topic, streamId: id, by: ifUser(senderOf(identity)) });
+  const { topic, id, returning: isReturning = false } = frame;
+  const readLog = (ask: 'streamLog' | 'pipedLog'): Promise<Message[]> =>
+    shard.mailbox.askTopic({ ask, topic, streamId: id, by: ifUser(senderOf(identity)) });
   let producer: StreamProducer;
   let earlier: StreamEvent[];
+  let resume: Resume;
   try {
-    ({ producer, earlier } = await openPipe(shard, identity, topic, frame, { attempt, isReturning }));
+    ({ producer, earlier, resume } = await openAttempt(link.context, identity, frame));
   } catch (error) {
     const { code } = error as RingcastError;
     if (!isReturning || (code !== 'stream_ended' && code !== 'stream_cancelled')) throw error;
-    const last = (await readLog().catch(() => [])).at(-1);
+    const last = (await readLog('streamLog').catch(() => [])).at(-1);
     if (last !== undefined && statusAfter(last.type) !== 'streaming')
       return outcomeOf(entryOf(last).draft, id);
     if (code === 'stream_ended') throw error;
@@ -61,7 +63,7 @@ async function carry(
   }
   // The opening has shut out the earlier connection, so the log is now all that it wrote.
   const log = isReturning
-    ? await readLog().catch(() => producer.leave("The stream's log could not be read"))
+    ? await readLog('pipedLog').catch(() => producer.leave("The stream's log could not be read"))
     : [];
   if (log === undefined) return producer.outcome;
   const sink = isReturning ? new LogSkipper(log, producer) : producer;
@@ -71,7 +73,13 @@ async function carry(
     producer.leave();
     return producer.outcome;
   }
-  link.send({ type: 'opened', ref: stream.ref, stream_id: id, grace_ms: shard.limits.streamResumeGraceMs });
+  link.send({
+    type: 'opened',
+    ref: stream.ref,
+    stream_id: id,
+    grace_ms: shard.limits.streamResumeGraceMs,
+    resume,
+  });
   stream.begin(producer, sink);
   return producer.outcome;
 }

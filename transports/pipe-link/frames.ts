@@ -14,16 +14,25 @@ export const MAX_MESSAGE_BYTES = 256 * 1024;
 export const RECORDS_MARK = 0;
 export const RECORD_HEADER_BYTES = 8;
 
+/** What a backend keeps from `opened` for its return. */
+export interface Resume {
+  /** Shows that a valid token opened the attempt. */
+  readonly pass?: string | undefined;
+  /** What it continues, packed; or only the length of that, if it is too large. */
+  readonly earlier: string | number;
+}
+
 export interface OpenFrame extends PipeOptions, SourceOptions {
   readonly token: string;
   readonly topic: string;
   readonly id: string;
   readonly attempt: string;
   readonly returning?: boolean;
+  readonly resume?: Resume;
 }
 
 export type ServerFrame =
-  | { type: 'opened'; stream_id: string; grace_ms: number }
+  | { type: 'opened'; stream_id: string; grace_ms: number; resume: Resume }
   | { type: 'streaming' }
   | { type: 'credit'; bytes: number }
   | ({ type: 'ended' } & Omit<StreamOutcome, 'topic' | 'isInterruption'>)
@@ -38,6 +47,7 @@ const checkOpen = validator<OpenFrame>(
       topic: STRING,
       attempt: { ...STRING, pattern: '^[A-Za-z0-9_-]{1,64}$' },
       returning: BOOLEAN,
+      resume: object({ pass: STRING, earlier: { type: ['string', 'integer'] } }, ['earlier']),
     },
     ['token', 'topic', 'id', 'attempt'],
   ),

@@ -1,4 +1,4 @@
-import { type Content, contentOf } from '../../core/envelope.ts';
+import { contentOf } from '../../core/envelope.ts';
 import type { Message } from '../../core/message.ts';
 import { isDeltaType, isOpeningType, statusAfter, type StreamEvent } from '../../core/streams/events.ts';
 import { RESUME_TYPE } from '../../core/streams/fence.ts';
@@ -25,9 +25,12 @@ export class LogSkipper implements JoinedSink {
   #matchedChars = 0;
   #skipped: StreamEvent[] = [];
 
+  /** `log` has only what the attempt's connections wrote. */
   constructor(log: readonly Message[], sink: SkippingSink) {
     this.#sink = sink;
-    this.#awaited = bodyIn(log)
+    this.#awaited = log
+      .map(contentOf)
+      .filter(({ type }) => type !== RESUME_TYPE && !isOpeningType(type))
       .map(({ type, data }) => ({ type, data: JSON.parse(data.toString()) as Logged['data'] }))
       .filter(
         ({ type, data }) => statusAfter(type) === 'streaming' && !(isDeltaType(type) && data.content === ''),
@@ -74,14 +77,4 @@ export class LogSkipper implements JoinedSink {
     this.#skipped = [];
     for (const each of events) this.#sink.write(each);
   }
-}
-
-/** What the attempt's connections wrote, each under the token that it opened with. Others' additions are in no body. */
-function bodyIn(log: readonly Message[]): Content[] {
-  let writer: string | undefined;
-  return log.map(contentOf).filter(({ type, sender }) => {
-    const opens = type === RESUME_TYPE || isOpeningType(type);
-    if (opens) writer = sender;
-    return !opens && sender === writer;
-  });
 }

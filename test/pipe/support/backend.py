@@ -11,7 +11,8 @@ clients = {}
 
 
 async def pipe(session, call, url, token, topic, provider, options):
-    client = clients.setdefault(url, PubSubClient(url, token, heartbeat_s=1))
+    client = clients.setdefault((url, token), PubSubClient(url, token, heartbeat_s=1))
+    options = {"continue_" if name == "continue" else name: value for name, value in options.items()}
     try:
         result = await client.pipe(topic, session.get(provider), **options)
         reply = {**result, "text": result.answer and result.answer.text}

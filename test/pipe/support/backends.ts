@@ -12,17 +12,17 @@ if (noPython && process.env.CI) throw new Error(noPython);
 
 /** Resolves to the outcome with the answer's `text`, or to the code that was `thrown`. */
 export type Backend = {
-  pipe(url: string, topic: string, provider: string, options?: object): Promise<any>;
+  pipe(url: string, topic: string, provider: string, options?: { token?: string }): Promise<any>;
   stop(): void;
 };
 
 function typescript(): Backend {
   const clients = new Map<string, PubSub>();
   return {
-    pipe(url, topic, provider, options) {
-      if (!clients.has(url)) clients.set(url, new PubSub({ url, token: serviceToken, heartbeatMs: 1000 }));
+    pipe(url, topic, provider, { token = serviceToken, ...options } = {}) {
+      if (!clients.has(url + token)) clients.set(url + token, new PubSub({ url, token, heartbeatMs: 1000 }));
       return clients
-        .get(url)!
+        .get(url + token)!
         .pipe(topic, (signal) => fetch(provider, { signal }), { id: 's', ...options })
         .then(
           (result) => ({ ...result, text: result.answer?.text }),
@@ -41,9 +41,9 @@ function inPython(): Backend {
     calls[call](reply);
   });
   return {
-    pipe: (url, topic, provider, options) =>
+    pipe: (url, topic, provider, { token = serviceToken, ...options } = {}) =>
       new Promise((resolve) => {
-        const request = { call: calls.push(resolve) - 1, url, token: serviceToken, topic, provider };
+        const request = { call: calls.push(resolve) - 1, url, token, topic, provider };
         child.stdin.write(`${JSON.stringify({ ...request, options: { id: 's', ...options } })}\n`);
       }),
     stop: () => void child.kill(),

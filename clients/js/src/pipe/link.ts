@@ -44,10 +44,12 @@ export class PipeLink {
     let patienceMs = timing.timeoutMs;
     let brokenAt = Date.now();
     let isOpen = false;
-    const onOpened = (graceMs: number) => {
+    let resume: unknown;
+    const onOpened = (frame: Untyped) => {
+      resume = frame.resume;
       returning = isOpen = true;
       isRenewed = false;
-      patienceMs = Math.max(timing.timeoutMs, graceMs);
+      patienceMs = Math.max(timing.timeoutMs, frame.grace_ms);
     };
     for (let tries = 0, refused = false; ; tries++) {
       let error: RingcastError;
@@ -63,7 +65,7 @@ export class PipeLink {
           throw socket;
         }
         if (socket.error) throw socket.error;
-        const opening = { ...attempt.fields, token, topic, attempt: attempt.id, returning };
+        const opening = { ...attempt.fields, token, topic, attempt: attempt.id, returning, resume };
         const answer = await socket.carry(attempt, opening, onOpened);
         if (answer.type === 'ended') return answer;
         error = answer instanceof RingcastError ? answer : errorFrom(answer);

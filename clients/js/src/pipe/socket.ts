@@ -22,7 +22,7 @@ const messageView = new DataView(message.buffer);
 interface Channel {
   readonly ref: number;
   readonly attempt: Attempt;
-  readonly onOpened: (graceMs: number) => void;
+  readonly onOpened: (frame: Untyped) => void;
   readonly settle: (answer: Untyped) => void;
   /** The body may be sent up to here. */
   limitBytes: number;
@@ -84,7 +84,7 @@ export class PipeSocket {
   }
 
   /** Sends the attempt from its start. Resolves to the server's last frame about it, or to why the socket closed. */
-  carry(attempt: Attempt, opening: object, onOpened: (graceMs: number) => void): Promise<Untyped> {
+  carry(attempt: Attempt, opening: object, onOpened: Channel['onOpened']): Promise<Untyped> {
     return new Promise((settle) => {
       const ref = ++this.#lastRef;
       const frame = JSON.stringify({ type: 'open', ref, ...opening });
@@ -115,7 +115,7 @@ export class PipeSocket {
     const channel = this.#channels.get(frame.ref);
     if (frame.type === 'error') return this.#close(errorFrom(frame));
     if (!channel) return;
-    if (frame.type === 'opened') channel.onOpened(frame.grace_ms);
+    if (frame.type === 'opened') channel.onOpened(frame);
     else if (frame.type === 'streaming')
       channel.gatherMs = channel.attempt.options.gatherMs ?? DEFAULT_GATHER_MS;
     else if (frame.type === 'ended' || frame.type === 'refused') this.#release(channel, frame);

@@ -28,11 +28,13 @@ class _Course:
     returning: bool = False
     is_open: bool = False
     is_renewed: bool = False
+    resume: object = None
 
-    def opened(self, grace_s: float) -> None:
+    def opened(self, frame: Frame) -> None:
+        self.resume = frame.get("resume")
         self.returning = self.is_open = True
         self.is_renewed = False
-        self.patience_s = max(self.patience_s, grace_s)
+        self.patience_s = max(self.patience_s, frame["grace_ms"] / 1000)
 
 
 class PipeLink:
@@ -85,9 +87,8 @@ class PipeLink:
         if socket.error:
             raise _copy_of(socket.error)
         opening = {"token": course.token, "topic": attempt.topic, "attempt": attempt.id}
-        answer = await socket.carry(
-            attempt, {**attempt.fields, **opening, "returning": course.returning}, course.opened
-        )
+        progress = {"returning": course.returning, "resume": course.resume}
+        answer = await socket.carry(attempt, {**attempt.fields, **opening, **progress}, course.opened)
         if isinstance(answer, RingcastError):
             course.returning = True
             raise _copy_of(answer)

@@ -32,7 +32,7 @@ class _Channel:
 
     ref: int
     attempt: Attempt
-    on_opened: Callable[[float], None]
+    on_opened: Callable[[Frame], None]
     answer: "asyncio.Future[Frame | RingcastError]"
     #: The body may be sent up to here.
     limit_bytes: int = _WINDOW_BYTES
@@ -76,7 +76,7 @@ class PipeSocket:
                 await asyncio.wait_for(self._socket.close(), 1)
 
     async def carry(
-        self, attempt: Attempt, opening: Frame, on_opened: Callable[[float], None]
+        self, attempt: Attempt, opening: Frame, on_opened: Callable[[Frame], None]
     ) -> Frame | RingcastError:
         """Sends it from its start. Returns the server's last frame about it, or why the socket closed."""
         ref = next(self._refs)
@@ -122,7 +122,7 @@ class PipeSocket:
 
     def _receive(self, channel: _Channel, frame: Frame) -> None:
         if frame["type"] == "opened":
-            channel.on_opened(frame["grace_ms"] / 1000)
+            channel.on_opened(frame)
         elif frame["type"] == "streaming":
             channel.gather_s = channel.attempt.gather_s
         elif frame["type"] in ("ended", "refused"):
