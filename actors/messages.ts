@@ -1,6 +1,7 @@
 import type { Failure } from '../core/errors.ts';
 import type { Replay, ReplayRequest } from '../core/history/replay.ts';
 import type { Unread } from '../core/history/unread.ts';
+import type { Holdings } from '../core/limits/host-shares.ts';
 import type { Tenant } from '../core/limits/shares.ts';
 import type { Stamp } from '../core/message-id.ts';
 import type { Draft, Message, Position } from '../core/message.ts';
@@ -21,8 +22,9 @@ export type ActorMessage =
   | { kind: 'seen'; members: [topic: string, clientId: string][] }
   /** A change in the sender's connections that count against a limit's key. */
   | { kind: 'count'; key: string; change: number }
-  /** The history that the sender's topics hold for its larger users. */
-  | { kind: 'holdings'; users: [Tenant, number][] }
+  | ({ kind: 'holdings' } & TopicHoldings)
+  /** The host is full, and the sender has let another in for this user's streams: a place, or so many bytes. */
+  | { kind: 'giveWay'; user: Tenant; need: 'place' | number }
   /** Wildcard readers must look for topics again. */
   | { kind: 'rediscover' }
   | { kind: 'bulletin'; bulletin: Bulletin }
@@ -53,6 +55,12 @@ export type ToFeed =
   | { kind: 'snapshot'; snapshot: PresenceSnapshot };
 
 export type Glimpse = Message | PresenceSnapshot;
+
+/** Who holds most in a shard's topics. A ledger that has not changed is left out. */
+export interface TopicHoldings {
+  readonly history: Holdings | undefined;
+  readonly streams: Holdings | undefined;
+}
 
 /** What a shard finds for a wildcard. */
 export interface Matches extends Discovery {

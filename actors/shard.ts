@@ -126,7 +126,7 @@ export class Shard implements MailboxOwner {
       scheduleFlush,
       settledAt: (now) => bridge.settledAt(now),
     }));
-    const afterFlush = (): void => this.topics.budget.exchange();
+    const afterFlush = (): void => this.topics.exchange();
     this.#flusher = new Flusher({ runtime, mesh, mailbox, feeds, connections, bridge, afterFlush });
   }
 
@@ -216,7 +216,9 @@ export class Shard implements MailboxOwner {
       case 'unwatch':
         return this.topics.unwatch(message.pattern, from);
       case 'holdings':
-        return this.topics.shares.hear(from, message.users);
+        return this.topics.shares.hear(from, message);
+      case 'giveWay':
+        return void this.topics.streamEviction.giveWay(message.user, message.need);
       case 'rediscover':
         return this.feeds.rediscover();
       case 'seen':

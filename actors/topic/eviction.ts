@@ -5,6 +5,8 @@ import type { TopicShares } from './topic-shares.ts';
 
 /** Idle topics may take this part of the budget on top, or a host with full history would keep none at all. */
 const IDLE_RESERVE = 1 / 16;
+/** So far may history pass its budget while a shard waits for others to take from the largest holder. */
+const PATIENCE = 1 / 16;
 
 interface EvictionDeps {
   readonly budget: HistoryBudget;
@@ -13,7 +15,7 @@ interface EvictionDeps {
   shed(actor: TopicActor): boolean;
 }
 
-/** Decides what goes when a shard's topics hold too much: what is empty, and then the largest holder's oldest. */
+/** Decides what goes when the host's topics hold too much: what is empty, and then the largest holder's oldest. */
 export class Eviction {
   readonly #deps: EvictionDeps;
   /** Where each tenant's present run of visits that freed nothing began. */
@@ -38,8 +40,8 @@ export class Eviction {
     const { budget, shares } = this.#deps;
     for (let left = maxVisits; left > 0 && this.#hasSurplusIdle; left--)
       this.#evictIdle(shares.idle.largest()!);
-    for (let left = maxVisits; left > 0 && budget.isExceeded; left--) {
-      const tenant = shares.history.largest(this.#hasHistory);
+    for (let left = maxVisits; left > 0 && budget.overrun > 0; left--) {
+      const tenant = this.#nextToGiveWay();
       if (tenant === undefined) return;
       this.#visit(shares.history.oldestOf(tenant)!);
     }
@@ -55,6 +57,19 @@ export class Eviction {
   }
 
   readonly #hasHistory = (tenant: Tenant): boolean => !this.#exhausted.has(tenant);
+
+  /** Every shard comes to the same largest holder, and takes from it if that is this shard's business. */
+  #nextToGiveWay(): Tenant | undefined {
+    const { budget, shares } = this.#deps;
+    const { history, hostHistory } = shares;
+    const largest = hostHistory.largest(this.#hasHistory);
+    if (largest === undefined) return undefined;
+    const hereBytes = history.heldBy(largest);
+    if (!budget.isExceeded)
+      return hereBytes * budget.shardCount >= hostHistory.heldBy(largest) ? largest : undefined;
+    if (hereBytes > 0) return largest;
+    return budget.overrun > PATIENCE ? history.largest(this.#hasHistory) : undefined;
+  }
 
   get #hasSurplusIdle(): boolean {
     const { budget, shares } = this.#deps;

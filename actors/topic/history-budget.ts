@@ -17,9 +17,18 @@ export class HistoryBudget {
     this.#exhaustedBytes = historyMaxBytes + Math.max(historyMaxBytes / 2, streamMaxBytes * 4);
   }
 
+  get shardCount(): number {
+    return this.#board.shardCount;
+  }
+
   /** This shard's even part of the budget. */
   get shardBytes(): number {
     return this.#maxBytes / this.#board.shardCount;
+  }
+
+  /** By what part of its budget the host is over it. */
+  get overrun(): number {
+    return (this.sizeBytes + this.#elsewhereBytes) / this.#maxBytes - 1;
   }
 
   get isExceeded(): boolean {
@@ -41,16 +50,12 @@ export class HistoryBudget {
     return this.#board.total('openStreams');
   }
 
-  get openStreamsHere(): number {
-    return this.#board.get(this.#shard, 'openStreams');
-  }
-
   add(sizeBytes: number): void {
     this.sizeBytes += sizeBytes;
   }
 
   addOpenStreams(count: number): void {
-    this.#board.set(this.#shard, 'openStreams', this.openStreamsHere + count);
+    this.#board.set(this.#shard, 'openStreams', this.#board.get(this.#shard, 'openStreams') + count);
   }
 
   /** Trades figures with the other shards. */

@@ -1,11 +1,22 @@
 import type { History } from '../../core/history/history.ts';
 import { type Claim, isUser, type Tenant } from '../../core/limits/shares.ts';
+import type { Mailbox } from '../mailbox.ts';
 import type { HistoryBudget } from './history-budget.ts';
 import type { Ending } from './open-streams.ts';
 import type { HeldStream, TopicShares } from './topic-shares.ts';
 
 /** Ending an answer is worse than refusing one, so only a holder of this many times the asker's gives way. */
 const MARGIN = 2;
+const NO_PLACE: Ending = {
+  type: 'stream.error',
+  code: 'stream_limit',
+  message: 'The server is at STREAM_MAX_OPEN, and this user holds the most',
+};
+const NO_MEMORY: Ending = {
+  type: 'stream.error',
+  code: 'stream_too_large',
+  message: 'The server has no memory left for open streams, and this user holds the most',
+};
 
 interface Topic {
   readonly history: History | undefined;
@@ -13,46 +24,67 @@ interface Topic {
   readonly streams: { endStream(id: string, ending: Ending): void } | undefined;
 }
 
-/** Makes room among a shard's open streams, at the cost of the user who holds most. A service's are never ended. */
+type Ledgers = Pick<TopicShares<Topic>, 'openStreams' | 'hostHistory' | 'hostStreams'>;
+
+/**
+ * Makes room among the host's open streams, at the cost of the user who holds most. A service's are never ended.
+ * If that user's streams are on another shard, the asker goes ahead while that shard is told.
+ */
 export class StreamEviction {
   readonly #budget: HistoryBudget;
-  readonly #shares: Pick<TopicShares<Topic>, 'history' | 'openStreams'>;
+  readonly #shares: Ledgers;
+  readonly #mailbox: Pick<Mailbox, 'send'>;
   /** What the streams that were ended held, less what has been let in for it. Their memory comes free only later. */
   #freedBytes = 0;
 
-  constructor(budget: HistoryBudget, shares: Pick<TopicShares<Topic>, 'history' | 'openStreams'>) {
+  constructor(budget: HistoryBudget, shares: Ledgers, mailbox: Pick<Mailbox, 'send'>) {
     this.#budget = budget;
     this.#shares = shares;
+    this.#mailbox = mailbox;
   }
 
   /** Returns whether the asker may open one more stream, although `STREAM_MAX_OPEN` are. */
   freePlace(asker: Tenant): boolean {
-    const { openStreams } = this.#shares;
-    const largest = openStreams.largest();
+    const { hostStreams } = this.#shares;
+    const largest = hostStreams.largest();
     // Services' streams are in no ledger, and count as one holder's.
     const held = isUser(asker)
-      ? openStreams.heldBy(asker)
-      : Math.max(0, this.#budget.openStreamsHere - openStreams.total);
-    if (largest === undefined || openStreams.heldBy(largest) < (held + 1) * MARGIN) return false;
-    const message = 'The server is at STREAM_MAX_OPEN, and this user holds the most';
-    return this.#endLargestOf(largest, { type: 'stream.error', code: 'stream_limit', message }) > 0;
+      ? hostStreams.heldBy(asker)
+      : Math.max(0, this.#budget.openStreams - hostStreams.total);
+    if (largest === undefined || hostStreams.heldBy(largest) < (held + 1) * MARGIN) return false;
+    return this.giveWay(largest, 'place') || this.#askElsewhere(largest, 'place');
   }
 
   /** Returns whether the asker may add so much to a stream, although the memory for them is used up. */
   freeBytes(asker: Tenant, sizeBytes: number): boolean {
-    const { history, openStreams } = this.#shares;
-    const message = 'The server has no memory left for open streams, and this user holds the most';
-    const ending = { type: 'stream.error', code: 'stream_too_large', message } as const;
-    do {
-      const largest = history.largest((tenant) => openStreams.heldBy(tenant) > 0);
-      if (largest === undefined || history.heldBy(largest) < (history.heldBy(asker) + sizeBytes) * MARGIN)
-        return false;
-      if (this.#freedBytes >= sizeBytes) break;
-      const freedBytes = this.#endLargestOf(largest, ending);
+    const { hostHistory, hostStreams } = this.#shares;
+    const largest = hostHistory.largest((tenant) => hostStreams.heldBy(tenant) > 0);
+    if (
+      largest === undefined ||
+      hostHistory.heldBy(largest) < (hostHistory.heldBy(asker) + sizeBytes) * MARGIN
+    )
+      return false;
+    return this.giveWay(largest, sizeBytes) || this.#askElsewhere(largest, sizeBytes);
+  }
+
+  /** Ends a user's largest streams on this shard, for a place or for so many bytes. Returns whether it could. */
+  giveWay(user: Tenant, need: 'place' | number): boolean {
+    if (need === 'place') return this.#endLargestOf(user, NO_PLACE) > 0;
+    while (this.#freedBytes < need) {
+      const freedBytes = this.#endLargestOf(user, NO_MEMORY);
       if (freedBytes === 0) return false;
       this.#freedBytes += freedBytes;
-    } while (this.#freedBytes < sizeBytes);
-    this.#freedBytes -= sizeBytes;
+    }
+    this.#freedBytes -= need;
+    return true;
+  }
+
+  #askElsewhere(user: Tenant, need: 'place' | number): boolean {
+    const { hostStreams } = this.#shares;
+    const shard = hostStreams.shardOf(user);
+    if (shard === undefined) return false;
+    if (need === 'place') hostStreams.deduct(shard, user, 1);
+    this.#mailbox.send(shard, { kind: 'giveWay', user, need });
     return true;
   }
 

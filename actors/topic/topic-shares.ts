@@ -1,11 +1,15 @@
+import { HostShares } from '../../core/limits/host-shares.ts';
 import type { Limits } from '../../core/limits/limits.ts';
-import { isUser, Shares, type Tenant, USER_SHARE } from '../../core/limits/shares.ts';
+import { Shares, type Tenant, USER_SHARE } from '../../core/limits/shares.ts';
+import type { TopicHoldings } from '../messages.ts';
 
 /** Each of a user's topics counts as at least this part of its share, since wildcard readers must hold it too. */
 const TOPICS_PER_USER = 1000;
 const MAX_LEAST_TOPIC_BYTES = 16 * 1024;
 const IDLE_TOPICS_PER_USER = 2000;
 const MIN_PRESENCE_BYTES = 1024 * 1024;
+/** The part of a shard's even part of a budget that other shards must know of. Less is far from a user's share. */
+const NOTABLE_PART = USER_SHARE / 8;
 
 /** A stream that a user writes or has caused. */
 export interface HeldStream<Topic> {
@@ -26,10 +30,8 @@ export class TopicShares<Topic> {
   readonly presence: Shares;
   readonly leastTopicBytes: number;
   readonly streamsPerTopic: number;
-  readonly #shardCount: number;
-  /** What the other shards have said of their larger users. */
-  readonly #elsewhere = new Map<number, ReadonlyMap<Tenant, number>>();
-  #hasReported = false;
+  readonly hostHistory: HostShares;
+  readonly hostStreams: HostShares;
 
   constructor({ historyMaxBytes, streamMaxOpen, streamMaxOpenPerTopic }: Limits, shardCount: number) {
     const shareBytes = historyMaxBytes * USER_SHARE;
@@ -38,26 +40,31 @@ export class TopicShares<Topic> {
     this.presence = new Shares(Math.max(MIN_PRESENCE_BYTES, shareBytes / 4 / shardCount));
     this.leastTopicBytes = Math.min(MAX_LEAST_TOPIC_BYTES, Math.floor(shareBytes / TOPICS_PER_USER));
     this.streamsPerTopic = Math.ceil(streamMaxOpenPerTopic * USER_SHARE);
-    this.#shardCount = shardCount;
+    this.hostHistory = new HostShares(this.history, (historyMaxBytes / shardCount) * NOTABLE_PART);
+    this.hostStreams = new HostShares(this.openStreams, (streamMaxOpen / shardCount) * NOTABLE_PART);
   }
 
   allowsHistory(tenant: Tenant): boolean {
-    let elsewhereBytes = 0;
-    for (const held of this.#elsewhere.values()) elsewhereBytes += held.get(tenant) ?? 0;
-    return this.history.allows(tenant, elsewhereBytes);
+    return this.history.allows(tenant, this.hostHistory.heldElsewhereBy(tenant));
   }
 
-  /** What the other shards should know, if anything. The users that it leaves out are far from their share. */
-  report(): [Tenant, number][] | undefined {
-    const least = this.history.userShare / this.#shardCount / 8;
-    const users = this.history.holders(least).filter(([tenant]) => isUser(tenant));
-    const isNews = users.length > 0 || this.#hasReported;
-    this.#hasReported = users.length > 0;
-    return isNews ? users : undefined;
+  get hasUrgentNews(): boolean {
+    return this.hostHistory.hasUrgentNews || this.hostStreams.hasUrgentNews;
   }
 
-  hear(shard: number, report: readonly [Tenant, number][]): void {
-    if (report.length > 0) this.#elsewhere.set(shard, new Map(report));
-    else this.#elsewhere.delete(shard);
+  /** What the other shards should know, if anything. */
+  report(): TopicHoldings | undefined {
+    const [history, streams] = [this.hostHistory.report(), this.hostStreams.report()];
+    return (history ?? streams) && { history, streams };
+  }
+
+  hear(shard: number, { history, streams }: TopicHoldings): void {
+    if (history) this.hostHistory.hear(shard, history);
+    if (streams) this.hostStreams.hear(shard, streams);
+  }
+
+  shardLost(shard: number): void {
+    this.hostHistory.shardLost(shard);
+    this.hostStreams.shardLost(shard);
   }
 }

@@ -27,6 +27,7 @@ interface TopicsDeps extends Omit<
 export class Topics {
   readonly budget: HistoryBudget;
   readonly shares: TopicShares<TopicActor>;
+  readonly streamEviction: StreamEviction;
   readonly #deps: TopicsDeps & TopicDeps;
   readonly #actors = new Map<string, TopicActor>();
   readonly #ticking = new Set<TopicActor>();
@@ -37,7 +38,7 @@ export class Topics {
   constructor(deps: TopicsDeps) {
     const budget = (this.budget = new HistoryBudget(deps.board, deps.mailbox.index, deps.limits));
     const shares = (this.shares = new TopicShares(deps.limits, deps.board.shardCount));
-    const streamEviction = new StreamEviction(budget, shares);
+    const streamEviction = (this.streamEviction = new StreamEviction(budget, shares, deps.mailbox));
     this.#deps = {
       ...deps,
       budget,
@@ -126,8 +127,14 @@ export class Topics {
     this.#reportHoldings();
   }
 
+  /** Trades with the other shards the figures that cannot wait for a tick. */
+  exchange(): void {
+    this.budget.exchange();
+    if (this.shares.hasUrgentNews) this.#reportHoldings();
+  }
+
   shardLost(shard: number): void {
-    this.shares.hear(shard, []);
+    this.shares.shardLost(shard);
     for (const pattern of this.#watchers.patterns) this.unwatch(pattern, shard);
     for (const actor of this.#actors.values()) actor.shardLost(shard);
   }
@@ -161,9 +168,9 @@ export class Topics {
 
   #reportHoldings(): void {
     const { mailbox } = this.#deps;
-    const users = mailbox.shardCount > 1 ? this.shares.report() : undefined;
-    for (let shard = 0; users && shard < mailbox.shardCount; shard++)
-      if (shard !== mailbox.index) mailbox.send(shard, { kind: 'holdings', users });
+    const holdings = mailbox.shardCount > 1 ? this.shares.report() : undefined;
+    for (let shard = 0; holdings && shard < mailbox.shardCount; shard++)
+      if (shard !== mailbox.index) mailbox.send(shard, { kind: 'holdings', ...holdings });
   }
 
   /** Returns whether the topic has retired. */

@@ -9,6 +9,7 @@ export const USER_SHARE = 1 / 4;
 
 /** So many holders of about the same size are compared to find the largest. Among more, it hardly matters. */
 const MAX_COMPARED = 16;
+const TOP_TIER = 33;
 
 /** A service is the operator's own, and may use a whole budget. Only users have shares. */
 export function isUser(tenant: Tenant): boolean {
@@ -88,7 +89,7 @@ export class Shares<Item = undefined> {
     this.total += size - link.size;
     account.held += size - link.size;
     link.size = size;
-    const tier = account.held < 2 ** 32 ? 32 - Math.clz32(account.held) : 33;
+    const tier = account.held < 2 ** 32 ? 32 - Math.clz32(account.held) : TOP_TIER;
     if (tier === account.tier) return;
     this.#tiers[account.tier]?.delete(account);
     if (tier > 0) (this.#tiers[tier] ??= new Set()).add(account);
@@ -155,13 +156,17 @@ export class Shares<Item = undefined> {
       : undefined;
   }
 
-  /** The tenants that hold at least so much, with what they hold. */
-  holders(least: number): [Tenant, number][] {
-    return this.#tiers
-      .slice(32 - Math.clz32(Math.min(least, 2 ** 31)))
-      .flatMap((accounts) => [...(accounts ?? [])])
-      .filter(({ held }) => held >= least)
-      .map(({ tenant, held }) => [tenant, held]);
+  /** The tenants that hold at least so much, and the next largest up to `count`, with what they hold. */
+  holders(least: number, count = 0): [Tenant, number][] {
+    const found: [Tenant, number][] = [];
+    for (let tier = this.#tiers.length - 1; tier > 0; tier--) {
+      const mayHoldEnough = tier === TOP_TIER || 2 ** tier > least;
+      for (const { tenant, held } of this.#tiers[tier] ?? []) {
+        if (held >= least || found.length < count) found.push([tenant, held]);
+        else if (!mayHoldEnough) return found;
+      }
+    }
+    return found;
   }
 }
 
