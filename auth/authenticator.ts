@@ -106,7 +106,7 @@ export class Authenticator {
     if (token === '') throw new Error('it is empty');
     const service = this.#findKey(token);
     if (service) return service;
-    const verified = await this.#verify(token);
+    const verified = this.#secret?.recognize(token, this.#expected) ?? (await this.#verify(token));
     checkAccessToken(verified);
     if (this.#audiences) checkAudience(verified.payload, this.#audiences);
     const identity = readIdentity(verified.payload, this.#claimMap, this.#scopes);
@@ -116,10 +116,9 @@ export class Authenticator {
 
   /** Each kind of key is tried only with its own algorithms, so a public key never serves as a secret. */
   #verify(token: string): Promise<JWTVerifyResult> {
-    const header = headerOf(token);
-    const algorithm = String(header.alg);
+    const algorithm = String(headerOf(token).alg);
     const options = { ...this.#expected, algorithms: [algorithm] };
-    if (this.#secret && algorithm === 'HS256') return this.#secret.verify(token, header, options);
+    if (this.#secret && algorithm === 'HS256') return this.#secret.verify(token, options);
     if (this.#keySet && PUBLIC_KEY_ALGORITHM.test(algorithm)) return this.#keySet.verify(token, options);
     throw new Error(`this server has no key for the algorithm ${quote(algorithm)}`);
   }

@@ -1,7 +1,7 @@
 import type { JWTPayload } from 'jose';
 import { parseGrants } from '../core/access/grants.ts';
 import type { Identity } from '../core/access/identity.ts';
-import { asId, asList, isRecord, within } from '../core/access/shape.ts';
+import { asId, asList, isRecord } from '../core/access/shape.ts';
 import { quote } from '../core/errors.ts';
 import { DEFAULT_SCOPES, type Scopes } from './scopes.ts';
 
@@ -49,37 +49,44 @@ export function mapClaims(claims: Record<string, unknown>, map: ClaimMap): Recor
 
 /** Who a verified token stands for. Throws an error that names the claim at fault. */
 export function readIdentity(payload: JWTPayload, map: ClaimMap, named: Scopes = DEFAULT_SCOPES): Identity {
-  const read = <Value>(claim: Claim, parse: (value: unknown) => Value) =>
-    within(`claim ${quote(map[claim])}`, () => parse(findClaim(payload, map[claim]) ?? undefined));
-  const scopes = read('scope', parseScopes);
+  const scopes = read(payload, map.scope, parseScopes);
   const admin = named.adminScope.some((scope) => scopes.includes(scope));
   const kind = admin || named.serviceScope.some((scope) => scopes.includes(scope)) ? 'service' : 'user';
   // Some providers give a client-credentials token no subject.
   const clientId = kind === 'service' ? (payload.client_id ?? payload.azp) : undefined;
-  const id = read('sub', (value) => parseId(value ?? clientId));
+  const id = read(payload, map.sub, (value) => parseId(value ?? clientId));
   return {
     kind,
     id,
     admin,
-    orgId: read('org_id', parseOrganization),
-    name: read('name', asId) ?? id,
-    avatarUrl: read('picture', asId),
+    orgId: read(payload, map.org_id, parseOrganization),
+    name: read(payload, map.name, asId) ?? id,
+    avatarUrl: read(payload, map.picture, asId),
     tokenId: asId(payload.jti),
     issuedAtMs: payload.iat === undefined ? undefined : Math.floor(payload.iat * 1000),
     expiresAtMs: Math.floor((payload.exp ?? Infinity) * 1000),
-    sessions: read('sessions', parseIds),
-    sharedSessions: read('shared_sessions', parseIds),
-    agents: read('agents', parseIds),
-    spaces: read('spaces', parseIds),
-    rooms: read('rooms', parseIds),
-    grants: read('pubsub', (value) => (value === undefined ? undefined : parseGrants(value))),
+    sessions: read(payload, map.sessions, parseIds),
+    sharedSessions: read(payload, map.shared_sessions, parseIds),
+    agents: read(payload, map.agents, parseIds),
+    spaces: read(payload, map.spaces, parseIds),
+    rooms: read(payload, map.rooms, parseIds),
+    grants: read(payload, map.pubsub, (value) => (value === undefined ? undefined : parseGrants(value))),
   };
+}
+
+function read<Value>(payload: JWTPayload, path: string, parse: (value: unknown) => Value): Value {
+  try {
+    return parse(findClaim(payload, path) ?? undefined);
+  } catch (error) {
+    throw new Error(`claim ${quote(path)}: ${(error as Error).message}`, { cause: error });
+  }
 }
 
 /** A name may itself hold dots, as `https://example.com/org` does, so the longest name is tried first. */
 function findClaim(holder: unknown, path: string): unknown {
   if (!isRecord(holder)) return undefined;
   if (Object.hasOwn(holder, path)) return holder[path];
+  if (!path.includes('.')) return undefined;
   for (let dot = path.lastIndexOf('.'); dot > 0; dot = path.lastIndexOf('.', dot - 1)) {
     const name = path.slice(0, dot);
     if (Object.hasOwn(holder, name)) return findClaim(holder[name], path.slice(dot + 1));
@@ -87,7 +94,8 @@ function findClaim(holder: unknown, path: string): unknown {
   return undefined;
 }
 
-function parseScopes(value: unknown): string[] {
+function parseScopes(value: unknown): readonly string[] {
+  if (value === undefined) return NONE;
   return asList(value).flatMap((scope) => (typeof scope === 'string' ? scope.split(' ') : []));
 }
 
@@ -108,6 +116,6 @@ function parseId(value: unknown): string {
 }
 
 function parseIds(value: unknown): readonly string[] {
-  const ids = asList(value).map(parseId);
+  const ids = value === undefined ? NONE : asList(value).map(parseId);
   return ids.length > 0 ? ids : NONE;
 }

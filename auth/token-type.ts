@@ -7,7 +7,13 @@ const OTHER_PURPOSE = /(?:^|[:/])(?:refresh|rt|offline|id|identity|logout)(?:[ _
 
 /** Providers sign refresh and ID tokens with the same key as access tokens; only a marker tells them apart. */
 export function checkAccessToken({ payload, protectedHeader }: JWTVerifyResult): void {
-  for (const [field, value] of [...Object.entries(payload), ...Object.entries(protectedHeader)]) {
+  checkFields(payload);
+  checkFields(protectedHeader);
+}
+
+function checkFields(fields: Record<string, unknown>): void {
+  for (const field in fields) {
+    const value = fields[field];
     if (typeof value === 'string' && TYPE_FIELD.test(field) && OTHER_PURPOSE.test(value))
       throw new Error(`it is not an access token (${field} is ${quote(value)})`);
   }

@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict';
+import { createHmac } from 'node:crypto';
 import { test } from 'node:test';
 import { SignJWT, UnsecuredJWT } from 'jose';
 import { parseApiKeys } from '../../auth/api-keys.ts';
@@ -29,6 +30,40 @@ test('an HS256 token is refused once any part is changed, or if its header asks 
     [critical],
   ])
     await refused(create().authenticate(parts.join('.')), /The token was refused/);
+});
+
+test('an HS256 token is judged the same whether or not its header has been seen before', async () => {
+  const options = { issuer: 'https://id.example' };
+  const now = Math.floor(Date.now() / 1000);
+  const good = { sub: 'ada', iss: options.issuer, exp: now + 60 };
+  const [header] = (await sign(good)).split('.');
+  const signed = (payload: string, secret = SECRET) =>
+    `${header}.${payload}.${createHmac('sha256', secret).update(`${header}.${payload}`).digest('base64url')}`;
+  const encoded = (text: string, encoding?) => Buffer.from(text, encoding).toString('base64url');
+  const withClaims = (claims) => encoded(JSON.stringify({ ...good, ...claims }));
+  const accepted = [{}, { exp: undefined }, { nbf: now + 3 }, { name: 'é\ufffd' }, { iss: `${good.iss}/` }];
+  const faulty = [
+    ...[{ exp: now - 1 }, { exp: null }, { exp: '4000000000' }, { nbf: now + 60 }, { iat: 'now' }],
+    ...[{ iss: undefined }, { iss: [good.iss] }, { iss: 'https://other.example' }, { typ: 'ID' }],
+  ];
+  const tokens = [
+    ...[...accepted, ...faulty].map((claims) => signed(withClaims(claims))),
+    ...['[]', 'null', '{'].map((text) => signed(encoded(text))),
+    signed(encoded(JSON.stringify({ ...good, name: 'é' }), 'latin1')),
+    signed(`${withClaims({})}!`),
+    signed(withClaims({}), 'another secret'),
+    signed(withClaims({})).slice(0, -1),
+    signed(withClaims({})).replace(withClaims({}), withClaims({ sub: 'eve' })),
+  ];
+  const seasoned = create(options);
+  await seasoned.authenticate(await sign(good));
+  const verdictOf = (authenticator, token) =>
+    authenticator.authenticate(token).catch(({ message }) => message);
+  for (const [index, token] of tokens.entries()) {
+    const verdict = await verdictOf(seasoned, token);
+    assert.deepEqual(verdict, await verdictOf(create(options), token));
+    assert.equal(verdict.id, index < accepted.length ? 'ada' : undefined, `token ${index}`);
+  }
 });
 
 test('a token gives its identity, with or without "Bearer"', async () => {
