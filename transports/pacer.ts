@@ -12,8 +12,13 @@ export class Pacer {
     return this.#waiting.length;
   }
 
+  /** Whether a task would have to wait. */
+  get isFull(): boolean {
+    return this.#started === this.#perTurn;
+  }
+
   run(task: () => void): void {
-    if (this.#started === this.#perTurn) return void this.#waiting.push(task);
+    if (this.isFull) return void this.#waiting.push(task);
     if (this.#started++ === 0) setImmediate(this.#nextTurn);
     task();
   }

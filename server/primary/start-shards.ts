@@ -36,9 +36,13 @@ async function startInPrimary({ config, certificate, storage, onFailure }: Shard
   };
 }
 
-/** A class that can be transferred has Node's symbol for that. */
+/** A Node that can refuses this socket for being unconnected, and any other for being a socket. */
 function canTransferSockets(): boolean {
-  return Object.getOwnPropertySymbols(Socket.prototype).some(
-    ({ description }) => description === 'messaging_transfer_symbol',
-  );
+  const socket = new Socket();
+  try {
+    structuredClone(socket, { transfer: [socket as never] });
+    return true;
+  } catch (error) {
+    return (error as NodeJS.ErrnoException).code === 'ERR_WORKER_HANDLE_NOT_TRANSFERABLE';
+  }
 }

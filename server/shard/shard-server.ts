@@ -13,6 +13,7 @@ import { HttpServer } from '../../transports/http/http-server.ts';
 import { createGuard } from '../../transports/http/guard.ts';
 import { PipeLinks } from '../../transports/pipe-link/pipe-link.ts';
 import { UserRequests } from '../../transports/http/user-requests.ts';
+import { carrierOf } from '../../transports/http/wire/tls.ts';
 import { createUpgrader } from '../../transports/ws/upgrade.ts';
 import { createLog } from '../log.ts';
 import type { Settings } from '../settings/index.ts';
@@ -60,7 +61,7 @@ export async function startShardServer(
     userRequests: new UserRequests(),
     async authenticate(token, socket) {
       const identity = admin.unrevoked(await authenticator.authenticate(token));
-      if (socket) limiter.recognize(socket);
+      if (socket) limiter.recognize(carrierOf(socket));
       return identity;
     },
     notReady: () =>

@@ -181,3 +181,18 @@ describe('certificates', { ...needs('openssl'), concurrency: true }, () => {
     await assert.rejects(startTestServer({ ...one, tlsKey: `${one.tlsKey}.gone` }), /TLS_KEY: .*ENOENT/);
   });
 });
+
+test('a token over TLS takes its socket off the pending ones', needs('openssl'), async (t) => {
+  await using server = await startTestServer({
+    ...trustedCertificate(),
+    workers: 0,
+    maxPendingConnections: 1,
+  });
+  const reader = await server.connect();
+  await reader.subscribe('pending');
+  const http2 = new Http2Client(t, server.url);
+  const events = await http2.sse('topics=pending');
+  await (await server.connect()).publish('pending', 'all three stay');
+  assert.equal((await reader.message()).data, 'all three stay');
+  assert.equal((await events.message()).data, 'all three stay');
+});

@@ -18,11 +18,13 @@ const unwantedReads = new Pacer(16);
 const writeFailure = serializer(FAILURE);
 
 export function splitTarget(target = '/'): { path: string; query: URLSearchParams } {
+  const path = pathOf(target);
+  return { path, query: new URLSearchParams(target.slice(path.length)) };
+}
+
+export function pathOf(target = '/'): string {
   const mark = target.indexOf('?');
-  return {
-    path: mark < 0 ? target : target.slice(0, mark),
-    query: new URLSearchParams(mark < 0 ? '' : target.slice(mark)),
-  };
+  return mark < 0 ? target : target.slice(0, mark);
 }
 
 /** One request and its response. */

@@ -1,13 +1,13 @@
-import type { IncomingMessage } from 'node:http';
 import { quote, RingcastError } from '../../core/errors.ts';
 import { allowsOrigin } from './cors.ts';
 import { TrustedProxies } from './proxies.ts';
+import type { RequestHead } from './wire/plain-upgrade.ts';
 
 /** Orchestrators probe these in plaintext, and they carry no token. */
 const PROBES = /^\/(healthz|readyz)\/?$/;
 
 /** Runs before any route or WebSocket handshake. It refuses by throwing. */
-export type Guard = (request: IncomingMessage, path: string) => void;
+export type Guard = (request: RequestHead, path: string) => void;
 
 export interface GuardOptions {
   readonly requiresTls: boolean;
@@ -36,6 +36,6 @@ export function createGuard({ requiresTls, trustedProxies, corsOrigins }: GuardO
 }
 
 /** The console is a page of this server. */
-function isOwnOrigin({ headers }: IncomingMessage, origin: string): boolean {
+function isOwnOrigin({ headers }: RequestHead, origin: string): boolean {
   return URL.canParse(origin) && new URL(origin).host === (headers[':authority'] ?? headers.host);
 }

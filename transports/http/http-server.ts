@@ -1,32 +1,38 @@
 import { createServer, type IncomingMessage, type Server, type ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
-import { type Context, refusalOf } from '../context.ts';
+import { type Context, refusalOf, type TransportSettings } from '../context.ts';
 import { Pacer } from '../pacer.ts';
-import { splitTarget } from './exchange.ts';
+import { pathOf } from './exchange.ts';
 import type { Guard } from './guard.ts';
-import { refuseBrokenRequest, refuseSocket } from './raw-refusal.ts';
+import { refuseBrokenRequest, refuseSlowRequest, refuseSocket } from './raw-refusal.ts';
 import type { Route } from './route.ts';
 import { Router } from './router.ts';
+import { onFirstRead } from './wire/first-read.ts';
 import { Http2Acceptor } from './wire/http2.ts';
 import { MAX_HEADER_BYTES } from './wire/limits.ts';
+import { readPlainUpgrade, type RequestHead } from './wire/plain-upgrade.ts';
 import { Request } from './wire/request.ts';
 import { type Certificate, TlsAcceptor } from './wire/tls.ts';
 
 const HANDSHAKES_PER_TURN = 32;
+const NO_BYTES = Buffer.alloc(0);
 
 export interface HttpServerOptions {
   readonly routes: readonly Route[];
   readonly guard: Guard;
   readonly certificate: Certificate | undefined;
   /** Takes over a socket that asks for a WebSocket, or throws. */
-  upgrade(request: IncomingMessage, socket: Duplex, head: Buffer): void;
+  upgrade(request: RequestHead, socket: Duplex, head: Buffer): void;
 }
 
 /** A shard's HTTP server. It listens on nothing: the primary hands it sockets. */
 export class HttpServer {
   /** Requests whose route has not returned yet. An SSE response is not one, once it flows. */
   requestsUnderWay = 0;
+  readonly #context: Context;
+  readonly #options: HttpServerOptions;
+  readonly #handshakes = new Pacer(HANDSHAKES_PER_TURN);
   readonly #router: Router;
   readonly #http1: Server;
   readonly #http2: Http2Acceptor | undefined;
@@ -35,8 +41,14 @@ export class HttpServer {
 
   constructor(context: Context, options: HttpServerOptions) {
     const { requestTimeoutMs, keepAliveTimeoutMs } = context.settings;
+    this.#context = context;
+    this.#options = options;
     this.#router = new Router(context, options.routes, options.guard);
-    this.#http1 = createHttp1Server(context, options).on('request', this.#handle);
+    this.#http1 = createHttp1Server(context.settings).on('request', this.#handle);
+    // Node has taken its own listener away, and an error would be thrown while the socket waits.
+    this.#http1.on('upgrade', (request, socket, head) =>
+      this.#upgrade(request, socket.on('error', ignore), head),
+    );
     if (options.certificate === undefined) return;
     const http2 = (this.#http2 = new Http2Acceptor(this.#handle, requestTimeoutMs, keepAliveTimeoutMs));
     this.#tls = new TlsAcceptor(options.certificate, requestTimeoutMs, {
@@ -71,8 +83,28 @@ export class HttpServer {
   }
 
   #serveHttp1(socket: Socket): void {
-    this.#http1.emit('connection', socket);
-    socket.resume();
+    onFirstRead(socket, this.#context.settings.requestTimeoutMs, refuseSlowRequest, (bytes) => {
+      const request = readPlainUpgrade(bytes, socket);
+      if (request) return this.#upgrade(request, socket, NO_BYTES);
+      this.#http1.emit('connection', socket);
+      // At once, since Node's parser takes later reads straight from the handle, ahead of anything buffered.
+      socket.emit('data', bytes);
+    });
+  }
+
+  #upgrade(request: RequestHead, socket: Duplex, head: Buffer): void {
+    const { guard, upgrade } = this.#options;
+    const mustWait = this.#handshakes.isFull;
+    if (mustWait) socket.pause();
+    this.#handshakes.run(() => {
+      try {
+        guard(request, pathOf(request.url));
+        upgrade(request, socket, head);
+      } catch (thrown) {
+        refuseSocket(socket, refusalOf(this.#context, thrown));
+      }
+      if (mustWait) socket.resume();
+    });
   }
 
   readonly #handle = async (request: IncomingMessage, response: ServerResponse): Promise<void> => {
@@ -83,31 +115,25 @@ export class HttpServer {
   };
 }
 
-function createHttp1Server(context: Context, { guard, upgrade }: HttpServerOptions): Server {
+function createHttp1Server({ requestTimeoutMs, keepAliveTimeoutMs }: TransportSettings): Server {
   const server = createServer({
     // A piped stream is a request body that may last an hour. Other bodies have a deadline of their own.
     requestTimeout: 0,
-    headersTimeout: context.settings.requestTimeoutMs,
-    connectionsCheckingInterval: Math.min(1000, context.settings.requestTimeoutMs),
-    keepAliveTimeout: context.settings.keepAliveTimeoutMs,
+    headersTimeout: requestTimeoutMs,
+    connectionsCheckingInterval: Math.min(1000, requestTimeoutMs),
+    keepAliveTimeout: keepAliveTimeoutMs,
     maxHeaderSize: MAX_HEADER_BYTES,
     IncomingMessage: Request,
   });
-  const handshakes = new Pacer(HANDSHAKES_PER_TURN);
-  server.on('upgrade', (request, socket, head) => {
-    // Node has taken its own listener away, and an error would be thrown while the socket waits.
-    socket.on('error', ignore);
-    handshakes.run(() => {
-      try {
-        guard(request, splitTarget(request.url).path);
-        upgrade(request, socket, head);
-      } catch (thrown) {
-        refuseSocket(socket, refusalOf(context, thrown));
-      }
-      socket.off('error', ignore);
-    });
+  const unfinished = new WeakMap<Duplex, Set<ServerResponse>>();
+  server.on('request', ({ socket }, response) => {
+    const responses = unfinished.get(socket) ?? new Set();
+    unfinished.set(socket, responses.add(response.on('finish', () => responses.delete(response))));
   });
-  server.on('clientError', refuseBrokenRequest);
+  server.on('clientError', (error, socket) => {
+    const [current] = unfinished.get(socket) ?? [];
+    refuseBrokenRequest(error, socket, current?.headersSent ?? false);
+  });
   // Node starts enforcing `headersTimeout` on this event.
   server.emit('listening');
   return server;

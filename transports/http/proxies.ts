@@ -1,5 +1,5 @@
-import type { IncomingMessage } from 'node:http';
 import { BlockList, isIP } from 'node:net';
+import type { RequestHead } from './wire/plain-upgrade.ts';
 
 const NAMED_RANGES = new Map([
   ['loopback', ['127.0.0.0/8', '::1/128']],
@@ -28,12 +28,12 @@ export class TrustedProxies {
   }
 
   /** Every hop that is listed must have used TLS, so nothing that a client adds to the list can help it. */
-  vouchForTls({ socket, headers }: IncomingMessage): boolean {
+  vouchForTls({ socket, headers }: RequestHead): boolean {
     const { remoteAddress } = socket;
     if (remoteAddress === undefined || !this.#ranges.check(remoteAddress, familyOf(remoteAddress)))
       return false;
     const schemes =
-      headers['x-forwarded-proto']?.toString().split(',') ??
+      headers['x-forwarded-proto']?.split(',') ??
       [...(headers.forwarded ?? '').matchAll(/(?:^|[;,])\s*proto="?(\w+)/gi)].map((match) => match[1]!);
     return schemes.length > 0 && schemes.every((scheme) => /^(https|wss)$/i.test(scheme.trim()));
   }

@@ -1,4 +1,4 @@
-import { type ServerResponse, STATUS_CODES } from 'node:http';
+import { STATUS_CODES } from 'node:http';
 import type { Duplex } from 'node:stream';
 import { ERROR_STATUS, RingcastError } from '../../core/errors.ts';
 import { MAX_HEADER_BYTES } from './wire/limits.ts';
@@ -14,14 +14,20 @@ export function refuseSocket(socket: Duplex, error: RingcastError, headers: read
     .end(answerOf(error, ERROR_STATUS[error.code], headers), () => socket.destroy());
 }
 
+export function refuseSlowRequest(socket: Duplex): void {
+  refuseSocket(socket, new RingcastError('timeout', 'The request headers took too long'));
+}
+
 /** For Node's `clientError`, which comes again for each further read of the request. */
-export function refuseBrokenRequest({ code }: NodeJS.ErrnoException, socket: Duplex): void {
+export function refuseBrokenRequest(
+  { code }: NodeJS.ErrnoException,
+  socket: Duplex,
+  isAnswering: boolean,
+): void {
   if (socket.writableEnded) return;
-  // A refusal must not land in the middle of a response. Node's own handler tells that by the same field.
-  const response = (socket as { _httpMessage?: ServerResponse | null })._httpMessage;
-  if (!socket.writable || response?.headersSent) return void socket.destroy();
-  if (code === 'ERR_HTTP_REQUEST_TIMEOUT')
-    return refuseSocket(socket, new RingcastError('timeout', 'The request headers took too long'));
+  // A refusal must not land in the middle of a response.
+  if (!socket.writable || isAnswering) return void socket.destroy();
+  if (code === 'ERR_HTTP_REQUEST_TIMEOUT') return refuseSlowRequest(socket);
   if (code !== 'HPE_HEADER_OVERFLOW')
     return refuseSocket(socket, new RingcastError('invalid_request', `This is not valid HTTP/1.1 (${code})`));
   const error = new RingcastError(

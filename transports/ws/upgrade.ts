@@ -1,9 +1,9 @@
-import type { IncomingMessage } from 'node:http';
 import type { Duplex } from 'node:stream';
 import { quote, RingcastError } from '../../core/errors.ts';
 import type { Context } from '../context.ts';
 import { splitTarget } from '../http/exchange.ts';
 import type { Route } from '../http/route.ts';
+import type { RequestHead } from '../http/wire/plain-upgrade.ts';
 import { shakeHands } from './handshake.ts';
 import { NativeProtocol } from './native-protocol.ts';
 import { type Recognizer, Session, type SessionOptions } from './session.ts';
@@ -34,7 +34,7 @@ export function createUpgrader(
   context: Context,
   { recognizers, protocols }: SocketDialects,
   acceptPipeLink: (socket: Duplex, head: Buffer) => void,
-): (request: IncomingMessage, socket: Duplex, head: Buffer) => void {
+): (request: RequestHead, socket: Duplex, head: Buffer) => void {
   const native: SessionOptions = {
     context,
     recognizers,

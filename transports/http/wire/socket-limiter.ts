@@ -1,5 +1,4 @@
 import type { Socket } from 'node:net';
-import type { Duplex } from 'node:stream';
 import { Pacer } from '../../pacer.ts';
 
 const ADMITTED_PER_TURN = 32;
@@ -58,9 +57,9 @@ export class SocketLimiter {
     else this.#turnAway(socket);
   }
 
-  /** A valid token has come over this socket, or over the TLS socket that wraps it. */
-  recognize(socket: Duplex): void {
-    this.#pending.delete((socket as { _parent?: Socket | null })._parent ?? (socket as Socket));
+  /** A valid token has come over this socket. */
+  recognize(socket: Socket): void {
+    this.#pending.delete(socket);
   }
 
   destroyAll(): void {

@@ -1,8 +1,13 @@
 import type { Socket } from 'node:net';
+import type { Duplex } from 'node:stream';
 import { createServer, type Server, type TLSSocket } from 'node:tls';
 
 /** The first byte of a TLS handshake, and of no HTTP request. */
 const HANDSHAKE_RECORD = 0x16;
+/** A property, since an HTTP/2 request shows only a proxy of its socket. */
+const CARRIER = Symbol('carrier');
+
+type Carried = Duplex & { [CARRIER]?: Socket | undefined };
 
 export interface Certificate {
   readonly cert: string;
@@ -16,18 +21,25 @@ export interface TlsHandlers {
   http2(socket: TLSSocket): void;
 }
 
+/** The TCP socket under a TLS socket, or else the socket itself. */
+export function carrierOf(socket: Carried): Socket {
+  return socket[CARRIER] ?? (socket as Socket);
+}
+
 /** Ends TLS. Plaintext on the same port goes on to HTTP/1.1, for health checks and for a refusal that says why. */
 export class TlsAcceptor {
   readonly #server: Server;
   readonly #handlers: TlsHandlers;
   readonly #timeoutMs: number;
+  /** Node does not say which socket a finished handshake began on, but the two have the same addresses. */
+  readonly #handshaking = new Map<string, Socket>();
 
   constructor(certificate: Certificate, timeoutMs: number, handlers: TlsHandlers) {
     this.#handlers = handlers;
     this.#timeoutMs = timeoutMs;
     this.#server = createServer(
       { ALPNProtocols: ['h2', 'http/1.1'], handshakeTimeout: timeoutMs },
-      (socket) => (socket.alpnProtocol === 'h2' ? handlers.http2(socket) : this.#serveHttp1(socket)),
+      (socket) => this.#secured(socket),
     );
     this.#server.on('tlsClientError', (_error, socket) => socket.destroy());
     this.use(certificate);
@@ -48,13 +60,35 @@ export class TlsAcceptor {
       const bytes = socket.off('close', onClose).read() as Buffer | null;
       if (bytes === null) return void socket.destroy();
       socket.unshift(bytes);
-      if (bytes[0] === HANDSHAKE_RECORD) this.#server.emit('connection', socket);
+      if (bytes[0] === HANDSHAKE_RECORD) this.#shakeHands(socket);
       else this.#serveHttp1(socket);
     });
+  }
+
+  #shakeHands(socket: Socket): void {
+    const addresses = addressesOf(socket);
+    this.#handshaking.set(addresses, socket);
+    socket.once(
+      'close',
+      () => this.#handshaking.get(addresses) === socket && this.#handshaking.delete(addresses),
+    );
+    this.#server.emit('connection', socket);
+  }
+
+  #secured(socket: TLSSocket & Carried): void {
+    const addresses = addressesOf(socket);
+    socket[CARRIER] = this.#handshaking.get(addresses);
+    this.#handshaking.delete(addresses);
+    if (socket.alpnProtocol === 'h2') this.#handlers.http2(socket);
+    else this.#serveHttp1(socket);
   }
 
   #serveHttp1(socket: Socket): void {
     socket.allowHalfOpen = true;
     this.#handlers.http1(socket);
   }
+}
+
+function addressesOf({ remoteAddress, remotePort, localAddress, localPort }: Socket): string {
+  return `${remoteAddress} ${remotePort} ${localAddress} ${localPort}`;
 }
