@@ -47,6 +47,7 @@ export async function forEachTopic(
   topics: readonly string[],
   task: (topic: string) => Promise<void>,
 ): Promise<void> {
+  if (topics.length === 1) return await task(topics[0]!);
   for (let first = 0; first < topics.length; first += CONCURRENCY) {
     const results = await Promise.allSettled(topics.slice(first, first + CONCURRENCY).map(task));
     for (const result of results) if (result.status === 'rejected') throw result.reason;

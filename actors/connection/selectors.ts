@@ -79,7 +79,11 @@ export class Selectors {
 
   /** The selectors that cover a topic. One that names it comes first. */
   for(topic: string): Selector[] {
-    return [topic, ...this.wildcardsFor(topic)].flatMap((name) => this.#byName.get(name) ?? []);
+    const named = this.#byName.get(topic);
+    const selectors = named ? [named] : [];
+    if (this.hasWildcards)
+      for (const name of this.wildcardsFor(topic)) selectors.push(this.#byName.get(name)!);
+    return selectors;
   }
 
   #count(selector: Selector | undefined, sign: number): void {

@@ -4,6 +4,7 @@ const COMMA = Buffer.from(',');
 
 /** Adds a list of envelopes, as the bytes they are, to the JSON text of an object that has other members. */
 export function withEnvelopes(json: string, name: string, messages: readonly Message[]): Buffer {
+  if (messages.length === 0) return Buffer.from(`${json.slice(0, -1)},"${name}":[]}`);
   const items = messages.flatMap(({ bytes }) => [COMMA, bytes]).slice(1);
   return Buffer.concat([Buffer.from(`${json.slice(0, -1)},"${name}":[`), ...items, Buffer.from(']}')]);
 }

@@ -18,7 +18,7 @@ const check = validator<SubscribeInput>(SUBSCRIBE);
 
 /** Reads a `subscribe` frame, or the same from SSE. A field that is `null` counts as absent. */
 export function subscribeRequestOf(input: object): SubscribeRequest {
-  const given = check(Object.fromEntries(Object.entries(input).filter(([, value]) => value !== null)));
+  const given = check(Object.values(input).includes(null) ? withoutNulls(input) : input);
   const { topics, since, resume, presence, filter } = given;
   const positions = resume && new Map(Object.entries(resume));
   return {
@@ -30,4 +30,8 @@ export function subscribeRequestOf(input: object): SubscribeRequest {
     filter,
     throttleMs: given.throttle_ms,
   };
+}
+
+function withoutNulls(input: object): object {
+  return Object.fromEntries(Object.entries(input).filter(([, value]) => value !== null));
 }

@@ -1,19 +1,11 @@
+import type { ConnectionActor } from '../../actors/connection/connection-actor.ts';
 import { Framing } from '../../actors/connection/framing.ts';
+import type { Subscribed } from '../../actors/connection/subscriptions.ts';
 import { type Wrapper, writeEnvelopes } from '../../core/envelope.ts';
 import { CLOSE_OBJECT } from '../../core/json/scanner.ts';
+import type { PresenceSnapshot } from '../../core/presence.ts';
 import { type Schema, serializer, validator } from '../schema/compile.ts';
-import {
-  array,
-  FAILURE,
-  INTEGER,
-  LABEL,
-  object,
-  PRESENCE,
-  RECEIPT,
-  STRING,
-  SUBSCRIBED,
-  TOPIC_LIST,
-} from '../schema/shapes.ts';
+import { array, FAILURE, INTEGER, LABEL, object, RECEIPT, STRING, TOPIC_LIST } from '../schema/shapes.ts';
 import { beginFrame, OPCODE } from './frame-writer.ts';
 
 /** Takes the place of an envelope's `{"`, which turns its `type` into `message_type`. */
@@ -52,23 +44,45 @@ function frame(
   properties: Record<string, Schema> = {},
 ): (fields: object, ref?: string) => string {
   const write = serializer(object({ type: { const: type }, ...properties }, ['type']));
-  return (fields, ref) => {
-    const json = write({ ...fields, type });
-    return ref === undefined ? json : `${json.slice(0, -1)},"ref":${ref}}`;
-  };
+  return (fields, ref) => withRef(write({ ...fields, type }), ref);
+}
+
+function withRef(json: string, ref: string | undefined): string {
+  return ref === undefined ? json : `${json.slice(0, -1)},"ref":${ref}}`;
+}
+
+// Every connection gets the next three. They have nothing to leave out, and V8 writes them faster than a schema does.
+
+function authOk({ id, identity }: ConnectionActor, ref: string | undefined): string {
+  const expiresAt = Number.isFinite(identity.expiresAtMs) ? identity.expiresAtMs : undefined;
+  const fields = { type: 'auth.ok', client_id: id, user_id: identity.id, expires_at: expiresAt };
+  return withRef(JSON.stringify(fields), ref);
+}
+
+/** Without its `history`. `positions` never becomes an object, which would take a hidden class for each topic. */
+function subscribed({ topics, gaps, positions, watermark }: Subscribed, ref: string | undefined): string {
+  let places = '';
+  for (const [topic, { epoch, offset }] of positions)
+    places += `${places && ','}${JSON.stringify(topic)}:${JSON.stringify({ epoch, offset })}`;
+  const json = JSON.stringify({ type: 'subscribed', topics, gaps, watermark });
+  return withRef(`${json.slice(0, -1)},"positions":{${places}}}`, ref);
+}
+
+function presenceSnapshot({ topic, members, count }: PresenceSnapshot): string {
+  return JSON.stringify({ type: 'presence.snapshot', topic, members, count });
 }
 
 const STREAM = { topic: STRING, stream_id: STRING };
 
 export const SERVER_FRAMES = {
-  authOk: frame('auth.ok', { client_id: STRING, user_id: STRING, expires_at: INTEGER }),
+  authOk,
   authError: frame('auth.error', FAILURE.properties),
   authExpiring: frame('auth.expiring', { expires_at: INTEGER }),
-  subscribed: frame('subscribed', SUBSCRIBED.properties),
+  subscribed,
   history: frame('history'),
   unsubscribed: frame('unsubscribed', { topics: array(STRING), ...FAILURE.properties }),
   published: frame('published', RECEIPT.properties),
-  presenceSnapshot: frame('presence.snapshot', PRESENCE.properties),
+  presenceSnapshot,
   presenceUpdated: frame('presence.updated'),
   cancelled: frame('cancelled', { ...STREAM, status: STRING }),
   streamCancelled: frame('stream.cancelled', { ...STREAM, reason: STRING }),

@@ -118,11 +118,8 @@ export class NativeProtocol implements Protocol {
     if (frame !== undefined) this.#session.send(frame);
   }
 
-  greet({ id, identity }: ConnectionActor): void {
-    const expiresAt = Number.isFinite(identity.expiresAtMs) ? identity.expiresAtMs : undefined;
-    this.#session.send(
-      SERVER_FRAMES.authOk({ client_id: id, user_id: identity.id, expires_at: expiresAt }, this.#authRef),
-    );
+  greet(connection: ConnectionActor): void {
+    this.#session.send(SERVER_FRAMES.authOk(connection, this.#authRef));
   }
 
   refuseToken(error: RingcastError): void {
@@ -157,17 +154,14 @@ export class NativeProtocol implements Protocol {
     const session = this.#session;
     if (type === 'subscribe') {
       const { paged } = CLIENT_FRAMES.subscribe(frame);
-      await connection.subscriptions.subscribe(
-        subscribeRequestOf(frame),
-        ({ history, positions, ...rest }) => {
-          session.context.shard.observer.gaps?.(rest.gaps.length);
-          const json = SERVER_FRAMES.subscribed({ ...rest, positions: Object.fromEntries(positions) }, ref);
-          const pages = paged ? pagesOf(history, HISTORY_PAGE_BYTES) : [history];
-          for (const page of pages.slice(0, -1))
-            session.send(withEnvelopes(SERVER_FRAMES.history({}), 'history', page));
-          session.send(withEnvelopes(json, 'history', pages.at(-1)!));
-        },
-      );
+      await connection.subscriptions.subscribe(subscribeRequestOf(frame), (subscribed) => {
+        const { history, gaps } = subscribed;
+        session.context.shard.observer.gaps?.(gaps.length);
+        const pages = paged ? pagesOf(history, HISTORY_PAGE_BYTES) : [history];
+        const last = pages.pop()!;
+        for (const page of pages) session.send(withEnvelopes(SERVER_FRAMES.history({}), 'history', page));
+        session.send(withEnvelopes(SERVER_FRAMES.subscribed(subscribed, ref), 'history', last));
+      });
     } else if (type === 'unsubscribe') {
       const { topics } = CLIENT_FRAMES.unsubscribe(frame);
       for (const topic of topics) checkPattern(topic, session.context.shard.limits.maxTopicLength);
