@@ -54,10 +54,7 @@ export function writeAppend(out: ByteWriter, draft: Draft, continues: boolean): 
   out.byte(isOpeningType(draft.type) && regenerates(draft.data) ? STEP.regenerating : stepOf(draft.type));
 }
 
-export function flagsOf(
-  { type, transient, idempotencyKey, ends, stream }: Draft,
-  continues: boolean,
-): number {
+function flagsOf({ type, transient, idempotencyKey, ends, stream }: Draft, continues: boolean): number {
   return (
     (transient ? APPEND_FLAG.transient : 0) |
     (idempotencyKey ? APPEND_FLAG.keyed : 0) |
@@ -84,11 +81,12 @@ export function readFrames(bytes: Buffer): Frame[] {
     const headEnd = at + 37 + bytes.readUInt32LE(at + 33);
     const end = headEnd + 4 + bytes.readUInt32LE(headEnd);
     const head = internText(bytes, at + 37, headEnd);
-    const count =
-      bytes[at] === FRAME.entry && head[0] === HEAD_MARK.bundle ? bytes.readUInt32LE(headEnd + 4) : 1;
+    const kind = bytes[at]!;
+    const isLogged = kind === FRAME.entry || kind === FRAME.checkpoint;
+    const count = isLogged && head[0] === HEAD_MARK.bundle ? bytes.readUInt32LE(headEnd + 4) : 1;
     frames.push({
       count,
-      kind: bytes[at]!,
+      kind,
       epoch: internText(bytes, at + 1, at + 9),
       offset: bytes.readDoubleLE(at + 9) - count + 1,
       timestamp: bytes.readDoubleLE(at + 17),
@@ -101,8 +99,26 @@ export function readFrames(bytes: Buffer): Frame[] {
   return frames;
 }
 
+/** The entries that a frame of a log stands for. A checkpoint's messages get back their own timestamps. */
+export function entriesIn(frame: Frame): Frame[] {
+  if (frame.kind !== FRAME.checkpoint) return [frame];
+  const { count, body } = frame;
+  const head = HEAD_MARK.asSent + frame.head.slice(1);
+  const endOf = (index: number): number => 4 + count * 4 + (index > 0 ? body.readUInt32LE(index * 4) : 0);
+  return Array.from({ length: count }, (_, index) => ({
+    count: 1,
+    kind: FRAME.entry,
+    epoch: frame.epoch,
+    offset: frame.offset + index,
+    timestamp: frame.timestamp - body.readUInt16LE(endOf(count) + index * 2),
+    tick: frame.tick,
+    head,
+    body: body.subarray(endOf(index), endOf(index + 1)),
+  }));
+}
+
 /** `last` is the head of the topic's message before, which most often is the same. */
-export function headIn({ head }: Frame, last: ParsedHead | undefined): ParsedHead {
+export function headIn({ head }: Pick<Frame, 'head'>, last: ParsedHead | undefined): ParsedHead {
   return last?.text === head ? last : (parsedHeads.get(head) ?? parseHead(head));
 }
 
@@ -157,7 +173,7 @@ export function headOf({ type, sender, ttl, stream, ends }: Draft, isIdCut: bool
   return lastPlain.bytes;
 }
 
-export function streamOpening(id: string): string {
+function streamOpening(id: string): string {
   return `{"stream_id":"${id}"`;
 }
 
@@ -174,7 +190,7 @@ function needsFence(type: string, producer: string, continues: boolean): boolean
   return producer.startsWith(PIPE_PREFIX) || (continues && step !== STEP.cancelled);
 }
 
-function writeText(out: ByteWriter, text: string): void {
+export function writeText(out: ByteWriter, text: string): void {
   out.reserve(4 + text.length * 3);
   const start = (out.end += 4);
   out.utf8(text);

@@ -17,7 +17,31 @@ export const PAGE_NAMES = 1000;
 
 /** A frame: kind, epoch, (last) offset, timestamp, tick, head, body. Numbers are little-endian doubles. */
 export const FRAME_LAYOUT = '<Bc8dddI4c0I4c0';
-export const FRAME = { entry: 1, transient: 2, member: 3, left: 4, signal: 5, changed: 6 } as const;
+/**
+ * `changed` asks for a reading. With a holder as its head it is about that holder's claim instead, and only a host
+ * that knows nothing of claims reads: its body is then a grant, or empty for a revocation. A `checkpoint` is a bundle
+ * followed by the age of each message, in 16 bits: how many ms before the frame's timestamp it was written.
+ */
+export const FRAME = {
+  entry: 1,
+  transient: 2,
+  member: 3,
+  left: 4,
+  signal: 5,
+  changed: 6,
+  checkpoint: 7,
+} as const;
+
+/** How long the script honours a claim. Less than `ANNOUNCE_INTERVAL_MS`, and few enough for 16 bits. */
+export const CLAIM_LIFE_MS = 5000;
+/** What is published of a call's spool records begins with their timestamp, their tick and their holder. */
+export const SPOOL_HEADER_LAYOUT = '<dds';
+/**
+ * Before each record's body: its claim's number, how many messages the claim had before it, when it had the last
+ * of those (in ms after its grant), the mark of its head, and the body's length.
+ */
+export const SPOOL_RECORD_LAYOUT = '<I4I2I2c1I2';
+export const SPOOL_RECORD_BYTES = 11;
 
 /** An append's result: verdict, epoch, offset, timestamp. */
 export const RESULT_LAYOUT = '<Bc8dd';

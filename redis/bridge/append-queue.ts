@@ -5,22 +5,20 @@ import { RingcastError } from '../../core/errors.ts';
 import type { Stamp } from '../../core/message-id.ts';
 import { countOf, type Draft } from '../../core/message.ts';
 import { readResult, writeAppend } from '../codec.ts';
-import type { DeltaRoute } from '../delta-route.ts';
+import type { Claim } from './claim.ts';
+import type { Claims } from './claims.ts';
+import type { DeltaRoute } from './delta-route.ts';
 import type { BridgeSetup } from './setup.ts';
 
 /** Bounds on one call, during which Redis serves nobody else. */
 const MAX_CALL_APPENDS = 1000;
 const MAX_CALL_BYTES = 1024 * 1024;
 /**
- * A delta that waits here can still be joined, while one in a long call only waits. So a call has few, unless
- * Redis is so far away that few would leave this shard idle.
+ * A delta that waits here can still be joined, while one in a long call only waits. So a call has few of
+ * those that have no claim, unless Redis is so far away that few would leave this shard idle.
  */
 const [MIN_CALL_DELTAS, CALL_DELTAS_PER_MS] = [64, 100];
-const [keys, deltas, others] = [
-  new ByteWriter(64 * 1024),
-  new ByteWriter(256 * 1024),
-  new ByteWriter(256 * 1024),
-];
+const out = new ByteWriter(256 * 1024);
 
 export interface Append {
   readonly draft: Draft;
@@ -34,16 +32,18 @@ export interface Append {
 export interface QueuedEntry {
   readonly first: Append;
   readonly queuedAt: number;
-  /** Nothing for its topic waits before it. */
-  readonly leads: boolean;
+  /** Nothing else for its topic has waited with it, which could overtake it if its claim turns out revoked. */
+  isAlone: boolean;
+  /** The claim that it has been sent under. */
+  claim: Claim | undefined;
   joined: Append[] | undefined;
   sizeBytes: number;
 }
 
 export interface Appends {
-  /** In the order of their results. */
   readonly entries: QueuedEntry[];
-  readonly args: [headKeys: Buffer, deltas: Buffer, others: Buffer];
+  /** Those with no claim, each of which gets a result. */
+  readonly packed: Buffer;
 }
 
 /**
@@ -52,11 +52,13 @@ export interface Appends {
  */
 export class AppendQueue {
   readonly #setup: BridgeSetup;
+  readonly #claims: Claims;
   #entries: QueuedEntry[] = [];
   readonly #lastByTopic = new Map<string, QueuedEntry>();
 
-  constructor(setup: BridgeSetup) {
+  constructor(setup: BridgeSetup, claims: Claims) {
     this.#setup = setup;
+    this.#claims = claims;
   }
 
   get oldest(): QueuedEntry | undefined {
@@ -80,10 +82,12 @@ export class AppendQueue {
     const entry = {
       first: append,
       queuedAt: runningMs,
-      leads: !last,
+      isAlone: !last,
+      claim: undefined,
       joined: undefined,
       sizeBytes: data.length,
     };
+    if (last) last.isAlone = false;
     backlog.count++;
     this.#entries.push(entry);
     this.#lastByTopic.set(topic, entry);
@@ -92,33 +96,41 @@ export class AppendQueue {
   /** The oldest, as many as one call may have. */
   take(roundTripMs: number): Appends {
     const maxDeltas = Math.max(MIN_CALL_DELTAS, roundTripMs * CALL_DELTAS_PER_MS);
-    const quick: QueuedEntry[] = [];
-    const rest: QueuedEntry[] = [];
-    let count = 0;
+    const claims = this.#claims;
+    const now = performance.now();
+    let [count, deltas] = [0, 0];
     for (const entry of this.#entries) {
       const { route, continues } = entry.first;
-      const isQuick = route !== undefined && entry.leads;
-      if (isQuick) route.write(keys, deltas, draftOf(entry), continues);
-      else writeAppend(others, draftOf(entry), continues);
-      (isQuick ? quick : rest).push(entry);
+      const draft = draftOf(entry);
+      entry.claim = route && entry.isAlone ? claims.spool(route, draft, now) : undefined;
+      if (entry.claim === undefined) {
+        claims.release(draft.topic);
+        writeAppend(out, draft, continues);
+        if (route) deltas++;
+      }
       if (
         ++count === MAX_CALL_APPENDS ||
-        quick.length >= maxDeltas ||
-        deltas.length + others.length >= MAX_CALL_BYTES
+        deltas >= maxDeltas ||
+        claims.sizeBytes + out.length >= MAX_CALL_BYTES
       )
         break;
     }
-    if (count === this.#entries.length) {
-      this.#entries = [];
-      this.#lastByTopic.clear();
-    } else {
-      this.#forget(this.#entries.splice(0, count));
-    }
-    return { entries: quick.concat(rest), args: [keys.take(), deltas.take(), others.take()] };
+    const entries = this.#entries.splice(0, count);
+    if (this.#entries.length === 0) this.#lastByTopic.clear();
+    else this.#forget(entries);
+    return { entries, packed: out.take() };
   }
 
-  settle({ entries }: Appends, results: Buffer): void {
-    entries.forEach((entry, index) => this.#settle(entry, readResult(results, index, entry.first.draft)));
+  /** `spooledAt` is the timestamp of the claimed deltas, or 0. Those that Redis has not taken wait again. */
+  settle({ entries }: Appends, results: Buffer, spooledAt: number): void {
+    const refused = entries.filter(({ claim }) => claim && (spooledAt === 0 || claim.state === 'revoked'));
+    for (const entry of refused) entry.isAlone = false;
+    this.#entries.unshift(...refused);
+    let index = 0;
+    for (const entry of entries) {
+      if (entry.claim === undefined) this.#settle(entry, readResult(results, index++, entry.first.draft));
+      else if (entry.isAlone) this.#settle(entry, entry.claim.confirm(spooledAt));
+    }
   }
 
   /** Takes with them the queued stream messages of the same topics, which would land behind a hole. */

@@ -3,6 +3,7 @@ import { RingcastError } from '../../core/errors.ts';
 import { isRefusal } from '../connect.ts';
 import type { Session } from '../session.ts';
 import { type Append, AppendQueue, type Appends, type QueuedEntry } from './append-queue.ts';
+import { Claims, type SpoolTerms } from './claims.ts';
 import type { Operations, PartitionState } from './operations.ts';
 import type { BridgeSetup } from './setup.ts';
 import { Witness } from './witness.ts';
@@ -30,11 +31,23 @@ interface Call {
   readonly appends: Appends;
   readonly questions: Question[];
   readonly args: (string | Buffer)[];
+  readonly spool: SpoolTerms | undefined;
   /** Set once a copy may have run unheard: the generation that this shard knew then. */
   resentFrom?: number;
 }
 
-type Answer = [Buffer, number, number, number, number, number, number, results?: Buffer, answers?: unknown[]];
+type Answer = [
+  Buffer,
+  number,
+  number,
+  number,
+  number,
+  number,
+  number,
+  results?: Buffer,
+  answers?: unknown[],
+  spooled?: Buffer,
+];
 
 function unavailable(): RingcastError {
   return new RingcastError('unavailable', 'Redis cannot be reached; try again');
@@ -54,6 +67,7 @@ export class CallQueue {
   readonly #setup: BridgeSetup;
   readonly #owner: CallQueueOwner;
   readonly #witness = new Witness();
+  readonly #claims = new Claims((args, done) => this.request('claim', () => args, done));
   readonly #appends: AppendQueue;
   #questions: Question[] = [];
   #call: Call | undefined;
@@ -69,11 +83,11 @@ export class CallQueue {
     this.#base = base;
     this.#setup = setup;
     this.#owner = owner;
-    this.#appends = new AppendQueue(setup);
+    this.#appends = new AppendQueue(setup, this.#claims);
   }
 
   get isEmpty(): boolean {
-    return this.#appends.oldest === undefined && this.#questions.length === 0;
+    return this.#appends.oldest === undefined && this.#questions.length === 0 && !this.#claims.hasReleases;
   }
 
   append(append: Append): void {
@@ -99,6 +113,16 @@ export class CallQueue {
 
   ask<Name extends keyof Operations>(name: Name, ...args: Operations[Name][0]): Promise<Operations[Name][1]> {
     return promised((done) => this.request(name, () => args, done));
+  }
+
+  releaseIdleClaims(): void {
+    this.#claims.releaseIdle();
+    if (this.#claims.hasReleases) this.wake();
+  }
+
+  /** Releases every claim with the next calls, and asks for no more. */
+  stopClaiming(): void {
+    this.#claims.stop();
   }
 
   wake(): void {
@@ -133,13 +157,14 @@ export class CallQueue {
     const call = session && (this.#call ??= this.#nextCall());
     this.#state = call ? 'sending' : 'idle';
     if (!session || !call) return;
-    const { sequence, resentFrom } = call;
+    const { sequence, resentFrom, spool } = call;
     const header = {
       ...this.#setup.terms,
       ...this.#witness.testimony(session),
       seenTick: this.seenTick,
       sequence,
       resentFrom,
+      spool,
     };
     const readsLogs = call.questions.some(({ name }) => name === 'read' || name === 'page');
     this.#sentAt = performance.now();
@@ -154,10 +179,16 @@ export class CallQueue {
 
   #nextCall(): Call | undefined {
     if (this.isEmpty) return undefined;
+    const claims = this.#claims;
+    // A reading would revoke the topic's claim, which costs Redis far more than a release.
+    for (const { name, build } of this.#questions.slice(0, MAX_CALL_QUESTIONS))
+      if (name === 'read') claims.release(build()[1] as string);
     const appends = this.#appends.take(this.#roundTripMs);
     const questions = this.#questions.splice(0, MAX_CALL_QUESTIONS);
-    const args = [JSON.stringify(questions.map(({ build }) => build())), ...appends.args];
-    return { sequence: ++this.#sequence, appends, questions, args };
+    const asked = questions.map(({ build }) => build());
+    const { releases, records, terms } = claims.take();
+    const args = [JSON.stringify(asked), releases, appends.packed, ...records];
+    return { sequence: ++this.#sequence, appends, questions, args, spool: terms };
   }
 
   #retry(call: Call, mayHaveRun: boolean): void {
@@ -172,8 +203,18 @@ export class CallQueue {
   }
 
   #receive(session: Session, call: Call, answer: Answer): void {
-    const [status, now, tick, generation, directorySince, forgottenUntil, departures, results, answers] =
-      answer;
+    const [
+      status,
+      now,
+      tick,
+      generation,
+      directorySince,
+      forgottenUntil,
+      departures,
+      results,
+      answers,
+      spooled,
+    ] = answer;
     const roundTripMs = performance.now() - this.#sentAt;
     if (session !== this.#timedSession || roundTripMs < this.#roundTripMs) this.#roundTripMs = roundTripMs;
     this.#timedSession = session;
@@ -191,7 +232,7 @@ export class CallQueue {
     if (this.#call !== call) return;
     if (results === undefined || answers === undefined) return this.#abandonCall();
     this.#call = undefined;
-    this.#appends.settle(call.appends, results);
+    this.#appends.settle(call.appends, results, this.#claims.answered(spooled!));
     call.questions.forEach(({ done }, index) => done(answers[index] as never));
     this.#setup.host.scheduleFlush();
   }
@@ -200,6 +241,7 @@ export class CallQueue {
   #abandonCall(): void {
     const { appends, questions } = this.#call!;
     this.#call = undefined;
+    this.#claims.forgetAll();
     this.#failAppends(appends.entries, () => false);
     for (const { done } of questions) done(unavailable());
   }

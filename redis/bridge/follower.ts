@@ -1,7 +1,9 @@
 import { RingcastError } from '../../core/errors.ts';
 import { type Frame, readFrames } from '../codec.ts';
+import { FRAME } from '../format.ts';
 import type { Partition, TopicListening } from './partition.ts';
 import type { Replica } from './replica.ts';
+import type { FollowedClaim, SpoolListener } from './spool-reader.ts';
 import { readTopic } from './topic-reading.ts';
 
 /** What may gather while a topic is read. Past it the frames are dropped, and the topic is read again. */
@@ -9,14 +11,18 @@ const MAX_HEARD_BYTES = 16 * 1024 * 1024;
 
 type Synced = (error?: RingcastError) => void;
 
-/** Keeps a replica up to date, from `sync` until `stop`: by the topic's channel, and from its log after any hole. */
-export class Follower implements TopicListening {
+/**
+ * Keeps a replica up to date, from `sync` until `stop`: by the topic's channel and
+ * its claim's records, and from its log after any hole.
+ */
+export class Follower implements TopicListening, SpoolListener {
   readonly topic: string;
   readonly #partition: Partition;
   readonly #replica: Replica;
   /** Frames that wait for a reading. Absent while the replica is up to date. */
   #heard: Frame[] | undefined;
   #heardBytes = 0;
+  #claim: FollowedClaim | undefined;
   #needsReading = false;
   #isAsking = false;
   #isStopped = false;
@@ -46,6 +52,7 @@ export class Follower implements TopicListening {
 
   stop(): void {
     this.#isStopped = true;
+    this.#forgetClaim();
     this.#partition.unfollow(this);
   }
 
@@ -53,13 +60,21 @@ export class Follower implements TopicListening {
     const { queue } = this.#partition;
     for (const frame of readFrames(payload)) {
       if (frame.tick > queue.seenTick) queue.seenTick = frame.tick;
-      this.#take(frame);
+      if (frame.kind === FRAME.changed && frame.head !== '') this.#claimChanged(frame);
+      else this.#take(frame);
     }
+    if (this.#needsReading) this.proceed();
+  }
+
+  spooled(frame: Frame): void {
+    this.#take(frame);
     if (this.#needsReading) this.proceed();
   }
 
   /** Something may have been missed. Nothing more is handed over until a reading that begins after now. */
   doubt(): void {
+    // Its revocation may be what was missed. The reading ends the claim, and brings all that it had.
+    this.#forgetClaim();
     this.#needsReading = true;
     this.#heard ??= [];
     this.#partition.fellBehind(this);
@@ -98,6 +113,20 @@ export class Follower implements TopicListening {
     this.#heardBytes = 0;
     for (const frame of heard) this.#take(frame);
     if (this.isCurrent) this.#partition.caughtUp(this);
+  }
+
+  #claimChanged(frame: Frame): void {
+    this.#forgetClaim();
+    // A grant may come with an announcement.
+    this.#replica.activeAt = Math.max(this.#replica.activeAt, frame.timestamp);
+    if (frame.body.length === 0) return;
+    this.#claim = this.#partition.spool.follow(frame, this);
+    if (this.#claim === undefined) this.doubt();
+  }
+
+  #forgetClaim(): void {
+    if (this.#claim) this.#partition.spool.forget(this.#claim);
+    this.#claim = undefined;
   }
 
   #take(frame: Frame): void {

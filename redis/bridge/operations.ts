@@ -1,6 +1,15 @@
 /** A log or a stream's body: its stream id, its first entry's id, a page of frames, and where to go on from. */
 export type Source = [id: Buffer, first: Buffer, frames: Buffer, from: Buffer];
 
+/** Where a claim begins, and the other holders that follow its topic. */
+export type Grant = [
+  epoch: Buffer,
+  offset: number,
+  grantedAt: number,
+  generation: number,
+  followers: Buffer[],
+];
+
 /** What the script can be asked besides appends, each as its arguments and its answer. */
 export interface Operations {
   barrier: [[], number];
@@ -31,6 +40,8 @@ export interface Operations {
     [topic: string, epoch: string, id: string, first: string, from: string, to: string],
     [] | [frames: Buffer, from: Buffer],
   ];
+  claim: [[topic: string, number: number, streamId: string, producer: string, head: string], [] | Grant];
+  unfollow: [[topic: string], number];
   discard: [[topic: string], number];
   erase: [[topic: string], number];
   signal: [[topic: string, signal: string], number];

@@ -6,10 +6,12 @@ import { CallQueue, type CallQueueOwner } from './call-queue.ts';
 import type { PartitionState } from './operations.ts';
 import { RefreshQueue } from './refresh-queue.ts';
 import type { BridgeSetup } from './setup.ts';
+import { SpoolReader } from './spool-reader.ts';
 
 const MAX_RENEWAL_INTERVAL_MS = 1000;
 const CHANNELS_AT_A_TIME = 1000;
 const TOPIC_CHANNEL = 't:';
+const SPOOL_CHANNEL = 'q:';
 
 /** Something that reads a channel of the partition, and can make up for what it missed. */
 export interface Listening {
@@ -33,6 +35,7 @@ export class Partition implements CallQueueOwner {
   readonly holder: string;
   readonly queue: CallQueue;
   readonly registrations: Registrations;
+  readonly spool: SpoolReader;
   state: PartitionState | undefined;
   readonly #setup: BridgeSetup;
   readonly #renewalIntervalMs: number;
@@ -59,6 +62,8 @@ export class Partition implements CallQueueOwner {
     this.#renewalIntervalMs = Math.min(MAX_RENEWAL_INTERVAL_MS, setup.terms.leaseMs / 5);
     this.queue = new CallQueue(base, setup, this);
     this.registrations = new Registrations(this.queue);
+    this.spool = new SpoolReader(this.holder, this.queue);
+    this.listen(SPOOL_CHANNEL + this.holder, this.spool);
   }
 
   get isReady(): boolean {
@@ -97,6 +102,11 @@ export class Partition implements CallQueueOwner {
   unfollow(follower: TopicListening): void {
     this.unlisten(TOPIC_CHANNEL + follower.topic);
     this.#refreshQueue.delete(follower);
+    this.queue.request(
+      'unfollow',
+      () => [follower.topic],
+      () => {},
+    );
   }
 
   fellBehind(listening: Listening): void {
@@ -176,12 +186,14 @@ export class Partition implements CallQueueOwner {
 
   tick(): void {
     this.queue.expire(this.#setup.runningMs);
+    this.queue.releaseIdleClaims();
     if (performance.now() >= this.#renewAt) this.#renew();
   }
 
   /** Sends what is queued, and gives up the lease, so that the other hosts need not wait for it to end. */
   async resign(): Promise<void> {
     this.#isResigning = true;
+    this.queue.stopClaiming();
     if (this.#session === undefined) return;
     do await this.queue.ask('barrier');
     while (!this.queue.isEmpty);

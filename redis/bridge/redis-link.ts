@@ -4,8 +4,8 @@ import { RingcastError } from '../../core/errors.ts';
 import type { Stamp } from '../../core/message-id.ts';
 import type { Draft } from '../../core/message.ts';
 import type { Member } from '../../core/presence.ts';
-import { DeltaRoute } from '../delta-route.ts';
 import { ANNOUNCE_INTERVAL_MS } from '../format.ts';
+import { DeltaRoute } from './delta-route.ts';
 import { Follower } from './follower.ts';
 import { opaque } from './operations.ts';
 import type { Partition } from './partition.ts';
@@ -40,12 +40,12 @@ export class RedisLink implements TopicLink {
   }
 
   append(draft: Draft, done: Reply<Stamp>): void {
-    const { queue, base } = this.#partition;
+    const { queue } = this.#partition;
     if (draft.stream === undefined) return queue.append({ draft, continues: false, route: undefined, done });
     queue.append({
       draft,
       continues: this.#listener.isStreaming(draft.stream.id),
-      route: (this.#route = DeltaRoute.of(base, draft, this.#route)),
+      route: (this.#route = DeltaRoute.of(draft, this.#route)),
       done: (result) => {
         // Redis may have lost the stream, and a reading is how the listener learns of that.
         if (result instanceof RingcastError && result.code === 'unavailable') this.#follower?.doubt();

@@ -1,7 +1,7 @@
 import type { Stamp } from '../../core/message-id.ts';
 import type { Position } from '../../core/message.ts';
 import type { Member } from '../../core/presence.ts';
-import { type Frame, readFrames } from '../codec.ts';
+import { entriesIn, type Frame, readFrames } from '../codec.ts';
 import type { CallQueue } from './call-queue.ts';
 import type { Source } from './operations.ts';
 
@@ -47,6 +47,9 @@ export async function readTopic(
   const last = { epoch: String(epoch), offset, timestamp };
   const parts = await Promise.all(sources.map((source) => readSource(queue, topic, source, last)));
   if (parts.includes(undefined)) return undefined;
+  // The position may lie inside a checkpoint.
+  const knownOffset = from.epoch === last.epoch ? from.offset : 0;
+  const entries = (parts as Frame[][]).flat().filter((entry) => entry.offset > knownOffset);
   return {
     ...last,
     tick,
@@ -57,7 +60,7 @@ export async function readTopic(
     announcedAt,
     lostAt,
     dropped: { offset: droppedOffset, timestamp: droppedAt },
-    entries: (parts as Frame[][]).flat().sort((one, other) => one.offset - other.offset),
+    entries: entries.sort((one, other) => one.offset - other.offset),
     transients: readFrames(transients),
     transientCount,
     transientAt,
@@ -87,5 +90,5 @@ async function readSource(
     pages.push(page[0]);
     from = page[1];
   }
-  return pages.flatMap(readFrames);
+  return pages.flatMap(readFrames).flatMap(entriesIn);
 }

@@ -6,8 +6,6 @@ local TRANSIENT_GRACE_MS = 2000
 local MAX_WAITING_TRANSIENTS = 256
 local MAX_WAITING_TRANSIENT_BYTES = 16 * 1024
 
-local nowText = tostring(now) .. '-'
-
 local function passTransient(head, text, data)
   local epoch, timestamp = newEpoch(), math.max(now, head.timestamp)
   local bytes = frame(FRAME_TRANSIENT, text, data, epoch, head.offset, timestamp)
@@ -59,17 +57,10 @@ end
 local pack, unpackStruct = struct.pack, struct.unpack
 local headPrefix, logPrefix = base .. 't:', logKey('')
 
--- Whether a topic is due no new epoch, no upkeep and no announcement.
+-- Whether a topic has no claim, and is due no new epoch, no upkeep and no announcement.
 local function isRoutine(generation, timestamp, announcedAt, keptAt)
   return generation == anchor.generation and timestamp <= now and keptAt <= now and keptAt > now - PERIOD_MS and
     announcedAt <= now and announcedAt > now - ANNOUNCE_INTERVAL_MS and announcedAt >= anchor.directorySince
-end
-
--- Returns the result of an entry that took the offsets after `offset`, up to `last`.
-local function publishEntry(headKey, epoch, offset, last, text, data)
-  anchor.tick = anchor.tick + 1
-  run('SPUBLISH', headKey, pack(FRAME_LAYOUT, FRAME_ENTRY, epoch, last, now, anchor.tick, #text, text, #data, data))
-  return pack(RESULT_LAYOUT, 0, epoch, offset + 1, now)
 end
 
 -- The usual case: a plain message to a routine topic. It builds no table and rewrites only the start of the
@@ -84,7 +75,9 @@ local function appendQuickly(topic, flags, text, data)
   local last = offset + (flags == 0 and 1 or unpackStruct('<I4', data))
   if not run('XADD', logPrefix .. topic, 'NOMKSTREAM', nowText .. last, text, data) then return end
   run('SETRANGE', key, '0', pack('<dddd', last, now, count + 1, bytes + #text + #data))
-  return publishEntry(key, epoch, offset, last, text, data)
+  anchor.tick = anchor.tick + 1
+  run('SPUBLISH', key, pack(FRAME_LAYOUT, FRAME_ENTRY, epoch, last, now, anchor.tick, #text, text, #data, data))
+  return pack(RESULT_LAYOUT, 0, epoch, offset + 1, now)
 end
 
 local function appendOnce(receipt, topic, ...)

@@ -5,6 +5,7 @@ import { EARLY_STOP_MS, MAX_SHUT_OUT, MAX_STOP_BYTES, RESUME_TYPE } from '../../
 import {
   ANNOUNCE_INTERVAL_MS,
   APPEND_FLAG,
+  CLAIM_LIFE_MS,
   FRAME,
   FRAME_LAYOUT,
   HEAD_MARK,
@@ -12,6 +13,8 @@ import {
   REFRESH_INTERVAL_MS,
   REFUSALS,
   RESULT_LAYOUT,
+  SPOOL_HEADER_LAYOUT,
+  SPOOL_RECORD_LAYOUT,
   STEP,
 } from '../format.ts';
 
@@ -22,17 +25,19 @@ const FILES = [
   'directory.lua',
   'streams.lua',
   'appends.lua',
-  'deltas.lua',
+  'spool.lua',
+  'claims.lua',
   'registrations.lua',
   'reads.lua',
   'shared-state.lua',
   'call.lua',
 ];
 
-/** What the hosts and the script must agree on, as the script's first locals. */
-const CONSTANTS = {
+/** What the hosts and the script must agree on. The values take the place of the names: Lua allows only 200 locals. */
+const CONSTANTS: Record<string, string | number> = {
   ANNOUNCE_INTERVAL_MS,
   BASE32,
+  CLAIM_LIFE_MS,
   EARLY_STOP_MS,
   FRAME_LAYOUT,
   MAX_SHUT_OUT,
@@ -41,7 +46,9 @@ const CONSTANTS = {
   PAGE_NAMES,
   REFRESH_INTERVAL_MS,
   RESULT_LAYOUT,
-  HEAD_MARK_RESET: HEAD_MARK.reset,
+  SPOOL_HEADER_LAYOUT,
+  SPOOL_RECORD_LAYOUT,
+  ...prefixed('HEAD_MARK', Object.entries(HEAD_MARK)),
   ...prefixed('APPEND_FLAG', Object.entries(APPEND_FLAG)),
   ...prefixed('FRAME', Object.entries(FRAME)),
   ...prefixed('STEP', Object.entries(STEP)),
@@ -51,22 +58,19 @@ const CONSTANTS = {
   ),
 };
 
-function prefixed(prefix: string, members: (readonly [string, number])[]): Record<string, number> {
+function prefixed<Value>(prefix: string, members: (readonly [string, Value])[]): Record<string, Value> {
   return Object.fromEntries(
     members.map(([name, value]) => [`${prefix}_${name.replace(/[A-Z]/g, '_$&').toUpperCase()}`, value]),
   );
 }
 
 /** The script's pieces in order. Each text ends in a line feed. */
-export const SOURCES = [
-  {
-    file: 'index.ts',
-    text: Object.entries(CONSTANTS)
-      .map(([name, value]) => `local ${name} = ${JSON.stringify(value)}\n`)
-      .join(''),
-  },
-  ...FILES.map((file) => ({ file, text: readFileSync(new URL(file, import.meta.url), 'utf8') })),
-];
+export const SOURCES = FILES.map((file) => ({
+  file,
+  text: readFileSync(new URL(file, import.meta.url), 'utf8').replace(/\b[A-Z][A-Z\d_]+\b/g, (name) =>
+    name in CONSTANTS ? JSON.stringify(CONSTANTS[name]) : name,
+  ),
+}));
 
 /** The one script that the bridge runs. */
 export const SCRIPT = SOURCES.map(({ text }) => text).join('');

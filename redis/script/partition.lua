@@ -9,6 +9,8 @@
 
 -- How long, after the data has changed servers, the hosts have to vouch that none of it is missing.
 local WITNESS_WAIT_MS = 2000
+-- How far ahead the doubt that bars earlier releases is dated. The half sets it apart from any real one.
+local BAR_AHEAD_MS = 1500.5
 -- The record of a host's last call outlasts any copy of it that a stalled link might still deliver.
 local RECORD_LIFE_MS = 30 * 60000
 
@@ -17,7 +19,8 @@ local call = cjson.decode(ARGV[1])
 local base, holder = KEYS[1], call.holder
 local clock = run('TIME')
 local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
-local leasesKey, witnessesKey = base .. 'leases', base .. 'witnesses'
+local nowText = now .. '-'
+local leasesKey, witnessesKey, claimsKey = base .. 'leases', base .. 'witnesses', base .. 'claims'
 local anchor
 local operations, repeatable = {}, {}
 
@@ -34,6 +37,8 @@ local function isLater(id, than)
   end
   return false
 end
+
+local function recordKey(who) return base .. 'w:' .. who end
 
 local function takeTick()
   anchor.tick = anchor.tick + 1
@@ -81,11 +86,21 @@ local function hasLostCall(recordedSequence)
     now - ran.at < RECORD_LIFE_MS
 end
 
+-- The scripts of earlier releases know nothing of claims (claims.lua), and two things keep them apart. Such a
+-- script drops the value that follows the anchor, and no claim is honoured for a lease after that. And while
+-- there is any claim, the anchor is stored as in doubt, at which such a script does nothing but wait.
+local function unpackAnchor(stored)
+  local unpacked, isUnshared = cmsgpack.unpack(stored)
+  if not isUnshared then unpacked.sharedUntil = now + call.leaseMs end
+  if unpacked.doubtSince == unpacked.barredAt then unpacked.doubtSince = 0 end
+  return unpacked
+end
+
 -- Returns whether the data may be used yet.
 local function loadAnchor(recordedSequence)
   local stored = run('GET', base)
-  anchor = stored and cmsgpack.unpack(stored) or
-    { node = call.node, tick = 0, departures = 0, directorySince = 0, calledAt = now, reapFrom = 0 }
+  anchor = stored and unpackAnchor(stored) or
+    { node = call.node, tick = 0, departures = 0, directorySince = 0, calledAt = now, reapFrom = 0, sharedUntil = 0 }
   if not stored or call.seenTick > anchor.tick or hasLostCall(recordedSequence) then
     anchor.node = call.node
     beginGeneration()
@@ -102,5 +117,7 @@ local function loadAnchor(recordedSequence)
 end
 
 local function saveAnchor()
-  run('SET', base, cmsgpack.pack(anchor), 'PX', call.keyLifeMs * 2)
+  anchor.barredAt = anchor.doubtSince == 0 and run('EXISTS', claimsKey) == 1 and now + BAR_AHEAD_MS or nil
+  anchor.doubtSince = anchor.barredAt or anchor.doubtSince
+  run('SET', base, cmsgpack.pack(anchor, true), 'PX', call.keyLifeMs * 2)
 end

@@ -14,7 +14,9 @@ local function readEntries(key, from, to)
     for _, entry in ipairs(entries) do
       if budgetBytes <= 0 then return table.concat(frames), from end
       local timestamp, offset = parseId(entry[1])
-      frames[#frames + 1] = frame(FRAME_ENTRY, entry[2][1], entry[2][2], nil, offset, timestamp)
+      local text, data, _, ages = unpack(entry[2])
+      frames[#frames + 1] = ages and frame(FRAME_CHECKPOINT, text, data .. ages, nil, offset, timestamp) or
+        frame(FRAME_ENTRY, text, data, nil, offset, timestamp)
       budgetBytes, from = budgetBytes - #frames[#frames], '(' .. entry[1]
     end
     if #entries < ENTRIES_AT_A_TIME then return table.concat(frames), '' end
@@ -62,6 +64,7 @@ end
 
 function repeatable.read(topic, epoch, offset, timestamp)
   local head = loadHead(topic)
+  addFollower(topic)
   if epoch == head.epoch and offset > head.offset then renewEpoch(head) end
   if epoch ~= head.epoch then offset, timestamp = 0, 0 end
   local transients = epoch == '' and table.concat(run('LRANGE', base .. 'x:' .. topic, 0, -1)) or ''
@@ -91,7 +94,8 @@ function repeatable.describe(topics)
     local closed = run('XLEN', logKey(topic)) + run('ZCARD', indexKey(topic)) - open
     if closed > 0 and run('EXISTS', indexKey(topic)) == 0 then closed = head.offset - head.droppedOffset end
     if head.timestamp < now - call.keepMs then closed = 0 end
-    infos[at] = { head.epoch, head.offset, head.timestamp, readers, members, math.min(closed, call.keepCount) + open }
+    local last = head.claim and (spooledDeltas(head, 1) or {})[1] or head
+    infos[at] = { head.epoch, last.offset, last.timestamp, readers, members, math.min(closed, call.keepCount) + open }
   end
   return infos
 end

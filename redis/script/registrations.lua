@@ -21,7 +21,7 @@ local function readersByHolder(topic)
 end
 
 local function tellMembers(topic, kind, who, body)
-  local head = loadHead(topic)
+  local head = loadHead(topic, true)
   takeTick()
   push(head, frame(kind, who, body))
 end
@@ -68,12 +68,12 @@ function operations.hold(topic, readers, isComplete, members, left)
     run('PEXPIRE', holdersKey(topic), registrationLifeMs)
     run('SADD', heldKey(holder), topic)
     run('PEXPIRE', heldKey(holder), registrationLifeMs)
-    loadHead(topic)
+    loadHead(topic, true)
     list(topic)
   else
     run('HDEL', holdersKey(topic), holder)
     run('SREM', heldKey(holder), topic)
-    if run('EXISTS', base .. 't:' .. topic) == 1 then loadHead(topic).wasHeld = true end
+    if run('EXISTS', base .. 't:' .. topic) == 1 then loadHead(topic, true).wasHeld = true end
   end
   return settleOccupancy(topic)
 end
@@ -89,6 +89,7 @@ local function reap(who)
     run('ZADD', leasesKey, 'XX', 0, who)
     return 1, vacated
   end
+  trimSpool(who)
   anchor.departures = anchor.departures + run('ZREM', leasesKey, who)
   return who == holder and 0 or 1, vacated
 end
@@ -99,8 +100,10 @@ function operations.renew()
   if string.sub(base, -4) == '{0}:' then run('SET', confirmsKey(holder), 1, 'PX', registrationLifeMs) end
   for _, key in ipairs({ leasesKey, namesKey, activeKey }) do run('PEXPIRE', key, call.keyLifeMs * 2) end
   pruneDirectory(100)
+  local hasMore = sweepClaims()
+  trimSpool(holder)
   local expired = now >= anchor.reapFrom and run('ZRANGEBYSCORE', leasesKey, 0, now, 'LIMIT', 0, 1)[1]
-  if not expired then return { hadLease, 0, {} } end
+  if not expired then return { hadLease, hasMore and 1 or 0, {} } end
   return { hadLease, reap(expired) }
 end
 

@@ -12,6 +12,9 @@ local heads, touched, epochsMade = {}, {}, 0
 local keepMs = math.max(call.keepMs, PERIOD_MS)
 local logLifeMs = keepMs + PERIOD_MS
 
+-- Defined in claims.lua.
+local revokeClaim
+
 local function newEpoch()
   epochsMade = epochsMade + 1
   local digest = redis.sha1hex(holder .. call.sequence .. ' ' .. epochsMade .. ' ' .. now)
@@ -33,19 +36,23 @@ end
 
 local function unpackHead(topic, stored)
   local offset, timestamp, count, bytes, epoch, generation, announcedAt, keptAt, life, lostAt, keptOffset,
-    droppedOffset, droppedAt, transients, transientAt, priorEpochs = struct.unpack(HEAD_LAYOUT, stored)
+    droppedOffset, droppedAt, transients, transientAt, priorEpochs, claimAt = struct.unpack(HEAD_LAYOUT, stored)
+  local claim
+  if generation == 0 then generation, claim = cmsgpack.unpack(string.sub(stored, claimAt)) end
   return { topic = topic, epoch = epoch, offset = offset, timestamp = timestamp, generation = generation,
     life = life, announcedAt = announcedAt, lostAt = lostAt, keptAt = keptAt, keptOffset = keptOffset,
     count = count, bytes = bytes, droppedOffset = droppedOffset, droppedAt = droppedAt,
-    transients = transients, transientAt = transientAt, priorEpochs = priorEpochs }
+    transients = transients, transientAt = transientAt, priorEpochs = priorEpochs, claim = claim }
 end
 
--- A ticket (see deltas.lua) holds only if nothing has followed the delta that left it.
+-- A claimed head's offset is out of date. It is stored with no generation, so that a script that does not
+-- know of claims, should one ever get to it, begins a new epoch and uses no offset twice.
 local function packHead(head)
-  local ticket = head.ticket and head.ticketPlace == head.epoch .. head.offset and struct.pack('<d', head.ticket) or ''
+  local generation, claim = head.generation, ''
+  if head.claim then generation, claim = 0, cmsgpack.pack(generation, head.claim) end
   return struct.pack(HEAD_LAYOUT, head.offset, head.timestamp, head.count, head.bytes, head.epoch,
-    head.generation, head.announcedAt, head.keptAt, head.life, head.lostAt, head.keptOffset, head.droppedOffset,
-    head.droppedAt, head.transients, head.transientAt, head.priorEpochs) .. ticket
+    generation, head.announcedAt, head.keptAt, head.life, head.lostAt, head.keptOffset, head.droppedOffset,
+    head.droppedAt, head.transients, head.transientAt, head.priorEpochs) .. claim
 end
 
 local function peekHead(topic)
@@ -119,10 +126,12 @@ local function keepUp(head)
 end
 
 -- The head stays in memory until saveHeads, so that a topic costs one read and one write a call.
-local function loadHead(topic)
-  local head = heads[topic]
-  if head then return head end
-  head = peekHead(topic) or emptyHead(topic)
+-- With `keepsClaim`, its offset and timestamp may be out of date.
+local function loadHead(topic, keepsClaim)
+  local known = heads[topic]
+  local head = known or peekHead(topic) or emptyHead(topic)
+  if head.claim and not (keepsClaim and head.generation == anchor.generation) then revokeClaim(head) end
+  if known then return head end
   if head.generation ~= anchor.generation then renewEpoch(head) end
   if math.abs(now - head.keptAt) >= PERIOD_MS or head.bytes >= PERIOD_BYTES then keepUp(head) end
   heads[topic], touched[#touched + 1] = head, topic

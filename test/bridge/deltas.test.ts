@@ -22,20 +22,6 @@ describe("a stream's deltas in Redis", needsRedis, () => {
     return { client, producer };
   }
 
-  it('do not ask the fence again', async () => {
-    const { client, producer } = await begin('quick');
-    await redis.call('config', 'resetstat');
-    for (const content of 'efghijklmnopqrstuvwx') await write(producer, 'quick', 'token', { content });
-    const stats = await redis.call('info', 'commandstats');
-    const calls = (command: string) =>
-      Number(new RegExp(`cmdstat_${command}:calls=(\\d+)`).exec(stats)?.[1] ?? 0);
-    assert.equal(calls('xadd'), 20);
-    assert.ok(calls('setrange') >= 18 && calls('zscore') < 10, stats);
-    await write(producer, 'quick', 'message.complete');
-    await client.message('message.complete');
-    assert.equal(textOf(client.messages), 'abcdefghijklmnopqrstuvwx');
-  });
-
   it('are joined while they wait, and each keeps its own offset and receipt', async () => {
     const { client, producer } = await begin('joined');
     link.proxy.stall();

@@ -8,9 +8,22 @@ import { admin } from '../admin/support/operator.ts';
 import { needsRedis, TestRedis } from '../support/redis-server.ts';
 import { type Clients, serviceToken, startTestServer, token } from '../support/server.ts';
 import { SocketClient } from '../support/socket-client.ts';
+import { Dictation } from './dictation.ts';
+import { FaultyLink } from './faulty-link.ts';
 import { HostProcess } from './host-process.ts';
-import { dataOf, gapsOf, historyOf, pour, range, reader, textOf, write } from './hosts.ts';
-import { checkOutReleased, needsReleased } from './released.ts';
+import {
+  dataOf,
+  gapsOf,
+  historyOf,
+  Hosts,
+  pour,
+  range,
+  reader,
+  textOf,
+  untilStatus,
+  write,
+} from './hosts.ts';
+import { checkOutReleased, needsReleased, RELEASES } from './released.ts';
 
 const WORDS = range(12).map((n) => `wörd ${n} `);
 const chunkOf = (word: string) => tokenEvent(1, 3).replace(BLANK_STAMP, word);
@@ -68,7 +81,46 @@ async function dictate(
   }
 }
 
-describe('the released version on the same Redis', { skip: needsRedis.skip || needsReleased.skip }, () => {
+const skip = needsRedis.skip || needsReleased.skip;
+
+describe('an earlier version that joins in mid-answer', { skip, concurrency: true }, () => {
+  for (const commit of RELEASES) {
+    it(`${commit} reads all that was written under claims, and costs nobody a gap`, async (t) => {
+      const released = checkOutReleased(commit);
+      t.after(() => released.remove());
+      await using redis = await TestRedis.start();
+      await using link = await FaultyLink.to(redis.port);
+      await using hosts = new Hosts(redis.url);
+      const current = await hosts.start();
+      link.proxy.stall();
+      const environment = { REDIS_URL: link.url, REDIS_PREFIX: hosts.prefix, REDIS_TIMEOUT: '0.5' };
+      await using old = await HostProcess.start(environment, released.cli);
+      const client = await reader(current, 'late');
+      const answer = new Dictation(await current.connect(), 'late', redis, hosts);
+      await answer.untilClaimed();
+      await answer.say(3);
+      await answer.untilUnclaimed();
+      await answer.untilClaimed();
+      link.restore();
+      let isReady = false;
+      const ready = untilStatus(old, 200).finally(() => (isReady = true));
+      while (!isReady) await answer.say(1).then(() => redis.call('ping'));
+      await ready;
+
+      const late = await reader(old, 'late', { since: 1 });
+      const replayed = answer.text;
+      assert.equal(textOf(late.subscribed.history), replayed);
+      await answer.say(6);
+      assert.equal((await old.publish('late', 'plain')).offset, answer.receipts.length + 1);
+      await answer.say(6);
+      await answer.heardBy([client]);
+      await untilText(late, answer.text.slice(replayed.length));
+      assert.deepEqual(gapsOf(late), []);
+    });
+  }
+});
+
+describe('the released version on the same Redis', { skip }, () => {
   let redis, released, old, current;
   const startCurrent = () => startTestServer({ redisUrl: redis.url });
   before(async () => {

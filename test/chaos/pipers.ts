@@ -6,7 +6,9 @@ import type { Random } from '../support/random.ts';
 import { type Clients, serviceToken } from '../support/server.ts';
 import type { PipedAnswer } from './checker.ts';
 
-const TOPIC = 'answers';
+const SHARED_TOPIC = 'answers';
+/** Each has one answer at a time, which is so written under claims. */
+const OWN_TOPICS = ['alone.a', 'alone.b', 'alone.c', 'alone.d'];
 const WORDS = words(60);
 
 /** Backends that pipe answers at a model's pace, and a reader of them, all through the SDK and a balancer. */
@@ -26,15 +28,17 @@ export class Pipers {
 
   async start(): Promise<void> {
     const find = (id: string) => this.answers.find((answer) => answer.id === id);
-    await this.#reader.subscribe(TOPIC, {
+    const handlers = {
       onStream: ({ id, status, text }: Stream) => find(id)?.shown.push({ status, text, at: Date.now() }),
       onGap: () =>
         this.answers.forEach((answer) => (answer.hadGap ||= answer.shown.at(-1)?.status !== 'completed')),
-    });
-    for (const backend of [this.#client(), this.#client()]) {
+    };
+    await Promise.all([SHARED_TOPIC, ...OWN_TOPICS].map((topic) => this.#reader.subscribe(topic, handlers)));
+    for (const ownTopics of [OWN_TOPICS.slice(0, 2), OWN_TOPICS.slice(2)]) {
+      const backend = this.#client();
       // A client that has never had a link takes a host that is down for one without WebSockets.
-      await backend.pipe(TOPIC, 'Ready');
-      this.#loops.push(this.#pipe(backend), this.#pipe(backend));
+      await backend.pipe(SHARED_TOPIC, 'Ready');
+      for (const topic of [SHARED_TOPIC, ...ownTopics]) this.#loops.push(this.#pipe(backend, topic));
     }
   }
 
@@ -69,7 +73,7 @@ export class Pipers {
     });
   }
 
-  async #pipe(backend: PubSub): Promise<void> {
+  async #pipe(backend: PubSub, topic: string): Promise<void> {
     async function* model() {
       for (const word of WORDS) yield Buffer.from(await sleep(20, tokens([word])));
       yield Buffer.from(ENDING);
@@ -83,7 +87,7 @@ export class Pipers {
         hadGap: false,
       };
       this.answers.push(answer);
-      answer.outcome = await backend.pipe(TOPIC, model(), { id: answer.id }).then(
+      answer.outcome = await backend.pipe(topic, model(), { id: answer.id }).then(
         ({ status, code }) => code ?? status,
         ({ message }) => message,
       );

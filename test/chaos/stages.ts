@@ -70,7 +70,10 @@ async function cluster(random: Random): Promise<Stage> {
   const group = await RedisCluster.start();
   const faults = [
     { name: 'migrate a slot', strike: () => group.migrateSlotOf(`*:t:chaos.${random.pick([...'abcd'])}`) },
-    { name: "migrate a stream's slot", strike: () => group.migrateSlotOf('*:t:answers') },
+    {
+      name: "migrate a stream's slot",
+      strike: () => group.migrateSlotOf(`*:t:${random.pick(['answers', 'alone.a'])}`),
+    },
     {
       name: 'restart a master from an old snapshot',
       strike: () => rollBack(random.pick(group.masters), random),

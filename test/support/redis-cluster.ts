@@ -32,12 +32,16 @@ export class RedisCluster {
       });
       cluster.masters.push(master);
     }
-    for (const master of cluster.masters)
+    await cluster.#untilUp();
+    return cluster;
+  }
+
+  async #untilUp(): Promise<void> {
+    for (const master of this.masters)
       await eventually(async () => {
         const info = await master.call('cluster', 'info');
         return info.includes('cluster_state:ok') && info.includes(`cluster_slots_ok:${SLOTS}`);
       });
-    return cluster;
   }
 
   /** Resolves once the replica has the master's data, and every master knows of it. */
@@ -74,6 +78,8 @@ export class RedisCluster {
 
   /** Moves the slot of the first key that matches to the next master, a few keys at a time. */
   async migrateSlotOf(keyPattern: string): Promise<void> {
+    // Hosts are ready before a master that has restarted is.
+    await this.#untilUp();
     const found = await Promise.all(this.masters.map((master) => master.call('keys', keyPattern)));
     const index = found.findIndex((keys) => keys.length > 0);
     if (index < 0) throw new Error(`No key matches ${keyPattern}`);
