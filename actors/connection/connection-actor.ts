@@ -15,7 +15,7 @@ const TIMER_HORIZON_MS = 3000;
 /** Providers' clients hand out a cached token until some 15 seconds before it expires. */
 const LAST_PART_OF_LIFE = 1 / 5;
 const SEEN_INTERVAL_MS = 10_000;
-const MAX_REST_MS = 10_000;
+const MAX_REST_MS = 60_000;
 
 export interface ConnectionDeps extends SubscriptionsDeps, PublisherDeps {
   readonly newId: () => string;
@@ -39,7 +39,7 @@ export class ConnectionActor {
   quotaKeys: readonly string[];
   identity: Identity;
   isClosed = false;
-  /** When the client last showed life. The transport sets it. */
+  /** When the client last showed life. */
   heardAt: number;
   readonly #deps: ConnectionDeps;
   readonly #registry: ConnectionRegistry;
@@ -136,13 +136,17 @@ export class ConnectionActor {
     this.outlet.outbox.guard(() => this.outlet.notify(notice));
   }
 
+  /** The client has shown life. Its members learn of that now, so that no tick need come and look. */
+  heard(now: number): void {
+    this.heardAt = now;
+    if (now - this.#seenAt < SEEN_INTERVAL_MS) return;
+    this.#seenAt = now;
+    for (const { member, feed } of this.subscriptions.all()) if (member) this.#registry.seen(feed, this.id);
+  }
+
   /** Returns when it needs its next tick. */
   tick(now: number): number {
     this.watchExpiry(now);
-    if (this.heardAt - this.#seenAt >= SEEN_INTERVAL_MS) {
-      this.#seenAt = this.heardAt;
-      for (const { member, feed } of this.subscriptions.all()) if (member) this.#registry.seen(feed, this.id);
-    }
     const dueAt = Math.min(this.#warnAt, this.identity.expiresAtMs - TIMER_HORIZON_MS);
     try {
       return Math.min(this.outlet.tick(now), dueAt, now + MAX_REST_MS);
@@ -181,7 +185,7 @@ export class ConnectionActor {
 
   /** A reader that takes what it is sent is alive, even if our pings are still queued behind that. */
   drained(): void {
-    this.heardAt = this.#deps.runtime.now();
+    this.heard(this.#deps.runtime.now());
   }
 
   /** With an error the client is told why. Without one, it has gone already. */

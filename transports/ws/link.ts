@@ -33,6 +33,8 @@ const CLOSE_CODES: Partial<Record<ErrorCode, number>> = {
 };
 
 export const PING = Buffer.from(frameOf(OPCODE.ping, ''));
+/** An empty frame and its mask. */
+const PONG_BYTES = 6;
 
 export function closeCodeOf({ code }: RingcastError): number {
   return CLOSE_CODES[code] ?? 1008;
@@ -88,6 +90,7 @@ export class Link implements FrameListener {
   #framesRead = 0;
   /** A service's, and so read without turns. */
   #isTrusted = false;
+  #isPongDue = false;
 
   /** `head` is what was read along with the handshake. */
   constructor(socket: Duplex, head: Buffer, listener: LinkListener) {
@@ -127,6 +130,11 @@ export class Link implements FrameListener {
     });
   }
 
+  ping(): void {
+    this.#isPongDue = true;
+    this.#listener.write(PING);
+  }
+
   close(code: number, reason: string): void {
     const { socket } = this;
     if (this.#closeTimer !== undefined || socket.destroyed) return;
@@ -142,6 +150,10 @@ export class Link implements FrameListener {
     this.#listener.heard();
     if (this.#isHeld) this.#heldBytes += chunk.length;
     if (this.#isHeld ? this.#heldBytes > MAX_HELD_BYTES : this.isPaused) return this.#putBack(chunk);
+    // The answer to our own ping is all that an idle client sends, and would cost less than its turn.
+    const isPong = this.#isPongDue && chunk.length === PONG_BYTES && this.#reader.heldBytes === 0;
+    this.#isPongDue = false;
+    if (isPong) return this.#reader.push(chunk);
     if (this.#meter !== undefined || (!this.#isTrusted && chunk.length > MAX_HELD_BYTES))
       this.#reader.isPaused = true;
     this.#meter?.received(chunk.length);

@@ -11,7 +11,7 @@ import { type Context, refusalOf } from '../context.ts';
 import { maxRequestBytes } from '../http/body.ts';
 import { openings } from '../pacer.ts';
 import { frameOf, OPCODE } from './frame-writer.ts';
-import { closeCodeOf, Link, type LinkListener, PING } from './link.ts';
+import { closeCodeOf, Link, type LinkListener } from './link.ts';
 
 /** The part of the heartbeat timeout after which a silent client is pinged. */
 const PING_AFTER = 5 / 6;
@@ -128,7 +128,7 @@ export class Session implements Outlet, LinkListener {
   }
 
   heard(): void {
-    if (this.connection) this.connection.heardAt = this.context.shard.runtime.now();
+    this.connection?.heard(this.context.shard.runtime.now());
   }
 
   write(frame: Buffer): void {
@@ -164,11 +164,11 @@ export class Session implements Outlet, LinkListener {
     if (connection === undefined) return now;
     const { heartbeatTimeoutMs } = this.context.settings;
     // While we hold a client's frames back, its silence is our doing, unless we wait for it to read.
-    if (this.#link.isPaused && !this.outbox.isBehind) connection.heardAt = now;
+    if (this.#link.isPaused && !this.outbox.isBehind) connection.heard(now);
     const pingAt = connection.heardAt + heartbeatTimeoutMs * PING_AFTER;
     if (now >= pingAt && this.#pingedAt <= connection.heardAt) {
       this.#pingedAt = now;
-      this.outbox.write(PING);
+      this.#link.ping();
     } else if (now >= pingAt && now - this.#pingedAt >= heartbeatTimeoutMs * (1 - PING_AFTER)) {
       const cause = `Nothing was heard from the client for ${heartbeatTimeoutMs / 1000} s`;
       connection.close(new RingcastError('timeout', cause));
