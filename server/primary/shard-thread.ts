@@ -4,6 +4,7 @@ import { MessageChannel, type MessagePort } from 'node:worker_threads';
 import type { Piscina } from 'piscina';
 import type { Bulletin } from '../../actors/bridge/bridge.ts';
 import type { Control, Report, ShardPlan, Stage } from '../shard/control.ts';
+import { sendSocket } from '../shard/socket-transfer.ts';
 import type { ShardTask } from '../shard/worker.ts';
 
 const START_TIMEOUT_MS = 60_000;
@@ -55,7 +56,9 @@ export class ShardThread {
   }
 
   give(socket: Socket): void {
-    this.#port.postMessage({ kind: 'socket', socket } satisfies Control, [socket as never]);
+    sendSocket(socket, (sent) =>
+      this.#port.postMessage({ kind: 'socket', sent } satisfies Control, [sent as never]),
+    );
     this.socketsSent++;
   }
 

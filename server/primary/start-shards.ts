@@ -1,7 +1,7 @@
-import { Socket } from 'node:net';
 import { Board } from '../../actors/ring/board.ts';
 import { RateTable } from '../../core/limits/rate-table.ts';
 import { MetricTable } from '../../operator/metrics/metric-table.ts';
+import { canTransferSockets } from '../shard/socket-transfer.ts';
 import type { Shards, ShardsOptions } from './shards.ts';
 import { withStorage } from './with-storage.ts';
 
@@ -29,20 +29,9 @@ async function startInPrimary({ config, certificate, storage, onFailure }: Shard
   const server = await startShardServer({ ...setup, storage: storage?.attach(0) }, onFailure);
   return {
     workers: 0,
-    accept: (socket) => server.control({ kind: 'socket', socket }),
+    accept: (socket) => server.accept(socket),
     useCertificate: (next) => server.control({ kind: 'certificate', certificate: next }),
     enter: (stage) => server.enter(stage),
     async destroy() {},
   };
-}
-
-/** A Node that can refuses this socket for being unconnected, and any other for being a socket. */
-function canTransferSockets(): boolean {
-  const socket = new Socket();
-  try {
-    structuredClone(socket, { transfer: [socket as never] });
-    return true;
-  } catch (error) {
-    return (error as NodeJS.ErrnoException).code === 'ERR_WORKER_HANDLE_NOT_TRANSFERABLE';
-  }
 }

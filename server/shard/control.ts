@@ -1,9 +1,9 @@
-import type { Socket } from 'node:net';
 import type { MessagePort } from 'node:worker_threads';
 import type { Bulletin } from '../../actors/bridge/bridge.ts';
 import type { RingPair } from '../../actors/ring/mesh.ts';
 import type { Certificate } from '../../transports/http/wire/tls.ts';
 import type { HostConfig } from '../host-config.ts';
+import type { SentSocket } from './socket-transfer.ts';
 
 /** What a shard is started with, as data that can be sent to a thread. */
 export interface ShardPlan {
@@ -34,7 +34,7 @@ export type Stage = 'drain' | 'close' | 'stop';
 
 /** From the primary to a shard. These carry sockets and supervision, and never a message. */
 export type Control =
-  | { kind: 'socket'; socket: Socket }
+  | { kind: 'socket'; sent: SentSocket }
   | { kind: 'peerReplaced'; peer: number; rings: RingPair }
   | { kind: 'certificate'; certificate: Certificate }
   | { kind: 'bulletins'; bulletins: readonly Bulletin[] }

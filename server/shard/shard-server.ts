@@ -1,3 +1,4 @@
+import type { Socket } from 'node:net';
 import { performance } from 'node:perf_hooks';
 import type { Logger } from 'pino';
 import { Board } from '../../actors/ring/board.ts';
@@ -27,7 +28,9 @@ import { createSocketLimiter, inputBudgetOf } from './input-limits.ts';
 import { allRoutes } from './routes.ts';
 
 export interface ShardServer {
-  control(message: Exclude<Control, { kind: 'stage' }>): void;
+  /** Takes a socket that nothing has been read from. */
+  accept(socket: Socket): void;
+  control(message: Exclude<Control, { kind: 'socket' | 'stage' }>): void;
   /** Goes through one stage of a stop. */
   enter(stage: Stage): Promise<void>;
 }
@@ -86,10 +89,9 @@ export async function startShardServer(
   shard.start();
   shard.listen();
   return {
+    accept: (socket) => limiter.arrive(socket),
     control(message) {
       switch (message.kind) {
-        case 'socket':
-          return limiter.arrive(message.socket);
         case 'peerReplaced':
           return shard.peerReplaced(message.peer, message.rings);
         case 'certificate':

@@ -1,7 +1,7 @@
 import type { MessagePort } from 'node:worker_threads';
-import { adoptSocket } from './adopt-socket.ts';
 import type { Control, Report, ShardPlan, ShardSetup } from './control.ts';
 import { startShardServer } from './shard-server.ts';
+import { adoptSocket } from './socket-transfer.ts';
 
 export interface ShardTask {
   readonly plan: ShardPlan;
@@ -16,8 +16,7 @@ export default async function runShard({ plan, port }: ShardTask): Promise<void>
   await new Promise<void>((resolve) => {
     // This listener also keeps the thread alive, which `Atomics.waitAsync` would not.
     port.on('message', (message: Control) => {
-      if (message.kind === 'socket')
-        return server.control({ ...message, socket: adoptSocket(message.socket) });
+      if (message.kind === 'socket') return server.accept(adoptSocket(message.sent));
       if (message.kind !== 'stage') return server.control(message);
       const { stage } = message;
       server.enter(stage).then(() => (stage === 'stop' ? resolve() : report({ kind: 'done', stage })), crash);
