@@ -139,3 +139,18 @@ test('the checks catch a loss, a repeat, a swap and wrong text', async () => {
     ),
   );
 });
+
+test("a member's last_seen follows its client's signs of life, ten seconds apart at least", () =>
+  forSeeds(1, async (random) => {
+    const world = new World(random, 2, configureHost(resolveSettings({}, {}), {}).limits);
+    const reader = new Reader(world, 'reader', ['sim.a']);
+    async function lastSeenAfter(silenceMs: number): Promise<number> {
+      reader.connection?.heard((world.now += silenceMs));
+      for (const until = world.now + 1000; world.now < until; await world.step()) reader.act(Infinity);
+      const { shard } = world.threads[world.threads[0].shard.mailbox.homeOf('sim.a')];
+      return shard.topics.find('sim.a')!.roster!.snapshot().members[0].last_seen;
+    }
+    const joinedAt = await lastSeenAfter(0);
+    assert.equal(await lastSeenAfter(5000), joinedAt);
+    assert.ok((await lastSeenAfter(5000)) >= joinedAt + 10_000);
+  }));
