@@ -1,5 +1,6 @@
 import { internText, spells } from '../bytes/intern.ts';
 import { RingcastError } from '../errors.ts';
+import { parseSparse } from './density.ts';
 import {
   BACKSLASH,
   CLOSE_ARRAY,
@@ -44,7 +45,7 @@ export class Field {
   }
 
   value(): unknown {
-    return this.present ? JSON.parse(this.bytes.toString('utf8', this.start, this.end)) : undefined;
+    return this.present ? parseSparse(this.name, this.bytes, this.start, this.end) : undefined;
   }
 
   /** The value if it is written as up to 15 plain digits, else -1. */

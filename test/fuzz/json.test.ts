@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import { isUtf8 } from 'node:buffer';
 import { test } from 'node:test';
+import { parseCommand, UNBUILT } from '../../core/json/command.ts';
 import { arrayItems, checkedJson, FieldReader } from '../../core/json/field-reader.ts';
 import { forSeeds } from '../support/random.ts';
 import { mutate } from './mutate.ts';
@@ -45,6 +46,31 @@ test('the JSON scanner accepts what JSON.parse accepts, and finds the same membe
           arrayItems(data, 99)!.map((item) => JSON.parse(String(item))),
           value.data,
         );
+    }
+  });
+});
+
+test('a large command is parsed as JSON.parse does, but for members of too many objects', () => {
+  const padding = `"pad":"${'{'.repeat(9000)}"`;
+  const many = (count: number, item: string) => `[${Array(count).fill(item)}]`;
+  const parse = (members: string): any => parseCommand(Buffer.from(`{${padding},${members}}`));
+  const position = '{"epoch":"AAAAAAAA","offset":1,"partial":[1,2]}';
+  const resume = `{${Array.from({ length: 15_000 }, (_, n) => `"t${n}":${position}`)}}`;
+  for (const members of [`"resume":${resume}`, `"a":${many(4000, '{}')}`, '"__proto__":{"a":1},"a":1,"a":2'])
+    assert.deepEqual(parse(members), JSON.parse(`{${padding},${members}}`));
+  const { a, b, c, d } = parse(
+    `"a":${many(9000, '[]')},"b":${many(4000, '{}')},"c":${many(4000, '{}')},"d":1`,
+  );
+  assert.deepEqual([a, b.length, c, d], [UNBUILT, 4000, UNBUILT, 1]);
+  assert.throws(() => parse(`${Array(3000).fill('"a":1')}`), { code: 'message_too_large' });
+  assert.throws(() => parseCommand(Buffer.from(many(9000, '{}'))), { code: 'message_too_large' });
+
+  return forSeeds(5, (random) => {
+    for (let run = 0; run < 200; run++) {
+      const bytes = Buffer.concat([Buffer.alloc(9000, ' '), mutate(random, random.pick(SAMPLES))]);
+      const expected = reference(bytes);
+      if (expected) assert.deepEqual(parseCommand(bytes), expected.value);
+      else if (isUtf8(bytes)) assert.throws(() => parseCommand(bytes));
     }
   });
 });

@@ -2,6 +2,7 @@ import { promisify } from 'node:util';
 import { brotliDecompress, unzip } from 'node:zlib';
 import { WORK_MS } from '../../actors/turns.ts';
 import { quote, RingcastError } from '../../core/errors.ts';
+import { parseCommand } from '../../core/json/command.ts';
 import { checkedJson } from '../../core/json/field-reader.ts';
 import type { Holder } from '../../core/limits/budget.ts';
 import { FairQueue } from '../../core/limits/fair-queue.ts';
@@ -65,9 +66,7 @@ export async function readJsonObject(
 ): Promise<Record<string, unknown>> {
   const bytes = await readBody(exchange, maxBytes);
   if (bytes.length === 0) return {};
-  const value: unknown = JSON.parse(
-    checkedJson(bytes, exchange.context.shard.limits.maxJsonDepth + 1).toString(),
-  );
+  const value = parseCommand(checkedJson(bytes, exchange.context.shard.limits.maxJsonDepth + 1));
   if (typeof value === 'object' && value !== null && !Array.isArray(value))
     return value as Record<string, unknown>;
   throw new RingcastError('invalid_message', 'The body must be a JSON object');

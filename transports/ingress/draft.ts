@@ -74,7 +74,7 @@ function draftWith(topic: string, type: string, data: Buffer, options: Partial<D
 function typeOf(data: Buffer, { maxJsonDepth }: Limits): string {
   const { type, event, headers } = reader.fields;
   if (!reader.read(data, maxJsonDepth)) return 'message';
-  const given = headers.value();
+  const given: unknown = headers.present && JSON.parse(headers.raw().toString());
   const names = [type.text(), isRecord(given) ? given.event : undefined, event.text()];
   return names.find((name): name is string => typeof name === 'string' && name !== '') ?? 'message';
 }

@@ -2,6 +2,7 @@ import { Publisher, type PublishRequest } from '../../actors/publishing/publishe
 import { requireAccess } from '../../actors/readable-topics.ts';
 import { promised } from '../../actors/reply.ts';
 import { RingcastError } from '../../core/errors.ts';
+import { parseSparse } from '../../core/json/density.ts';
 import { ANY_DEPTH, arrayItems, FieldReader } from '../../core/json/field-reader.ts';
 import { ifUser } from '../../core/limits/shares.ts';
 import { newEpoch, type Stamp } from '../../core/message-id.ts';
@@ -127,7 +128,7 @@ async function updatePresence(
 ): Promise<Stamp> {
   const { identity } = publisher;
   checkTopic(topic, shard.limits.maxTopicLength);
-  const update = checkUpdate(JSON.parse(data.toString()));
+  const update = checkUpdate(parseSparse('data', data));
   await requireAccess(shard, identity, 'subscribe', topic);
   publisher.spend('presence');
   const members = await shard.mailbox.askTopic({

@@ -1,3 +1,4 @@
+import { RingcastError } from '../../core/errors.ts';
 import type { Route } from '../http/route.ts';
 import { serializer, validator } from '../schema/compile.ts';
 import { ANY_OBJECT, LABEL, object, STRING } from '../schema/shapes.ts';
@@ -7,7 +8,7 @@ import type { Runs } from './runs.ts';
 const REQUEST = object({ input: {}, agent_id: LABEL, context: ANY_OBJECT });
 const STARTED = object({ run_id: STRING, topic: STRING });
 const ENDED = object({ run_id: STRING, status: STRING });
-const checkRequest = validator<{ agent_id?: string; context?: object }>(REQUEST);
+const checkRequest = validator<{ agent_id?: string }>(object({ agent_id: LABEL }));
 const writeStarted = serializer(STARTED);
 const writeEnded = serializer(ENDED);
 
@@ -24,10 +25,12 @@ export function runRoutes(runs: Runs): Route[] {
       },
       async handle(exchange) {
         const identity = await exchange.identify();
-        const { fields, inputJson } = await readRunBody(exchange);
-        const { agent_id: agentId, context } = checkRequest(fields);
+        const { fields, inputJson, contextJson } = await readRunBody(exchange);
+        const { agent_id: agentId } = checkRequest(fields);
+        if (contextJson?.startsWith('{') === false)
+          throw new RingcastError('invalid_message', '"context" must be object');
         const [id, topic] = [`run_${exchange.context.shard.newId()}`, exchange.param('topic')];
-        (await runs.open(identity, { id, kind: 'run', topic, agentId, inputJson, context })).dispatch();
+        (await runs.open(identity, { id, kind: 'run', topic, agentId, inputJson, contextJson })).dispatch();
         exchange.reply(202, writeStarted({ run_id: id, topic }));
       },
     },

@@ -19,9 +19,10 @@ export interface RunRequest {
   readonly kind: 'run' | 'execution' | 'space' | 'job' | 'chat';
   readonly topic: string;
   readonly agentId?: string | undefined;
-  /** JSON text, which reaches the backend as it is. */
+  readonly job?: string;
+  /** Both are JSON text, which reaches the backend as it is. */
   readonly inputJson: string;
-  readonly context?: object | undefined;
+  readonly contextJson?: string | undefined;
   readonly cancelUnwatchedMs?: number | undefined;
   /** The caller will write the answer itself, and no backend is called. */
   readonly isPiped?: boolean;
@@ -51,15 +52,14 @@ export class Runs {
   /** Checks the rules and the limits, and opens the run's stream. The caller must dispatch or end the run. */
   async open(identity: Identity, request: RunRequest): Promise<Run> {
     const { shard } = this.#context;
-    const { id, kind, topic, agentId, cancelUnwatchedMs } = request;
+    const { id, kind, topic, agentId, job, cancelUnwatchedMs } = request;
     const settings = this.#settings;
     await this.#admit(identity, request);
     const release = await this.#claimSlot(identity, settings.maxPerUser);
     try {
       if (identity.kind === 'user')
         await shard.mailbox.askTopic({ ask: 'sponsor', topic, streamId: id, by: senderOf(identity) });
-      const job = kind === 'job' ? (request.context as { job: string }) : undefined;
-      const metadata = jsonBytes({ kind, agent_id: agentId ?? null, user_id: identity.id, ...job });
+      const metadata = jsonBytes({ kind, agent_id: agentId ?? null, user_id: identity.id, job });
       // The caller asks, and the backend speaks: its words must not count as the user's own.
       const agent = { ...identity, kind: 'service', id: 'agent' } as const;
       const author = request.isPiped && identity.kind === 'user' ? identity : agent;
@@ -112,7 +112,10 @@ export class Runs {
       .metadata?.user_id;
   }
 
-  async #admit(identity: Identity, { topic, inputJson, context, isPiped }: RunRequest): Promise<void> {
+  async #admit(
+    identity: Identity,
+    { topic, inputJson, contextJson = '', isPiped }: RunRequest,
+  ): Promise<void> {
     const { shard } = this.#context;
     const { maxTopicLength, maxMessageBytes } = shard.limits;
     checkTopic(topic, maxTopicLength);
@@ -120,7 +123,7 @@ export class Runs {
     if (!isPiped && !this.hasBackend)
       throw new RingcastError('not_found', 'This server starts no runs: AGENT_URL is not set');
     if (this.#isClosed) throw new RingcastError('unavailable', 'The server is stopping');
-    if (Buffer.byteLength(inputJson + (JSON.stringify(context) ?? '')) > maxMessageBytes)
+    if (Buffer.byteLength(inputJson + contextJson) > maxMessageBytes)
       throw new RingcastError('message_too_large', `A run's input may have ${maxMessageBytes} bytes`);
     new Publisher(shard, identity).spend('publish');
   }
@@ -136,10 +139,10 @@ export class Runs {
 
 function bodyOf(
   identity: Identity,
-  { id, kind, topic, agentId, inputJson, context = {} }: RunRequest,
+  { id, kind, topic, agentId, inputJson, contextJson = '{}' }: RunRequest,
 ): string {
   const { orgId = null, name, agents } = identity;
   const caller = { type: identity.kind, id: identity.id, org_id: orgId, name, agents };
-  const head = JSON.stringify({ run_id: id, kind, topic, agent_id: agentId ?? null, caller, context });
-  return `${head.slice(0, -1)},"input":${inputJson}}`;
+  const head = JSON.stringify({ run_id: id, kind, topic, agent_id: agentId ?? null, caller });
+  return `${head.slice(0, -1)},"context":${contextJson},"input":${inputJson}}`;
 }

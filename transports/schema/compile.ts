@@ -1,6 +1,9 @@
 import { Ajv, type ErrorObject, type ValidateFunction } from 'ajv';
 import fastJson from 'fast-json-stringify';
+import { isRecord } from '../../core/access/shape.ts';
 import { type ErrorCode, RingcastError } from '../../core/errors.ts';
+import { UNBUILT } from '../../core/json/command.ts';
+import { tooDense } from '../../core/json/density.ts';
 
 export type Schema = Readonly<Record<string, unknown>>;
 
@@ -35,8 +38,12 @@ function checked<Value>(ajv: Ajv, schema: Schema, code: ErrorCode): (value: unkn
   let validate: ValidateFunction | undefined;
   return (value) => {
     validate ??= ajv.compile(schema);
-    if (!validate(value)) throw new RingcastError(code, describe(validate.errors![0]!));
-    return value as Value;
+    if (validate(value)) return value as Value;
+    const error = validate.errors![0]!;
+    const name = error.instancePath.slice(1);
+    throw isRecord(value) && value[name] === UNBUILT
+      ? tooDense(name)
+      : new RingcastError(code, describe(error));
   };
 }
 

@@ -30,7 +30,7 @@ export function runRequestOf(identity: Identity, ulid: string, { fields, inputJs
     topic,
     agentId,
     inputJson,
-    context: { session_id: sessionId },
+    contextJson: JSON.stringify({ session_id: sessionId }),
   };
 }
 

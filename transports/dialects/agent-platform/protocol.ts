@@ -2,6 +2,7 @@ import type { ConnectionActor } from '../../../actors/connection/connection-acto
 import type { Notice } from '../../../actors/connection/outlet.ts';
 import { isRecord } from '../../../core/access/shape.ts';
 import { type Failure, quote, RingcastError } from '../../../core/errors.ts';
+import { parseCommand } from '../../../core/json/command.ts';
 import { ANY_DEPTH, FieldReader } from '../../../core/json/field-reader.ts';
 import type { Message } from '../../../core/message.ts';
 import { refusalOf } from '../../context.ts';
@@ -136,7 +137,7 @@ export class PlatformProtocol implements Protocol {
 
   async #dispatch(frame: Frame): Promise<void> {
     const session = this.#session;
-    const payload: unknown = JSON.parse(frame.payload.toString());
+    const payload = parseCommand(frame.payload);
     await this.#greeting;
     if (frame.type === 'auth') return this.#authenticate(frame.id, payload);
     const { connection } = session;

@@ -65,7 +65,7 @@ async function chat(exchange: Exchange, runs: Runs): Promise<void> {
     kind: 'chat',
     topic,
     inputJson: JSON.stringify(content),
-    context: { channel: channelOf(topic), message_id: id },
+    contextJson: JSON.stringify({ channel: channelOf(topic), message_id: id }),
   } as const;
   try {
     dispatchJob(shard, await runs.open(identity, request));

@@ -65,7 +65,8 @@ async function startJob(
     kind: 'job',
     topic: userTopic(identity.id),
     inputJson: bytes.length === 0 ? '{}' : checkedJson(bytes, shard.limits.maxJsonDepth).toString(),
-    context: { job },
+    job,
+    contextJson: JSON.stringify({ job }),
   });
   exchange.reply(202, JSON.stringify({ jobId: run.id }));
   dispatchJob(shard, run, `${family}_started`);

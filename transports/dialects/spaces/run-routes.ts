@@ -33,7 +33,7 @@ export function spaceRunRoutes(runs: Runs, visibleTools: readonly string[]): Rou
       topic: privateTopic(spaceId),
       agentId: agentEntityId,
       inputJson,
-      context: { space_id: spaceId },
+      contextJson: JSON.stringify({ space_id: spaceId }),
       isPiped: terms !== undefined,
     });
     await new Projection(context, { run, caller, spaceId, agentEntityId, visibleTools }).start(terms);
