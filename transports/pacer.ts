@@ -1,15 +1,16 @@
-/** Starts only so many tasks in one turn of the event loop, in order, so that deliveries go on between them. */
+/**
+ * Starts only so many tasks in one turn of the event loop, so that deliveries go on between them.
+ * Each source's tasks start in order, and sources take turns.
+ */
 export class Pacer {
+  waitingCount = 0;
   readonly #perTurn: number;
-  readonly #waiting: (() => void)[] = [];
+  /** The source whose turn is next comes first. */
+  readonly #waiting = new Map<string, (() => void)[]>();
   #started = 0;
 
   constructor(perTurn: number) {
     this.#perTurn = perTurn;
-  }
-
-  get waitingCount(): number {
-    return this.#waiting.length;
   }
 
   /** Whether a task would have to wait. */
@@ -17,10 +18,10 @@ export class Pacer {
     return this.#started === this.#perTurn;
   }
 
-  run(task: () => void): void {
-    if (this.isFull) return void this.#waiting.push(task);
-    if (this.#started++ === 0) setImmediate(this.#nextTurn);
-    task();
+  run(task: () => void, source = ''): void {
+    if (!this.isFull) return this.#start(task);
+    this.waitingCount++;
+    if (this.#waiting.get(source)?.push(task) === undefined) this.#waiting.set(source, [task]);
   }
 
   /** Resolves in the caller's turn. */
@@ -28,9 +29,21 @@ export class Pacer {
     return new Promise((resolve) => this.run(resolve));
   }
 
+  #start(task: () => void): void {
+    if (this.#started++ === 0) setImmediate(this.#nextTurn);
+    task();
+  }
+
   readonly #nextTurn = (): void => {
     this.#started = 0;
-    for (const task of this.#waiting.splice(0, this.#perTurn)) this.run(task);
+    for (const [source, tasks] of this.#waiting) {
+      if (this.isFull) return;
+      const task = tasks.shift()!;
+      this.waitingCount--;
+      this.#waiting.delete(source);
+      if (tasks.length > 0) this.#waiting.set(source, tasks);
+      this.#start(task);
+    }
   };
 }
 

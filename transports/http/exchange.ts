@@ -33,17 +33,22 @@ export class Exchange {
   readonly request: IncomingMessage;
   readonly response: ServerResponse;
   readonly path: string;
-  readonly query: URLSearchParams;
   params: Readonly<Record<string, string | undefined>> = {};
   /** Known once the request has been identified. */
   tenant = NOBODY;
   #underWay: Claim<undefined> | undefined;
+  #query: URLSearchParams | undefined;
 
   constructor(context: Context, request: IncomingMessage, response: ServerResponse) {
     this.context = context;
     this.request = request;
     this.response = response;
-    ({ path: this.path, query: this.query } = splitTarget(request.url));
+    this.path = pathOf(request.url);
+  }
+
+  /** It may be long, and a request that is refused or must wait need not parse it. */
+  get query(): URLSearchParams {
+    return (this.#query ??= splitTarget(this.request.url).query);
   }
 
   /** The user in whose turns topics answer this request. Absent for a service. */

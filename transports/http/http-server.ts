@@ -8,7 +8,7 @@ import type { Guard } from './guard.ts';
 import { refuseBrokenRequest, refuseSlowRequest, refuseSocket } from './raw-refusal.ts';
 import type { Route } from './route.ts';
 import { Router } from './router.ts';
-import { onFirstRead } from './wire/first-read.ts';
+import { claimedSource, handOver, handOverLater, onFirstRead } from './wire/first-read.ts';
 import { Http2Acceptor } from './wire/http2.ts';
 import { MAX_HEADER_BYTES } from './wire/limits.ts';
 import { readPlainUpgrade, type RequestHead } from './wire/plain-upgrade.ts';
@@ -16,6 +16,7 @@ import { Request } from './wire/request.ts';
 import { type Certificate, TlsAcceptor } from './wire/tls.ts';
 
 const HANDSHAKES_PER_TURN = 32;
+const FIRST_REQUESTS_PER_TURN = 8;
 const NO_BYTES = Buffer.alloc(0);
 
 export interface HttpServerOptions {
@@ -33,6 +34,7 @@ export class HttpServer {
   readonly #context: Context;
   readonly #options: HttpServerOptions;
   readonly #handshakes = new Pacer(HANDSHAKES_PER_TURN);
+  readonly #firstRequests = new Pacer(FIRST_REQUESTS_PER_TURN);
   readonly #router: Router;
   readonly #http1: Server;
   readonly #http2: Http2Acceptor | undefined;
@@ -86,9 +88,9 @@ export class HttpServer {
     onFirstRead(socket, this.#context.settings.requestTimeoutMs, refuseSlowRequest, (bytes) => {
       const request = readPlainUpgrade(bytes, socket);
       if (request) return this.#upgrade(request, socket, NO_BYTES);
-      this.#http1.emit('connection', socket);
-      // At once, since Node's parser takes later reads straight from the handle, ahead of anything buffered.
-      socket.emit('data', bytes);
+      const [server, pacer] = [this.#http1, this.#firstRequests];
+      if (pacer.isFull) pacer.run(handOverLater(server, socket, bytes), claimedSource(bytes));
+      else pacer.run(() => handOver(server, socket, bytes));
     });
   }
 

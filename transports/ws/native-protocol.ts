@@ -3,6 +3,7 @@ import type { Notice } from '../../actors/connection/outlet.ts';
 import type { PublishRequest } from '../../actors/publishing/publisher.ts';
 import type { Reply } from '../../actors/reply.ts';
 import { quote, RingcastError } from '../../core/errors.ts';
+import { parseCommand } from '../../core/json/command.ts';
 import { type Field, FieldReader } from '../../core/json/field-reader.ts';
 import { newEpoch, type Stamp } from '../../core/message-id.ts';
 import type { Message } from '../../core/message.ts';
@@ -147,7 +148,7 @@ export class NativeProtocol implements Protocol {
       return session.authenticate(token.isString ? (token.value() as string) : '');
     }
     if (!connection) throw new RingcastError('unauthenticated', `Send an "auth" frame before ${quote(type)}`);
-    return this.#command(connection, type, JSON.parse(bytes.toString('utf8', start, end)) as object, ref);
+    return this.#command(connection, type, parseCommand(bytes, start, end) as object, ref);
   }
 
   async #command(connection: ConnectionActor, type: string, frame: object, ref: Ref): Promise<void> {

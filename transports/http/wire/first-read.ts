@@ -1,4 +1,8 @@
+import type { Server } from 'node:http';
 import type { Socket } from 'node:net';
+
+const MAX_CLAIM_BYTES = 4096;
+const SOURCE_CHARACTERS = 12;
 
 /**
  * Calls `take` with the first bytes of a socket, which goes on flowing: `take` must listen for more, or
@@ -23,4 +27,37 @@ export function onFirstRead(
     timedOut(socket);
   }, timeoutMs);
   socket.on('data', onData).on('end', socket.destroy).on('close', stopWaiting).resume();
+}
+
+/** Gives Node's HTTP server a flowing socket, and what has been read from it. */
+export function handOver(server: Server, socket: Socket, bytes: Buffer): void {
+  // Or else the stream would ask for more afterwards, and undo for good a pause that the request has asked for.
+  socket.read(0);
+  server.emit('connection', socket);
+  // At once, since Node's parser takes later reads straight from the handle, ahead of anything buffered.
+  socket.emit('data', bytes);
+}
+
+/** Stops reading a socket, and returns a function that hands it over. */
+export function handOverLater(server: Server, socket: Socket, bytes: Buffer): () => void {
+  socket.pause().unshift(bytes);
+  // Not before this event, on which Node's parser would start reading again though its request had stopped it.
+  socket.once('resume', () => {
+    const chunks: Buffer[] = [];
+    for (let chunk: Buffer | null; (chunk = socket.read() as Buffer | null) !== null;) chunks.push(chunk);
+    if (!socket.destroyed) handOver(server, socket, chunks.length === 1 ? chunks[0]! : Buffer.concat(chunks));
+  });
+  return () => socket.resume();
+}
+
+/**
+ * Tells senders apart before anything is parsed, by the end of their tokens. It only orders those that wait,
+ * so to make one up gains no more than to send none.
+ */
+export function claimedSource(bytes: Buffer): string {
+  const header = bytes.indexOf('uthorization:');
+  const start = header >= 0 ? header : bytes.indexOf('token=');
+  if (start < 0) return '';
+  const rest = bytes.toString('latin1', start, start + MAX_CLAIM_BYTES);
+  return rest.split(header >= 0 ? '\r' : /[ &]/, 1)[0]!.slice(-SOURCE_CHARACTERS);
 }

@@ -83,7 +83,7 @@ export class SocketLimiter {
     this.#weighing ??= setInterval(() => this.#weigh(), WEIGH_INTERVAL_MS).unref();
   }
 
-  /** Over the budget, those that have sent more than an equal share of it go. */
+  /** Over the budget, those that have sent more than an equal share of it go, the oldest first. */
   #weigh(): void {
     const { maxPendingBytes } = this.#limits;
     if (this.#pending.size === 0) this.#weighing = void clearInterval(this.#weighing);
@@ -91,7 +91,12 @@ export class SocketLimiter {
     for (const socket of this.#pending.keys()) totalBytes += socket.bytesRead;
     if (totalBytes <= maxPendingBytes) return;
     const shareBytes = maxPendingBytes / this.#pending.size;
-    for (const socket of this.#pending.keys()) if (socket.bytesRead > shareBytes) this.#turnAway(socket);
+    for (const socket of this.#pending.keys()) {
+      if (socket.bytesRead <= shareBytes) continue;
+      totalBytes -= socket.bytesRead;
+      this.#turnAway(socket);
+      if (totalBytes <= maxPendingBytes) return;
+    }
   }
 
   #turnAway(socket: Socket): void {
