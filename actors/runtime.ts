@@ -1,3 +1,6 @@
+/** How often a shard ticks its actors. */
+export const TICK_MS = 250;
+
 /** Time, chance and scheduling: all that the actors need of the world, so that a simulation can supply it. */
 export interface Runtime {
   now(): number;

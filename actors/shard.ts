@@ -17,12 +17,11 @@ import { Producers } from './publishing/producers.ts';
 import type { Reply } from './reply.ts';
 import type { Board } from './ring/board.ts';
 import type { Mesh, RingPair } from './ring/mesh.ts';
-import type { Runtime } from './runtime.ts';
+import { type Runtime, TICK_MS } from './runtime.ts';
 import { answerTopicQuery } from './topic/topic-queries.ts';
 import { Topics } from './topic/topics.ts';
 import { Turns } from './turns.ts';
 
-export const TICK_MS = 250;
 /** Small questions can have large answers, so they are refused while this much waits for the asker. */
 const MAX_UNREAD_ANSWER_BYTES = 32 * 1024 * 1024;
 

@@ -70,6 +70,13 @@ export class OpenStreams {
     return [...this.#attempts.values()].some(({ cancelUnwatchedMs }) => cancelUnwatchedMs > 0);
   }
 
+  /** How long ticks may stay away, with no ending later than by a small part of its limit. */
+  get restMs(): number {
+    for (const { abandonedAt, isBroken, cancelUnwatchedMs, endingAt } of this.#attempts.values())
+      if (abandonedAt < Infinity || isBroken || cancelUnwatchedMs > 0 || endingAt > -Infinity) return 0;
+    return Math.min(this.#limits.streamIdleTimeoutMs, this.#limits.streamMaxDurationMs) / 16;
+  }
+
   /** With `pastAt`, the message is from an old log: its producers have been told all that there is to tell. */
   observe(draft: Draft, { id, producer, cancelUnwatchedMs }: StreamTag, now: number, pastAt?: number): void {
     const attempt = this.#attempts.get(id);

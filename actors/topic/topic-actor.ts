@@ -40,8 +40,8 @@ export interface TopicDeps extends StreamsDeps {
   readonly shares: TopicShares<TopicActor>;
   /** The shards that hold each wildcard. */
   readonly watchers: PatternIndex<number>;
-  /** The actors that need ticks. */
-  readonly ticking: Set<TopicActor>;
+  /** The actors that need ticks, and how many each may go without. */
+  readonly ticking: Map<TopicActor, number>;
 }
 
 /** One topic: its audience, its members and its history. A plain object, with no timer of its own. */
@@ -269,14 +269,14 @@ export class TopicActor implements TopicListener, StreamsTopic {
   }
 
   keepTicking(): void {
-    this.#deps.ticking.add(this);
+    this.#deps.ticking.set(this, 0);
   }
 
-  /** Returns whether it needs further ticks. */
-  tick(now: number): boolean {
+  /** Returns how long it needs no other, unless it calls `keepTicking`. */
+  tick(now: number): number {
     this.roster?.tick(now);
     this.streams?.tick(now);
-    return (this.roster?.isStale ?? false) || (this.streams?.needsTicks ?? false);
+    return this.roster?.isStale ? 0 : (this.streams?.restMs ?? Infinity);
   }
 
   /** Drops what has expired, or under pressure half of what may go. Returns whether nothing is left to live for. */

@@ -11,7 +11,7 @@ import type { Mailbox } from '../mailbox.ts';
 import type { StreamOutcome } from '../messages.ts';
 import type { ShardObserver } from '../observer.ts';
 import type { Reply } from '../reply.ts';
-import type { Runtime } from '../runtime.ts';
+import { type Runtime, TICK_MS } from '../runtime.ts';
 import type { Audience } from './audience.ts';
 import type { HistoryBudget } from './history-budget.ts';
 import { Holes } from './holes.ts';
@@ -22,7 +22,9 @@ import type { TopicAccount } from './topic-account.ts';
 
 /** How often a host with readers says so to the others. */
 const WATCHED_INTERVAL_MS = 500;
-const MAX_TICK_MS = 500;
+/** How long streams that are going well are left alone. A pass over thousands of them stalls the shard. */
+const MAX_REST_MS = 1000;
+const MAX_TICK_MS = MAX_REST_MS + 2 * TICK_MS;
 
 interface EndedBy {
   readonly sender?: string;
@@ -79,12 +81,15 @@ export class TopicStreams implements OpenStreamsListener {
     return this.#open.ids;
   }
 
-  get needsTicks(): boolean {
-    return this.count > 0 || this.#holes !== undefined;
+  /** How long it needs no tick. */
+  get restMs(): number {
+    if (this.#holes !== undefined) return 0;
+    if (this.count === 0) return Infinity;
+    return this.#actor.link.isCurrent ? Math.min(MAX_REST_MS, this.#open.restMs) : 0;
   }
 
   get isBusy(): boolean {
-    return this.needsTicks || this.#appending > 0;
+    return this.count > 0 || this.#holes !== undefined || this.#appending > 0;
   }
 
   hasAttempt(streamId: string, attempt: string, sender: string): boolean {
@@ -138,10 +143,10 @@ export class TopicStreams implements OpenStreamsListener {
     const before = this.count;
     this.#open.observe(draft, stream, this.#deps.runtime.now(), pastAt);
     if (pastAt === undefined && isDeltaType(draft.type)) this.#beginStreak(draft, stream);
+    if (this.count !== before || isOpeningType(draft.type)) this.#actor.keepTicking();
     if (this.count === before) return;
     if (stream.id === this.#placedId) this.#placedId = undefined;
     this.#deps.budget.addOpenStreams(this.count - before);
-    this.#actor.keepTicking();
   }
 
   endStream(streamId: string, ending: Ending, by?: EndedBy, done: Reply<Stamp> = () => {}): void {
@@ -162,6 +167,7 @@ export class TopicStreams implements OpenStreamsListener {
     const now = this.#deps.runtime.now();
     this.#open.markBroken((_producer, id) => !whole.includes(id), now);
     this.#open.abandon((_producer, id) => orphaned.includes(id), now, 'unheard');
+    this.#actor.keepTicking();
     if (this.ids.some((id) => this.#open.isBroken(id))) this.#open.tick(now);
   }
 
@@ -206,6 +212,7 @@ export class TopicStreams implements OpenStreamsListener {
   abandon(isGone: (producer: string) => boolean): void {
     this.endStreak();
     this.#open.abandon(isGone, this.#deps.runtime.now(), 'left');
+    this.#actor.keepTicking();
   }
 
   tick(now: number): void {

@@ -4,6 +4,7 @@ import { matchesSegments } from '../../core/topic.ts';
 import type { Bridge, TopicInfo } from '../bridge/bridge.ts';
 import type { Matches, ToTopic } from '../messages.ts';
 import type { Board } from '../ring/board.ts';
+import { TICK_MS } from '../runtime.ts';
 import { Eviction } from './eviction.ts';
 import { HistoryBudget } from './history-budget.ts';
 import { StreamEviction } from './stream-eviction.ts';
@@ -30,7 +31,7 @@ export class Topics {
   readonly streamEviction: StreamEviction;
   readonly #deps: TopicsDeps & TopicDeps;
   readonly #actors = new Map<string, TopicActor>();
-  readonly #ticking = new Set<TopicActor>();
+  readonly #ticking = new Map<TopicActor, number>();
   readonly #watchers = new PatternIndex<number>();
   readonly #eviction: Eviction;
   #sweep = this.#round();
@@ -117,7 +118,11 @@ export class Topics {
   }
 
   tick(now: number): void {
-    for (const actor of this.#ticking) if (!actor.tick(now)) this.#ticking.delete(actor);
+    this.#ticking.forEach((restTicks, actor, ticking) => {
+      const next = restTicks > 0 ? restTicks - 1 : Math.floor(actor.tick(now) / TICK_MS);
+      if (next === Infinity) ticking.delete(actor);
+      else ticking.set(actor, next);
+    });
     for (let left = Math.min(SWEEP_PER_TICK, Math.ceil(this.count / 4)); left > 0 && this.count > 0; left--)
       this.#tidy(this.#sweep.next().value, now, 'expire');
     // A parked iterator keeps every earlier table of its Map alive, and the retired actors in them.

@@ -1,5 +1,5 @@
 import { performance } from 'node:perf_hooks';
-import { TICK_MS } from '../../actors/shard.ts';
+import { TICK_MS } from '../../actors/runtime.ts';
 import type { Context } from '../../transports/context.ts';
 import type { MetricRow } from './metric-table.ts';
 

@@ -18,6 +18,7 @@ import {
   type ServerFrame,
 } from './frames.ts';
 import { LinkedStream, type StreamLink } from './linked-stream.ts';
+import { WaitingStreams } from './waiting-streams.ts';
 
 /** Between two such slices the socket is read again, and other links and readers have their turn. */
 const STREAMS_PER_TURN = 64;
@@ -33,9 +34,7 @@ export class PipeLink implements LinkListener, StreamLink {
   readonly #onClosed: () => void;
   readonly #streams = new Map<number, LinkedStream>();
   readonly #timer: NodeJS.Timeout;
-  /** The streams that wait for their turn: those of this round, the next last, and those of the next round. */
-  #round: LinkedStream[] = [];
-  #nextRound: LinkedStream[] = [];
+  readonly #waiting = new WaitingStreams<LinkedStream>();
   #isServeDue = false;
   #tokenChecks = 0;
   #isKnown = false;
@@ -102,7 +101,7 @@ export class PipeLink implements LinkListener, StreamLink {
 
   schedule(stream: LinkedStream): void {
     stream.isScheduled = true;
-    this.#nextRound.push(stream);
+    this.#waiting.add(stream, this.#heardAt);
     if (!this.#isServeDue) this.#serveSoon();
   }
 
@@ -112,14 +111,14 @@ export class PipeLink implements LinkListener, StreamLink {
   }
 
   readonly #serve = (): void => {
-    if (this.#round.length === 0) [this.#round, this.#nextRound] = [this.#nextRound.reverse(), this.#round];
-    for (let left = STREAMS_PER_TURN, stream; left > 0 && (stream = this.#round.pop()); left--) {
+    const now = this.context.shard.runtime.now();
+    for (let left = STREAMS_PER_TURN, stream; left > 0 && (stream = this.#waiting.take(now)); left--) {
       stream.isScheduled = false;
       stream.serve();
       this.context.shard.sourceRead();
     }
     this.#isServeDue = false;
-    if (this.#round.length + this.#nextRound.length > 0) this.#serveSoon();
+    if (this.#waiting.count > 0) this.#serveSoon();
   };
 
   #readRecords(bytes: Buffer, start: number, end: number): void {
