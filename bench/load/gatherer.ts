@@ -4,7 +4,7 @@ import type { Sender } from './publisher.ts';
 export const TOKENS_PER_SECOND = 50;
 export const GATHER_MS = 40;
 /** As in the SDKs, answers whose beat falls within this time go together, now. */
-const TICK_MS = 4;
+const TICK_MS = GATHER_MS / 4;
 const GATHERED_TOKENS = (GATHER_MS * TOKENS_PER_SECOND) / 1000;
 
 /**

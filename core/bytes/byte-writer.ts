@@ -2,6 +2,9 @@ import type { Literal } from './literal.ts';
 import { copyWords, newView } from './words.ts';
 
 export const EMPTY = Buffer.alloc(0);
+const BufferView = (
+  Buffer as unknown as Record<symbol, new (...view: [ArrayBufferLike, number, number]) => Buffer>
+)[Symbol.species]!;
 /** Below this length a loop beats the call into Node's native code. */
 const SHORT_LENGTH = 64;
 
@@ -17,6 +20,8 @@ export class ByteWriter {
   end = 0;
   readonly #slabBytes: number;
   #words: DataView | undefined;
+  /** The slab's memory. `subarray` would ask V8's runtime for it each time. */
+  #memory: ArrayBufferLike | undefined;
 
   constructor(slabBytes: number) {
     this.#slabBytes = slabBytes;
@@ -54,7 +59,7 @@ export class ByteWriter {
     this.end = this.buffer.copy(next, 0, this.start, this.end);
     this.start = 0;
     this.buffer = next;
-    this.#words = undefined;
+    this.#words = this.#memory = undefined;
   }
 
   byte(value: number): void {
@@ -133,7 +138,8 @@ export class ByteWriter {
 
   /** What has been written since the last `take`. */
   view(): Buffer {
-    return this.buffer.subarray(this.start, this.end);
+    const { buffer } = this;
+    return new BufferView((this.#memory ??= buffer.buffer), buffer.byteOffset + this.start, this.length);
   }
 
   take(): Buffer {

@@ -24,6 +24,7 @@ export interface StreamLink {
  */
 export class LinkedStream {
   isScheduled = false;
+  isRipe = false;
   #body: WaitingBody;
   #producer: StreamProducer | undefined;
   #sink: JoinedSink | undefined;
@@ -145,6 +146,7 @@ export class LinkedStream {
   }
 
   #schedule(): void {
+    this.isRipe = this.isScheduled || !this.#isStreaming || this.#ending !== undefined;
     if (this.#sink !== undefined && !this.#awaitsRoom && !this.isScheduled) this.#link.schedule(this);
   }
 }

@@ -9,7 +9,9 @@ const WINDOW_BYTES = 64 * 1024;
 const MAX_MESSAGE_BYTES = 256 * 1024;
 const RECORD_HEADER_BYTES = 8;
 const DEFAULT_GATHER_MS = 40;
-/** Streams that fall due within this time share a message, since a send costs far more than a record. */
+/** A stream goes early by up to this part of its gathering, to share a message: a send costs far more than a record. */
+const EARLY_SHARE = 0.25;
+/** A timer is not moved for less. */
 const TICK_MS = 4;
 const OPEN_TIMEOUT_MS = 4000;
 const MAX_HEARTBEAT_MS = 5000;
@@ -177,7 +179,7 @@ export class PipeSocket {
     this.#flushAt = Infinity;
     this.#waiting = [];
     for (const channel of waiting) {
-      if (channel.dueAt > now + TICK_MS) {
+      if (channel.dueAt > now + channel.gatherMs * EARLY_SHARE) {
         this.#waiting.push(channel);
         nextAt = Math.min(nextAt, channel.dueAt);
       } else if (this.#channels.has(channel.ref)) {

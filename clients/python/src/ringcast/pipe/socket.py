@@ -20,7 +20,9 @@ _WINDOW_BYTES = 64 * 1024
 _MESSAGE_BYTES = 128 * 1024
 _MAX_MESSAGE_BYTES = 256 * 1024
 _RECORD_HEADER = struct.Struct(">II")
-# Streams that fall due within this time share a message, since a send costs far more than a record.
+# A stream goes early by up to this part of its gathering, to share a message.
+_EARLY_SHARE = 0.25
+# A timer is not moved for less.
 _TICK_S = 0.004
 _MAX_HEARTBEAT_S = 5
 _LINGER_S = 2
@@ -159,7 +161,8 @@ class PipeSocket:
     def _flush(self) -> None:
         now = self._loop.time()
         self._flush_at = math.inf
-        for channel in [each for each in self._waiting.values() if each.due_at <= now + _TICK_S]:
+        waiting = self._waiting.values()
+        for channel in [each for each in waiting if each.due_at <= now + each.gather_s * _EARLY_SHARE]:
             del self._waiting[channel.ref]
             channel.due_at = now + channel.gather_s
             self._write(channel)
