@@ -114,6 +114,8 @@ export interface TopicQueries {
   pipedLog: [{ streamId: string }, Message[]];
   /** Whether this sender's attempt has the stream open. */
   hasAttempt: [{ streamId: string; attempt: string; sender: string }, boolean];
+  /** Whether a stream that `producer` would complete with this `data` shows that it lost a message. */
+  hasLost: [{ streamId: string; producer: string; data: string }, boolean];
   cancel: [{ streamId: string; reason: string; sender: string }, StreamOutcome['status']];
   /** Moves a reader's marker forward if `markId` is given, and counts what follows it. */
   unread: [

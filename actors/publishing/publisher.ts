@@ -2,6 +2,7 @@ import type { AccessPolicy, Identity } from '../../core/access/identity.ts';
 import { quote, RingcastError } from '../../core/errors.ts';
 import type { Limits } from '../../core/limits/limits.ts';
 import type { RateTable } from '../../core/limits/rate-table.ts';
+import { ifUser } from '../../core/limits/shares.ts';
 import type { Stamp } from '../../core/message-id.ts';
 import { type Draft, draftOf, jsonBytes, senderOf } from '../../core/message.ts';
 import { isOpeningType } from '../../core/streams/events.ts';
@@ -28,6 +29,8 @@ export type PublisherNotice =
 type Allowance = 'publish' | 'presence' | 'early-stop';
 
 const RESERVED_TYPES = new Set(['presence.join', 'presence.leave', 'presence.update', 'presence.count']);
+
+const LOST_IN_BREAK = { code: 'producer_disconnected', message: "its producer's connection broke" };
 
 export interface PublisherDeps {
   readonly mailbox: Mailbox;
@@ -96,7 +99,12 @@ export class Publisher {
       const draft = this.#draft(request);
       const home = mailbox.homeOf(draft.topic);
       const verdict = access.allows(this.identity, 'publish', draft.topic);
-      if (verdict !== true || this.#isUsersStop(draft) || mailbox.room(home) !== undefined)
+      if (
+        verdict !== true ||
+        this.#isUsersStop(draft) ||
+        this.#completesUnseen(draft) ||
+        mailbox.room(home) !== undefined
+      )
         return this.#sendLater(draft, home, verdict, reply).catch((error) =>
           this.#refuse(request, error, reply),
         );
@@ -222,6 +230,7 @@ export class Publisher {
     if (!(await verdict)) throw forbidden('publish', draft.topic);
     const mayStop =
       this.#isUsersStop(draft) && (await this.#deps.access.allows(this.identity, 'cancel', draft.topic));
+    if (this.#completesUnseen(draft)) await this.#failIfLost(draft, home);
     await this.#deps.mailbox.room(home);
     this.#send(mayStop ? { ...draft, stream: { ...draft.stream!, producer: '' } } : draft, home, reply);
   }
@@ -229,6 +238,21 @@ export class Publisher {
   /** Without the right to cancel, it can end only the user's own stream. */
   #isUsersStop({ type, stream }: Draft): boolean {
     return stream !== undefined && type === 'stream.cancelled' && this.identity.kind === 'user';
+  }
+
+  /** Of a stream that did not begin on this connection, messages may have been lost with another. */
+  #completesUnseen({ type, topic, stream }: Draft): boolean {
+    return stream !== undefined && type === 'message.complete' && !this.#streams?.hasOpened(topic, stream.id);
+  }
+
+  /** The failure goes first, so that the topic refuses the completion. */
+  async #failIfLost({ topic, stream, data }: Draft, home: number): Promise<void> {
+    const { mailbox } = this.#deps;
+    const { id: streamId, producer } = stream!;
+    const query = { topic, streamId, producer, data: data.toString(), by: ifUser(this.#sender) };
+    if (!(await mailbox.askTopic({ ask: 'hasLost', ...query }))) return;
+    const failure = this.#failure(topic, streamId, LOST_IN_BREAK);
+    await promised<Stamp>((reply) => mailbox.publish(home, failure, mailbox.expect(home, reply)));
   }
 
   /** A producer that asks for no answer goes on writing, so its stream would complete with a hole. */
@@ -248,7 +272,7 @@ export class Publisher {
     else this.#streams?.damage(topic, id, cause);
   }
 
-  #failure(topic: string, id: string, { code, message }: RingcastError): Draft {
+  #failure(topic: string, id: string, { code, message }: { code: string; message: string }): Draft {
     const fields = { code, message: `A message of the stream was lost: ${message}` };
     return this.#ending(topic, id, 'stream.error', fields, this.#producer);
   }
@@ -267,7 +291,7 @@ export class Publisher {
       // It goes first, so that the topic refuses this message and all that follow it.
       if (damage && !isOpeningType(draft.type))
         mailbox.publish(home, this.#failure(topic, stream.id, damage), this.#refusalsTo);
-      else this.#streams.wrote(topic, stream.id, reply === undefined);
+      else this.#streams.wrote(topic, stream.id, reply === undefined, isOpeningType(draft.type));
     }
     if (reply === undefined) this.#unansweredHomes?.add(home);
     observer.published?.(this.identity, draft);

@@ -4,11 +4,18 @@ import type { RingcastError } from '../../core/errors.ts';
 const MAX_TOPICS = 10_000;
 const MAX_DAMAGED = 1000;
 
+interface Written {
+  /** Some message went with no wish for an answer. */
+  isUnanswered: boolean;
+  /** This connection wrote the attempt's opening. */
+  hasOpened: boolean;
+}
+
 /** The streams that one connection is writing, and those of which it has lost a message. */
 export class WrittenStreams {
   readonly #maxPerTopic: number;
-  /** By topic and id: whether any message went with no wish for an answer. */
-  readonly #open = new Map<string, Map<string, boolean>>();
+  /** By topic and id. */
+  readonly #open = new Map<string, Map<string, Written>>();
   #damaged: Map<string, RingcastError> | undefined;
 
   constructor(maxPerTopic: number) {
@@ -19,13 +26,21 @@ export class WrittenStreams {
     return this.#open.keys();
   }
 
-  wrote(topic: string, id: string, isUnanswered: boolean): void {
+  wrote(topic: string, id: string, isUnanswered: boolean, hasOpened: boolean): void {
     const ids = this.#open.get(topic);
-    if (ids === undefined) {
-      if (this.#open.size < MAX_TOPICS) this.#open.set(topic, new Map([[id, isUnanswered]]));
-    } else if (!ids.get(id) && (ids.size < this.#maxPerTopic || ids.has(id))) {
-      ids.set(id, isUnanswered);
+    const written = ids?.get(id);
+    if (written) {
+      written.isUnanswered ||= isUnanswered;
+      written.hasOpened ||= hasOpened;
+    } else if (ids === undefined) {
+      if (this.#open.size < MAX_TOPICS) this.#open.set(topic, new Map([[id, { isUnanswered, hasOpened }]]));
+    } else if (ids.size < this.#maxPerTopic) {
+      ids.set(id, { isUnanswered, hasOpened });
     }
+  }
+
+  hasOpened(topic: string, id: string): boolean {
+    return this.#open.get(topic)?.get(id)?.hasOpened ?? false;
   }
 
   /** Returns whether it was open. */
@@ -41,7 +56,7 @@ export class WrittenStreams {
     return [...this.#open]
       .filter(([topic]) => isMeant(topic))
       .flatMap(([topic, ids]) =>
-        [...ids].flatMap(([id, is]): [string, string][] => (is ? [[topic, id]] : [])),
+        [...ids].flatMap(([id, { isUnanswered }]): [string, string][] => (isUnanswered ? [[topic, id]] : [])),
       );
   }
 

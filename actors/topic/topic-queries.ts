@@ -78,6 +78,10 @@ function answer(
     }
     case 'hasAttempt':
       return reply(actor.streams?.hasAttempt(query.streamId, query.attempt, query.sender) ?? false);
+    case 'hasLost':
+      return actor.streams
+        ? actor.streams.hasLost(query.streamId, query.producer, Buffer.from(query.data), reply)
+        : reply(false);
     case 'cancel':
       return cancel(actor, findStream(history, query.streamId, now), query, reply);
     case 'unread':

@@ -5,6 +5,7 @@ import { newEpoch, type Stamp } from '../../core/message-id.ts';
 import { type Draft, draftOf, jsonBytes, type StreamTag, SYSTEM_SENDER } from '../../core/message.ts';
 import { isDeltaType, isOpeningType, statusAfter } from '../../core/streams/events.ts';
 import { fenceFailure } from '../../core/streams/fence.ts';
+import { hasLostMessage } from '../../core/streams/lost-message.ts';
 import { PIPE_PREFIX, shardOfProducer } from '../../core/streams/producer-key.ts';
 import type { Signal, TopicLink } from '../bridge/bridge.ts';
 import type { Mailbox } from '../mailbox.ts';
@@ -61,6 +62,8 @@ export class TopicStreams implements OpenStreamsListener {
   readonly #open: OpenStreams;
   #streak: Streak | undefined;
   #appending = 0;
+  /** Tasks that wait for the appends that were under way when they came. */
+  #afterAppends: { left: number; task: () => void }[] | undefined;
   #holes: Holes | undefined;
   /** The stream that was last given another's place, until it opens. Its first messages may follow before that. */
   #placedId: string | undefined;
@@ -96,6 +99,20 @@ export class TopicStreams implements OpenStreamsListener {
     return this.#open.hasAttempt(streamId, attempt, sender);
   }
 
+  /** Answers once the log has all that was appended before. See `hasLostMessage`. */
+  hasLost(streamId: string, producer: string, data: Buffer, reply: Reply<boolean>): void {
+    const judge = (): void => {
+      const log = this.#actor.history!.stream(streamId);
+      if (log?.status !== 'streaming') return reply(false);
+      const [first] = log.eachDelta();
+      const since = (first?.timestamp ?? log.lastTimestamp) - this.#deps.limits.streamResumeGraceMs;
+      reply(hasLostMessage(log, producer, data, this.#actor.link.mayHaveLost(since)));
+    };
+    const task = (): void => this.#actor.sync((error) => (error ? reply(error) : judge()));
+    if (this.#appending === 0) task();
+    else (this.#afterAppends ??= []).push({ left: this.#appending, task });
+  }
+
   /** With `isUnanswered`, the producer does not wait to hear whether the message landed. */
   append(draft: Draft, stream: StreamTag, done: Reply<Stamp>, isUnanswered = false): void {
     const ends = statusAfter(draft.type) !== 'streaming';
@@ -116,6 +133,7 @@ export class TopicStreams implements OpenStreamsListener {
       if (ends && !(result instanceof RingcastError))
         this.#deps.observer.streamEnded?.(outcomeOf(draft, stream.id));
       done(result);
+      if (this.#afterAppends) this.#countAppend(this.#afterAppends);
     });
   }
 
@@ -242,6 +260,12 @@ export class TopicStreams implements OpenStreamsListener {
   #hearStreak(streak: Streak): void {
     if (streak.hasNews) this.#open.alive(streak.stream.id, this.#deps.runtime.now());
     streak.hasNews = false;
+  }
+
+  #countAppend(waiting: { left: number; task: () => void }[]): void {
+    const still = waiting.filter((each) => --each.left > 0);
+    this.#afterAppends = still.length > 0 ? still : undefined;
+    for (const { left, task } of waiting) if (left === 0) task();
   }
 
   /**

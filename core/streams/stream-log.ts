@@ -42,6 +42,8 @@ export class StreamLog {
   /** How often its messages have been withdrawn. Between two such times it only grows. */
   generation = 0;
   stretches: Stretch[] = [];
+  /** Of the latest stretch, unless that was loaded. */
+  producer: string | undefined;
   readonly #topic: string;
   readonly #epoch: string;
   #deltas = new DeltaLog();
@@ -49,7 +51,6 @@ export class StreamLog {
   #wholeBytes = 0;
   #lastOffset = 0;
   #lastTimestamp = 0;
-  #producer: string | undefined;
 
   constructor(topic: string, epoch: string, id: string) {
     this.#topic = topic;
@@ -58,7 +59,7 @@ export class StreamLog {
   }
 
   /** For `extend`, until the log's next `append`. */
-  get deltas(): Pick<DeltaLog, 'extend'> {
+  get deltas(): Pick<DeltaLog, 'extend' | 'text'> {
     return this.#deltas;
   }
 
@@ -80,12 +81,20 @@ export class StreamLog {
     return this.#deltas.textBytes + this.#wholeBytes;
   }
 
+  get hasOpening(): boolean {
+    return isOpeningType(this.#wholes[0]?.type ?? '');
+  }
+
   /** Who sent its first message. */
   get writer(): string | undefined {
     const [whole] = this.#wholes;
-    if (whole && isOpeningType(whole.type)) return whole.sender;
-    const [run] = this.#deltas.runs({ ...WHOLE_STREAM, merge: 'never' }, []);
+    if (this.hasOpening) return whole!.sender;
+    const [run] = this.eachDelta();
     return (run?.channel ?? whole)?.sender;
+  }
+
+  eachDelta(): Generator<Run> {
+    return this.#deltas.runs({ ...WHOLE_STREAM, merge: 'never' }, []);
   }
 
   append(
@@ -94,7 +103,7 @@ export class StreamLog {
   ): void {
     const { data, ends = [data.length] } = content;
     const isDelta = isDeltaType(content.type);
-    if (content.stream?.producer !== this.#producer) this.#handOver(content.stream!.producer, offset);
+    if (content.stream?.producer !== this.producer) this.#handOver(content.stream!.producer, offset);
     this.#lastOffset = offset + ends.length - 1;
     this.#lastTimestamp = timestamp;
     for (let index = 0, start = 0; index < ends.length; start = ends[index++]!) {
@@ -107,7 +116,7 @@ export class StreamLog {
   }
 
   #handOver(producer: string, offset: number): void {
-    this.#producer = producer;
+    this.producer = producer;
     this.stretches.push({ offset, by: kindOfProducer(producer) });
   }
 

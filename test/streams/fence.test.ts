@@ -231,6 +231,67 @@ for (const withRedis of [false, true]) {
         assert.equal((await write(client, topic, 'message.complete', {}, 's')).code, 'unavailable');
       });
 
+      /** Each list of `[content, index?]` comes on a connection of its own, and the last also completes. */
+      async function acrossReconnects(connections: any[][][], ending: object) {
+        const { topic, watcher } = await scene();
+        for (const [at, deltas] of connections.entries()) {
+          const client = await (at % 2 ? other : one).connect();
+          if (at === 0) await write(client, topic, 'stream.start', {}, 's');
+          for (const [content, index, type = 'token'] of deltas)
+            pour(client, topic, type, { content, index }, 's');
+          if (at === connections.length - 1) pour(client, topic, 'message.complete', ending, 's');
+          else
+            await watcher.frames
+              .take(({ data }) => data?.content === deltas.at(-1)![0])
+              .then(() => client.close());
+        }
+        const { message_type, data } = await watcher.frames.take((frame) =>
+          /complete|error/.test(frame.message_type),
+        );
+        return data.code ?? message_type;
+      }
+      const numbered = (...indexes: number[]) => indexes.map((index) => [`t${index} `, index]);
+
+      test('a stream fails whose index or content shows that a message was lost in a reconnect', async () => {
+        const endings = await Promise.all([
+          acrossReconnects([numbered(0, 1), numbered(3, 4)], {}),
+          acrossReconnects([numbered(1), numbered(3), numbered(4)], {}),
+          acrossReconnects([[['a']], [['c']]], { content: 'abc' }),
+          acrossReconnects([[['\ud83d']], []], { content: '😀' }),
+          acrossReconnects([[['x', 0, 'reasoning']], [['z', 3, 'reasoning'], ['a']]], { content: 'a' }),
+        ]);
+        assert.deepEqual(endings, Array(5).fill('producer_disconnected'));
+      });
+
+      test("an index or a content that is the producer's own business does not fail its stream", async () => {
+        const endings = await Promise.all([
+          acrossReconnects([numbered(0, 1), numbered(2, 3)], { content: 't0 t1 t2 t3 ' }),
+          acrossReconnects([numbered(0, 5, 6)], { content: 't0 t5 t6 [1]' }),
+          acrossReconnects([numbered(0, 3), numbered(6, 9)], {}),
+          acrossReconnects([numbered(0), numbered(3)], { content: 't0 t3 ' }),
+          acrossReconnects(
+            [
+              [
+                ['a', 0],
+                ['x', 1, 'reasoning'],
+              ],
+              [['b', 2]],
+            ],
+            {},
+          ),
+          acrossReconnects([[['a', 0]], [['b', 0]]], { content: 'Rewritten' }),
+        ]);
+        assert.deepEqual(endings, Array(6).fill('message.complete'));
+      });
+
+      test('a stream that goes on in mid-answer on a host that has just started cannot complete', async () => {
+        const { topic } = await scene();
+        const client = await other.connect();
+        for (const [content, index] of numbered(7, 8)) pour(client, topic, 'token', { content, index }, 's');
+        assert.equal((await write(client, topic, 'message.complete', {}, 's')).code, 'stream_ended');
+        assert.equal((await stateOf(one, topic)).status, 'failed');
+      });
+
       test('a refusal that its sender was told of by ref leaves the stream open', async () => {
         const { topic } = await scene();
         const client = await one.connect();

@@ -6,6 +6,7 @@ import { idempotencyKey } from './idempotency.ts';
 import { MAX_PENDING_CALLS, REBUILD_WAIT_MS } from './limits.ts';
 import { pipe } from './pipe/index.ts';
 import type { PipeOptions, PipeResult, PipeSource } from './pipe/options.ts';
+import { publish } from './producer/index.ts';
 import type {
   Frame,
   HistoryPage,
@@ -125,7 +126,7 @@ export class PubSub {
     });
     try {
       await withDeadline(
-        this.#rest.timing.timeoutMs,
+        this.timing.timeoutMs,
         undefined,
         () => subscription.ready,
         () => lastError,
@@ -185,7 +186,7 @@ export class PubSub {
     const frame = JSON.parse(
       JSON.stringify({ type: 'publish', topic, message_type, data, ttl, transient, idempotency_key }),
     );
-    return this.#call(frame, signal);
+    return publish(this.#rest, frame, (each) => this.#call(each, signal));
   }
 
   /** Sets this client's status or metadata in a topic it has joined. It is restored after a reconnect. */

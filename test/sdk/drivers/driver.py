@@ -103,6 +103,13 @@ def space_entries(_, events):
     return [(entry.key, entry.status, entry.text) for entry in timeline.entries]
 
 
+async def publish_at_once(client, topic, messages):
+    results = await asyncio.gather(
+        *(client.publish(topic, each) for each in messages), return_exceptions=True
+    )
+    return [getattr(result, "code", None) for result in results]
+
+
 OPERATIONS = {
     "run": run,
     "resource_event": resource_event,
@@ -123,6 +130,7 @@ OPERATIONS = {
     "publish_all": lambda client, topic, values: asyncio.gather(
         *(client.publish(topic, {"data": data}) for data in values)
     ),
+    "publish_at_once": publish_at_once,
     "update_presence": PubSubClient.update_presence,
     "cancel": lambda client, topic, id, reason=None: client.cancel(topic, id, reason=reason),
     "pipe": lambda client, topic, id, texts: client.pipe(topic, texts, id=id),

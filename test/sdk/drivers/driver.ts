@@ -87,6 +87,15 @@ const operations = {
   publish: (client, { topic, ...message }) => client.publish(topic, message),
   publish_all: (client, { topic, values }) =>
     Promise.all(values.map((data) => client.publish(topic, { data }))),
+  publish_at_once: (client, { topic, messages }) =>
+    Promise.all(
+      messages.map((message) =>
+        client.publish(topic, message).then(
+          () => null,
+          ({ code }) => code,
+        ),
+      ),
+    ),
   update_presence: (client, { topic, update }) => client.updatePresence(topic, update),
   cancel: (client, { topic, id, reason }) => client.cancel(topic, id, { reason }),
   pipe: (client, { topic, id, texts }) => client.pipe(topic, pieces(texts), { id }),

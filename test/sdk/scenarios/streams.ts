@@ -5,7 +5,52 @@ const latest = (reader, id = 'a') => reader.stream.findLast((stream) => stream.i
 const reads = (text, id?) => (reader) => latest(reader, id)?.text === text;
 const words = (count, from?) => range(count, from).map((number) => `${number} `);
 
+const said = (type, data = {}) => ({ type, data: { stream_id: 'a', ...data } });
+const token = (content) => said('token', { content });
+const statusOf = async (server, topic) =>
+  (await server.http('GET', `/v1/topics/${topic}/streams/a`)).json.status;
+
 export const scenarios = {
+  async 'a stream fails if a refused message was overtaken, and order holds behind its ending'({
+    open,
+    topic,
+    server,
+    history,
+  }) {
+    const client = await open();
+    await client.subscribe(topic);
+    const messages = [
+      token('a'),
+      token('x'.repeat(300_000)),
+      token('c'),
+      said('message.complete'),
+      { data: 'after' },
+    ];
+    const codes = await client.call('publish_at_once', { topic, messages });
+    assert.deepEqual(codes, [null, 'message_too_large', null, 'stream_ended', null]);
+    assert.deepEqual([await statusOf(server, topic), (await history(topic)).at(-1)], ['failed', 'after']);
+  },
+
+  async 'a message that was given up in a break fails its stream, unless it is published again'({
+    open,
+    topic,
+    server,
+    link,
+  }) {
+    const [leaves, repeats] = [`${topic}.leaves`, `${topic}.repeats`];
+    const client = await open({ timeout_ms: 1000 });
+    const publish = (name, ...messages) => client.call('publish_at_once', { topic: name, messages });
+    await client.subscribe(topic);
+    for (const name of [leaves, repeats]) await publish(name, token('a'));
+    await link.whileRefused(() => Promise.all([leaves, repeats].map((name) => publish(name, token('b')))));
+    assert.deepEqual(await publish(leaves, token('c'), said('message.complete')), [null, 'stream_ended']);
+    assert.deepEqual(await publish(repeats, token('bc'), said('message.complete')), [null, null]);
+    assert.deepEqual(
+      [await statusOf(server, leaves), await statusOf(server, repeats)],
+      ['failed', 'completed'],
+    );
+  },
+
   async 'assembles text, reasoning and tool calls, and withdraws a retried attempt'({
     open,
     topic,

@@ -14,6 +14,7 @@ from .loops import Loops, LoopState
 from .pipe.attempt import Attempt
 from .pipe.link import PipeLink
 from .pipe.relay import PipeResult, relay
+from .producer import Producer
 from .protocol import (
     HistoryPage,
     Marker,
@@ -49,8 +50,6 @@ Format = Literal[
     "ndjson",
     "text",
 ]
-
-_MAX_PENDING_CALLS = 10_000
 
 
 def check_options(options: Mapping[str, object]) -> None:
@@ -90,7 +89,13 @@ class PubSubClient:
         def make_state() -> LoopState:
             rest = Rest("http" + address[1], Credentials(source, timing), timing, tls)
             connection = Connection(rest, on_state)
-            return LoopState(rest, connection, ConnectionOwner(connection, rest), PipeLink(rest))
+            return LoopState(
+                rest,
+                connection,
+                ConnectionOwner(connection, rest),
+                PipeLink(rest),
+                Producer(rest.credentials),
+            )
 
         self._loops = Loops(make_state)
 
@@ -179,18 +184,8 @@ class PubSubClient:
 
     async def publish(self, topic: str, message: OutgoingMessage) -> Receipt:
         """Lands once, even if it has to be sent again after a reconnect."""
-        wire = wire_message(topic, message)
         here = self._loops.here()
-        if here.pending_calls >= _MAX_PENDING_CALLS:
-            raise error_for("queue_full", "Too many calls await an answer")
-        here.pending_calls += 1
-        try:
-            if not here.connection.running:
-                return cast(Receipt, await here.use(here.rest.publish(wire)))
-            frame = {**wire, **present(message_type=wire.get("type")), "type": "publish"}
-            return cast(Receipt, await here.connection.call(frame))
-        finally:
-            here.pending_calls -= 1
+        return cast(Receipt, await here.producer.publish(wire_message(topic, message), here.send))
 
     async def update_presence(self, topic: str, update: Mapping[str, Any]) -> None:
         """Sets this client's status or metadata in a joined topic. It is restored after a reconnect."""

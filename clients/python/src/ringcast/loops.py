@@ -7,12 +7,17 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from .connection import Connection
+from .errors import error_for
 from .loop_life import LoopLife
 from .pipe.link import PipeLink
+from .producer import Producer
+from .protocol import Frame, present
 from .rest import Rest
 from .subscription.owner import ConnectionOwner
 
 Result = TypeVar("Result")
+
+_MAX_PENDING_CALLS = 10_000
 
 
 @dataclass
@@ -21,9 +26,22 @@ class LoopState:
     connection: Connection
     owner: ConnectionOwner
     pipes: PipeLink
-    pending_calls: int = 0
+    producer: Producer
+    _pending_calls: int = 0
     _users: int = 0
     _is_closing: bool = False
+
+    async def send(self, message: Frame) -> Frame:
+        if self._pending_calls >= _MAX_PENDING_CALLS:
+            raise error_for("queue_full", "Too many calls await an answer")
+        self._pending_calls += 1
+        try:
+            if not self.connection.running:
+                return await self.use(self.rest.publish(message))
+            frame = {**message, **present(message_type=message.get("type")), "type": "publish"}
+            return await self.connection.call(frame)
+        finally:
+            self._pending_calls -= 1
 
     async def use(self, work: Awaitable[Result]) -> Result:
         """Keeps the sockets open for `work`, even if another thread or task closes the client meanwhile."""
