@@ -17,9 +17,9 @@ export type ErrorCode = AccessCode | TokenCode | InputCode | LimitCode | StreamC
 
 export class RingcastError extends Error {
   override name = 'RingcastError';
-  declare code: ErrorCode;
+  code: ErrorCode;
   /** How long the server asked the client to wait. */
-  declare retryAfterMs?: number;
+  retryAfterMs?: number;
   /** @internal It points to a mistake in setting up, which no caller should wait out. */
   declare misconfigured?: boolean;
 

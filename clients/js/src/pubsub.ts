@@ -21,7 +21,7 @@ import { Rest, type RequestOptions } from './rest.ts';
 import { Inbox } from './subscription/inbox.ts';
 import type { Stream } from './subscription/stream.ts';
 import { Subscription, type SubscribeOptions, type SubscriptionOwner } from './subscription/subscription.ts';
-import { withDeadline, type Timing } from './timing.ts';
+import { pause, withDeadline, type Timing } from './timing.ts';
 import { pathSegment, topicPath } from './topic.ts';
 
 export interface PubSubOptions extends TransportOptions, Partial<Timing> {
@@ -43,7 +43,7 @@ export class PubSub {
   #owner: SubscriptionOwner = {
     remove: (subscription) => this.#connection.remove(subscription),
     isLost: async ({ topic, id }) => {
-      await new Promise((resolve) => setTimeout(resolve, REBUILD_WAIT_MS));
+      await pause(REBUILD_WAIT_MS);
       if (this.state === 'closed') return false;
       return this.request('GET', `${topicPath(topic)}/streams/${pathSegment(id)}`).then(
         () => false,
@@ -226,13 +226,9 @@ export class PubSub {
   }
 
   async #call(frame: Frame, signal?: AbortSignal): Promise<Untyped> {
-    if (this.#pendingCalls >= MAX_PENDING_CALLS)
-      throw new RingcastError('queue_full', 'Too many calls await an answer');
+    if (this.#pendingCalls >= MAX_PENDING_CALLS) throw new RingcastError('queue_full', 'Too many calls');
+    const call = this.#connection.call(frame, signal);
     this.#pendingCalls++;
-    try {
-      return await this.#connection.call(frame, signal);
-    } finally {
-      this.#pendingCalls--;
-    }
+    return call.finally(() => this.#pendingCalls--);
   }
 }

@@ -32,9 +32,9 @@ export async function readText(response: Response, onText: (text: string) => voi
 }
 
 export class Rest {
-  declare readonly url: string;
-  declare readonly credentials: Credentials;
-  declare readonly timing: Timing;
+  readonly url: string;
+  readonly credentials: Credentials;
+  readonly timing: Timing;
   /** The latest call for each topic. The next one waits for it, which keeps a publisher's order. */
   readonly latest = new Map<string, Promise<unknown>>();
   #fetch: typeof fetch;

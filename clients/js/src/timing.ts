@@ -24,7 +24,7 @@ export function onAbort(signal: AbortSignal | undefined, listener: () => void): 
 }
 
 /** Resolves after the time, or early on abort. */
-export function pause(delayMs: number, signal: AbortSignal): Promise<void> {
+export function pause(delayMs: number, signal?: AbortSignal): Promise<void> {
   return new Promise((resolve) => {
     const timer = setTimeout(() => (release(), resolve()), delayMs);
     const release = onAbort(signal, () => (clearTimeout(timer), resolve()));

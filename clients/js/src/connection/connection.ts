@@ -178,7 +178,7 @@ export class Connection {
   }
 
   #restart(): void {
-    this.#events?.fail(connectionLost('The connection was replaced'));
+    this.#events?.fail(connectionLost('The connection closed'));
   }
 
   #wake(networkChanged?: boolean): void {

@@ -1,4 +1,4 @@
-import { RingcastError, connectionLost, errorFrom, wentSilent } from '../error.ts';
+import { RingcastError, errorFrom, wentSilent, wrapError } from '../error.ts';
 import { PROBE_MS } from '../limits.ts';
 import type { Frame, Untyped } from '../protocol.ts';
 import type { Subscription } from '../subscription/subscription.ts';
@@ -79,8 +79,8 @@ export function webSocketLink(socket: Socket, token: string, heartbeatMs: number
     let frame: Frame;
     try {
       frame = JSON.parse(data);
-    } catch {
-      return events.fail(connectionLost('The server sent invalid JSON'));
+    } catch (cause) {
+      return events.fail(wrapError(cause));
     }
     if (frame.history) pages.push(frame.history);
     if (frame.type === 'subscribed') frame.history = pages.splice(0).flat();

@@ -133,6 +133,6 @@ export class PipeLink {
       tries,
       error,
     );
-    return pause(delayMs, new AbortController().signal);
+    return pause(delayMs);
   }
 }

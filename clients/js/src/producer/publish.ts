@@ -2,6 +2,7 @@ import { RingcastError } from '../error.ts';
 import { idempotencyKey } from '../idempotency.ts';
 import type { Frame, Receipt } from '../protocol.ts';
 import { type Rest, signedOut } from '../rest.ts';
+import { pause } from '../timing.ts';
 import { WrittenStream } from './written-stream.ts';
 
 type Send = (frame: Frame) => Promise<Receipt>;
@@ -91,7 +92,7 @@ async function fail(
     );
     if (!refusal) throw new RingcastError('stream_ended', message);
     if (refusal.code !== 'rate_limited' || tries === MAX_ENDING_TRIES) throw refusal;
-    await new Promise((resolve) => setTimeout(resolve, refusal.retryAfterMs));
+    await pause(refusal.retryAfterMs ?? 0);
   }
 }
 

@@ -96,7 +96,7 @@ export function reduceStream(previous: Stream | undefined, message: Message): St
     case 'part.update':
       return part && change(part);
     case 'step.start':
-      return parts[0] && { ...stream, step: parts[parts.length - 1]!.step + 1 };
+      return parts[0] && { ...stream, step: parts.at(-1)!.step + 1 };
     case 'step.reset': {
       const kept = parts.filter((other) => other.step < step);
       let { length } = stream.content;

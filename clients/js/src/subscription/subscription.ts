@@ -78,7 +78,7 @@ export class Subscription<Data = Untyped> {
     this.#buffers = !(options.onMessage ?? options.onPresence ?? options.onStream);
     this.ready = new Promise((resolve, reject) => ((this.#resolve = resolve), (this.#reject = reject)));
     this.ready.catch(() => {});
-    this.#release = onAbort(options.signal, () => this.unsubscribe());
+    this.#release = onAbort(options.signal, () => this.end());
   }
 
   unsubscribe(): void {
