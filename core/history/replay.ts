@@ -54,6 +54,7 @@ function select(
   switch (start.kind) {
     case 'live': {
       const open = history.streams().filter((stream) => stream.status === 'streaming');
+      if (open.length === 0) return { pieces: [], gap: false };
       return { pieces: history.read({ ...all, upToOffset: 0 }, open, all, now).pieces, gap: false };
     }
     case 'since':

@@ -46,6 +46,8 @@ export class RateTable {
       const debtUs = aheadUs <= 2 * SECOND_US ? aheadUs : 0;
       if (word >> BigInt(TIME_BITS) === tag) return { slot, word, debtUs };
       if (debtUs < spare.debtUs) spare = { slot, word, debtUs };
+      // A bucket fills from its first slot, so the rest have never been used either.
+      if (word === 0n) break;
     }
     return { ...spare, debtUs: 0 };
   }
