@@ -33,8 +33,8 @@ export class SharedSecret {
   }
 
   /**
-   * Accepts a token that `verify` surely would, without WebCrypto's trip to the thread pool, which would be
-   * a third of what a connection costs. It refuses none: every doubt is left to jose, which names the fault.
+   * Accepts a token that `verify` surely would, without WebCrypto's trip to the thread pool for each
+   * connection. It refuses none: every doubt is left to jose, which names the fault.
    */
   recognize(token: string, { issuer }: JWTVerifyOptions): JWTVerifyResult | undefined {
     const headerEnd = token.indexOf('.');
