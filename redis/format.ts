@@ -33,7 +33,7 @@ export const FRAME = {
 } as const;
 
 /** How long the script honours a claim. Less than `ANNOUNCE_INTERVAL_MS`, and few enough for 16 bits. */
-export const CLAIM_LIFE_MS = 5000;
+export const CLAIM_LIFE_MS = 8000;
 /** What is published of a call's spool records begins with their timestamp, their tick and their holder. */
 export const SPOOL_HEADER_LAYOUT = '<dds';
 /**
@@ -41,7 +41,7 @@ export const SPOOL_HEADER_LAYOUT = '<dds';
  * of those (in ms after its grant), the mark of its head, and the body's length.
  */
 export const SPOOL_RECORD_LAYOUT = '<I4I2I2c1I2';
-export const SPOOL_RECORD_BYTES = 11;
+export const SPOOL_RECORD = { number: 0, before: 4, previousMs: 6, mark: 8, length: 9, body: 11 } as const;
 
 /** An append's result: verdict, epoch, offset, timestamp. */
 export const RESULT_LAYOUT = '<Bc8dd';

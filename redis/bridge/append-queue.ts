@@ -20,7 +20,16 @@ const MAX_CALL_BYTES = 1024 * 1024;
 const [MIN_CALL_DELTAS, CALL_DELTAS_PER_MS] = [64, 100];
 const out = new ByteWriter(256 * 1024);
 
+/** One topic's link. */
+export interface AppendSource {
+  /** Kept there and not in a `Map`, whose discarded tables would keep entries alive into old age. */
+  lastQueued: QueuedEntry | undefined;
+  /** A stream's message was not written, and Redis may have lost the stream. */
+  doubtStreams(): void;
+}
+
 export interface Append {
+  readonly source: AppendSource;
   readonly draft: Draft;
   /** This host knows the draft's stream to be open. */
   readonly continues: boolean;
@@ -54,7 +63,6 @@ export class AppendQueue {
   readonly #setup: BridgeSetup;
   readonly #claims: Claims;
   #entries: QueuedEntry[] = [];
-  readonly #lastByTopic = new Map<string, QueuedEntry>();
 
   constructor(setup: BridgeSetup, claims: Claims) {
     this.#setup = setup;
@@ -67,8 +75,8 @@ export class AppendQueue {
 
   push(append: Append): void {
     const { backlog, runningMs } = this.#setup;
-    const { topic, data } = append.draft;
-    const last = this.#lastByTopic.get(topic);
+    const { data } = append.draft;
+    const last = append.source.lastQueued;
     backlog.sizeBytes += data.length;
     if (
       append.route &&
@@ -90,18 +98,19 @@ export class AppendQueue {
     if (last) last.isAlone = false;
     backlog.count++;
     this.#entries.push(entry);
-    this.#lastByTopic.set(topic, entry);
+    append.source.lastQueued = entry;
   }
 
   /** The oldest, as many as one call may have. */
   take(roundTripMs: number): Appends {
     const maxDeltas = Math.max(MIN_CALL_DELTAS, roundTripMs * CALL_DELTAS_PER_MS);
     const claims = this.#claims;
-    const now = performance.now();
+    const now = Math.floor(performance.now());
     let [count, deltas] = [0, 0];
     for (const entry of this.#entries) {
       const { route, continues } = entry.first;
       const draft = draftOf(entry);
+      leaveQueue(entry);
       entry.claim = route && entry.isAlone ? claims.spool(route, draft, now) : undefined;
       if (entry.claim === undefined) {
         claims.release(draft.topic);
@@ -115,9 +124,9 @@ export class AppendQueue {
       )
         break;
     }
-    const entries = this.#entries.splice(0, count);
-    if (this.#entries.length === 0) this.#lastByTopic.clear();
-    else this.#forget(entries);
+    const entries = this.#entries;
+    // A new list, as an old one would keep its entries alive.
+    this.#entries = entries.splice(count);
     return { entries, packed: out.take() };
   }
 
@@ -144,22 +153,16 @@ export class AppendQueue {
       failed.push(entry);
       return false;
     });
-    this.#lastByTopic.clear();
-    for (const entry of this.#entries) this.#lastByTopic.set(entry.first.draft.topic, entry);
+    failed.forEach(leaveQueue);
     for (const entry of failed) this.#settle(entry, error);
-  }
-
-  #forget(taken: readonly QueuedEntry[]): void {
-    for (const entry of taken) {
-      const { topic } = entry.first.draft;
-      if (this.#lastByTopic.get(topic) === entry) this.#lastByTopic.delete(topic);
-    }
   }
 
   #settle({ first, joined, sizeBytes }: QueuedEntry, result: Stamp | RingcastError): void {
     const { backlog } = this.#setup;
     backlog.count--;
     backlog.sizeBytes -= sizeBytes;
+    if (result instanceof RingcastError && result.code === 'unavailable' && first.draft.stream)
+      first.source.doubtStreams();
     first.done(result);
     if (joined === undefined) return;
     let count = countOf(first.draft);
@@ -182,4 +185,9 @@ function draftOf({ first, joined, sizeBytes }: QueuedEntry): Draft {
     start += draft.data.length;
   }
   return { ...first.draft, data, ends };
+}
+
+function leaveQueue(entry: QueuedEntry): void {
+  const { source } = entry.first;
+  if (source.lastQueued === entry) source.lastQueued = undefined;
 }

@@ -11,6 +11,12 @@ import { Witness } from './witness.ts';
 /** During one call, Redis serves nobody else. */
 const MAX_CALL_QUESTIONS = 250;
 const RETRY_MS = 50;
+/**
+ * A call costs both sides as much as some twenty claimed deltas. So where many pipes flow, whose backends wait for
+ * no receipt, their deltas alone bring on a call only this long after the last.
+ */
+const PACE_MS = 8;
+const MIN_PACED_CLAIMS = 8;
 
 export interface CallQueueOwner {
   /** The session to send on, with its subscriptions brought up to date. */
@@ -73,6 +79,9 @@ export class CallQueue {
   #call: Call | undefined;
   #sequence = 0;
   #sentAt = 0;
+  /** Something has come since the last call that is not to wait for the pace. */
+  #isUrgent = false;
+  #paceTimer: NodeJS.Timeout | undefined;
   /** The quickest on `#timedSession`, which says how far away Redis is. */
   #roundTripMs = 0;
   #timedSession: Session | undefined;
@@ -93,6 +102,7 @@ export class CallQueue {
   append(append: Append): void {
     if (this.#state === 'closed') return append.done(unavailable());
     this.#appends.push(append);
+    if (append.route?.flows && this.#claims.count >= MIN_PACED_CLAIMS) return this.#wakeAtPace();
     this.wake();
     this.#setup.host.scheduleFlush();
   }
@@ -126,6 +136,7 @@ export class CallQueue {
   }
 
   wake(): void {
+    this.#isUrgent = true;
     if (this.#state !== 'idle') return;
     this.#state = 'due';
     setImmediate(this.flush);
@@ -153,6 +164,8 @@ export class CallQueue {
   /** Sends a call now, if one is due. */
   readonly flush = (): void => {
     if (this.#state !== 'due') return;
+    clearTimeout(this.#paceTimer);
+    [this.#paceTimer, this.#isUrgent] = [undefined, false];
     const session = this.#owner.prepare();
     const call = session && (this.#call ??= this.#nextCall());
     this.#state = call ? 'sending' : 'idle';
@@ -177,6 +190,13 @@ export class CallQueue {
     );
   };
 
+  #wakeAtPace(): void {
+    if (this.#state !== 'idle' || this.#paceTimer !== undefined || this.isEmpty) return;
+    const waitMs = this.#sentAt + PACE_MS - performance.now();
+    if (waitMs < 1) this.wake();
+    else this.#paceTimer = setTimeout(() => this.wake(), waitMs);
+  }
+
   #nextCall(): Call | undefined {
     if (this.isEmpty) return undefined;
     const claims = this.#claims;
@@ -187,6 +207,7 @@ export class CallQueue {
     const questions = this.#questions.splice(0, MAX_CALL_QUESTIONS);
     const asked = questions.map(({ build }) => build());
     const { releases, records, terms } = claims.take();
+    this.#isUrgent = !this.isEmpty;
     const args = [JSON.stringify(asked), releases, appends.packed, ...records];
     return { sequence: ++this.#sequence, appends, questions, args, spool: terms };
   }
@@ -221,7 +242,8 @@ export class CallQueue {
     this.#witness.answered(session);
     if (this.#state === 'closed' || String(status) === 'wait') return this.#retry(call, false);
     this.#state = 'idle';
-    this.wake();
+    if (this.#isUrgent) this.wake();
+    else this.#wakeAtPace();
     this.answeredAt = this.#setup.runningMs;
     this.isWell = true;
     this.seenTick = Math.max(this.seenTick, tick);
@@ -232,8 +254,9 @@ export class CallQueue {
     if (this.#call !== call) return;
     if (results === undefined || answers === undefined) return this.#abandonCall();
     this.#call = undefined;
-    this.#appends.settle(call.appends, results, this.#claims.answered(spooled!));
+    this.#appends.settle(call.appends, results, this.#claims.answered(spooled!, call.spool));
     call.questions.forEach(({ done }, index) => done(answers[index] as never));
+    this.#wakeAtPace();
     this.#setup.host.scheduleFlush();
   }
 

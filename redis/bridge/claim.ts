@@ -1,16 +1,23 @@
 import { MAX_BUNDLE_BYTES } from '../../actors/publishing/bundle.ts';
 import { ByteWriter } from '../../core/bytes/byte-writer.ts';
+import { internText } from '../../core/bytes/intern.ts';
 import type { Stamp } from '../../core/message-id.ts';
-import type { Draft } from '../../core/message.ts';
+import { countOf, type Draft } from '../../core/message.ts';
 import { writeBundle, writeText } from '../codec.ts';
-import { HEAD_MARK, SPOOL_RECORD_BYTES } from '../format.ts';
+import { CLAIM_LIFE_MS, HEAD_MARK, SPOOL_RECORD } from '../format.ts';
 import type { Grant } from './operations.ts';
 
 const [SINGLE, BUNDLE] = [HEAD_MARK.asSent.charCodeAt(0), HEAD_MARK.bundle.charCodeAt(0)];
-/** Drawn for each claim, so that those granted together are not released together. Well within `CLAIM_LIFE_MS`. */
-const [MIN_USE_MS, MAX_USE_MS] = [1500, 3500];
+/** Drawn for each claim, so that those granted together are not released together. */
+const [MIN_USE_MS, MAX_USE_MS] = [2000, CLAIM_LIFE_MS - 2000];
+const MIN_ROOM_BYTES = 1024;
 
-/** This shard's right to give a topic's next offsets to one route's deltas, and those that it has given them to. */
+const checkpoint = new ByteWriter(MAX_BUNDLE_BYTES);
+
+/**
+ * This shard's right to give a topic's next offsets to one route's deltas, and those that it has given them to.
+ * It is visited for each delta, so it has few parts and its times are small integers, which V8 does not box.
+ */
 export class Claim {
   readonly topic: string;
   readonly number: number;
@@ -19,15 +26,18 @@ export class Claim {
   readonly grantedAt: number;
   readonly followers: readonly string[];
   /** When the last delta was written under it. */
-  usedAt = performance.now();
+  usedAt = Math.floor(performance.now());
   state: 'held' | 'due' | 'released' | 'revoked' = 'held';
   readonly #epoch: string;
   readonly #offset: number;
-  readonly #usableUntil = this.usedAt + MIN_USE_MS + Math.random() * (MAX_USE_MS - MIN_USE_MS);
-  readonly #data: ByteWriter;
-  readonly #ends: number[] = [];
-  /** In ms after the grant, for each message that Redis has taken. Only a call that is out adds to `#ends` alone. */
-  readonly #times: number[] = [];
+  readonly #usableUntil = this.usedAt + MIN_USE_MS + Math.floor(Math.random() * (MAX_USE_MS - MIN_USE_MS));
+  readonly #records: ByteWriter;
+  /** What Redis has taken of them: the bytes, the messages, and when the last, in ms after the grant. */
+  #takenBytes = 0;
+  #count = 0;
+  #lastMs = 0;
+  /** The messages of the record that is on its way. */
+  #sentCount = 0;
 
   /** Takes over the memory of `ended`. */
   constructor(topic: string, number: number, grant: Grant, ended: Claim | undefined) {
@@ -36,59 +46,78 @@ export class Claim {
     this.number = number;
     this.generation = generation;
     this.grantedAt = grantedAt;
-    this.followers = followers.map(String);
-    this.#epoch = String(epoch);
+    this.followers = followers.map((holder) => internText(holder, 0, holder.length));
+    this.#epoch = internText(epoch, 0, epoch.length);
     this.#offset = offset;
-    this.#data = ended ? ended.#data : new ByteWriter(2048);
-    this.#data.end = 0;
+    this.#records = ended ? ended.#records : new ByteWriter(0);
+    this.#records.end = 0;
   }
 
   takes({ data }: Draft, now: number): boolean {
     return (
-      this.state === 'held' && now < this.#usableUntil && this.#data.end + data.length <= MAX_BUNDLE_BYTES
+      this.state === 'held' && now < this.#usableUntil && this.#records.end + data.length <= MAX_BUNDLE_BYTES
     );
   }
 
-  /** See `SPOOL_RECORD_LAYOUT`. */
-  writeRecord(out: ByteWriter, { data, ends }: Draft): void {
-    const [held, before] = [this.#data, this.#times.length];
-    const counts = ends ? 4 + ends.length * 4 : 0;
-    out.reserve(SPOOL_RECORD_BYTES + counts + data.length);
+  /** Writes a delta's record to `out`. */
+  write(out: ByteWriter, draft: Draft): void {
+    const { data, ends } = draft;
+    const length = (ends ? 4 + ends.length * 4 : 0) + data.length;
+    out.reserve(SPOOL_RECORD.body + length);
     const { words, end: at } = out;
-    words.setUint32(at, this.number, true);
-    words.setUint16(at + 4, before, true);
-    words.setUint16(at + 6, before > 0 ? this.#times[before - 1]! : 0, true);
-    words.setUint8(at + 8, ends ? BUNDLE : SINGLE);
-    words.setUint16(at + 9, counts + data.length, true);
-    out.end += SPOOL_RECORD_BYTES;
+    words.setUint32(at + SPOOL_RECORD.number, this.number, true);
+    words.setUint16(at + SPOOL_RECORD.before, this.#count, true);
+    words.setUint16(at + SPOOL_RECORD.previousMs, this.#lastMs, true);
+    words.setUint8(at + SPOOL_RECORD.mark, ends ? BUNDLE : SINGLE);
+    words.setUint16(at + SPOOL_RECORD.length, length, true);
+    out.end += SPOOL_RECORD.body;
     if (ends) for (const value of [ends.length, ...ends]) out.end = out.buffer.writeUInt32LE(value, out.end);
     out.bytes(data);
 
-    if (ends) for (const end of ends) this.#ends.push(held.end + end);
-    else this.#ends.push(held.end + data.length);
-    held.reserve(data.length);
-    held.bytes(data);
+    const records = this.#records;
+    this.#sentCount = countOf(draft);
+    // Twice the room, or a buffer would be made for every few records.
+    if (records.end + out.end - at > records.buffer.length)
+      records.reserve(records.end + out.end - at + MIN_ROOM_BYTES);
+    records.copy(words, at, out.end);
   }
 
   /** Redis has taken the last record. Returns the stamp of its first message. */
   confirm(timestamp: number): Stamp {
-    const offset = this.#offset + this.#times.length + 1;
-    while (this.#times.length < this.#ends.length) this.#times.push((timestamp - this.grantedAt) | 0);
+    const offset = this.#offset + this.#count + 1;
+    this.#count += this.#sentCount;
+    this.#lastMs = (timestamp - this.grantedAt) | 0;
+    this.#takenBytes = this.#records.end;
     return { epoch: this.#epoch, offset, timestamp };
   }
 
   /** With the checkpoint of all that Redis has taken, as `releaseAll` in claims.lua reads it. */
   writeRelease(out: ByteWriter): void {
-    const times = this.#times;
-    const [ends, lastMs] = [this.#ends.slice(0, times.length), times.at(-1) ?? 0];
+    const { words } = this.#records;
+    const [ends, ages]: [number[], number[]] = [[], []];
+    checkpoint.end = 0;
+    checkpoint.reserve(this.#takenBytes);
+    for (let at = 0, end; at < this.#takenBytes; at = end) {
+      let start = at + SPOOL_RECORD.body;
+      end = start + words.getUint16(at + SPOOL_RECORD.length, true);
+      if (words.getUint8(at + SPOOL_RECORD.mark) === BUNDLE) {
+        const dataAt = start + 4 + words.getUint32(start, true) * 4;
+        while ((start += 4) < dataAt) ends.push(checkpoint.end + words.getUint32(start, true));
+      } else {
+        ends.push(checkpoint.end + end - start);
+      }
+      checkpoint.copy(words, start, end);
+      const ms = end < this.#takenBytes ? words.getUint16(end + SPOOL_RECORD.previousMs, true) : this.#lastMs;
+      while (ages.length < ends.length) ages.push(this.#lastMs - ms);
+    }
     writeText(out, this.topic);
     out.reserve(20);
     out.end = out.buffer.writeUInt32LE(this.number, out.end);
-    out.end = out.buffer.writeDoubleLE(this.grantedAt + lastMs, out.end);
-    out.end = out.buffer.writeDoubleLE(this.#offset + times.length, out.end);
-    writeBundle(out, ends, this.#data.buffer.subarray(0, ends.at(-1) ?? 0));
-    out.reserve(4 + times.length * 2);
-    out.end = out.buffer.writeUInt32LE(times.length * 2, out.end);
-    for (const ms of times) out.end = out.buffer.writeUInt16LE(lastMs - ms, out.end);
+    out.end = out.buffer.writeDoubleLE(this.grantedAt + this.#lastMs, out.end);
+    out.end = out.buffer.writeDoubleLE(this.#offset + this.#count, out.end);
+    writeBundle(out, ends, checkpoint.view());
+    out.reserve(4 + ages.length * 2);
+    out.end = out.buffer.writeUInt32LE(ages.length * 2, out.end);
+    for (const age of ages) out.end = out.buffer.writeUInt16LE(age, out.end);
   }
 }

@@ -17,16 +17,13 @@ const ASK_INTERVAL_MS = 1000;
 const MAX_CALL_IDLE_RELEASES = 50;
 /** Numbers stay small integers, and come round long after any claim has ended. */
 const NUMBERS = 2 ** 30;
-
-const [releases, records] = [new ByteWriter(256 * 1024), new ByteWriter(256 * 1024)];
-/** The records for each follower of the call that is being made. */
-const copies: ByteWriter[] = [];
+const [MIN_KEPT_BYTES, MAX_KEPT_BYTES] = [4096, 128 * 1024];
 
 /** What the script must know to take a call's records without looking at them. */
 export interface SpoolTerms {
-  /** The earliest of the claims' generations and grants. */
-  generation: number;
-  grantedAt: number;
+  /** Of the oldest claim. */
+  readonly generation: number;
+  readonly grantedAt: number;
   /** Those that get a copy of some records. */
   readonly followers: string[];
 }
@@ -39,16 +36,23 @@ type Ask = (args: Operations['claim'][0], done: Reply<Operations['claim'][1]>) =
  */
 export class Claims {
   readonly #ask: Ask;
+  /** In the order of their grants. */
   readonly #byTopic = new Map<string, Claim>();
   readonly #due = new Set<Claim>();
-  /** Those with a record in the last call. */
-  #used: Claim[] = [];
-  #terms: SpoolTerms | undefined;
+  /** Of the call that is being made. `#copies` has the records for each of `#followers`. */
+  readonly #releases = new ByteWriter(MIN_KEPT_BYTES);
+  readonly #records = new ByteWriter(MIN_KEPT_BYTES);
+  readonly #followers: string[] = [];
+  readonly #copies: ByteWriter[] = [];
   #lastNumber = 0;
   #isStopped = false;
 
   constructor(ask: Ask) {
     this.#ask = ask;
+  }
+
+  get count(): number {
+    return this.#byTopic.size;
   }
 
   get hasReleases(): boolean {
@@ -57,7 +61,7 @@ export class Claims {
 
   /** Of the call that is being made. */
   get sizeBytes(): number {
-    return releases.length + records.length;
+    return this.#releases.end + this.#records.end;
   }
 
   /**
@@ -69,20 +73,13 @@ export class Claims {
     route.streak = now - route.sentAt < PAUSE_MS ? route.streak + 1 : 1;
     route.sentAt = now;
     if (!claim?.takes(draft, now)) return void this.#askFor(route, draft, now);
-    const terms = (this.#terms ??= { generation: Infinity, grantedAt: Infinity, followers: [] });
-    const start = records.length;
+    const [records, start] = [this.#records, this.#records.end];
     claim.usedAt = now;
-    claim.writeRecord(records, draft);
-    this.#used.push(claim);
-    if (claim.generation < terms.generation) terms.generation = claim.generation;
-    if (claim.grantedAt < terms.grantedAt) terms.grantedAt = claim.grantedAt;
+    claim.write(records, draft);
     for (const follower of claim.followers) {
-      const known = terms.followers.indexOf(follower);
-      const copy = (copies[known < 0 ? terms.followers.push(follower) - 1 : known] ??= new ByteWriter(
-        32 * 1024,
-      ));
-      copy.reserve(records.length - start);
-      copy.copy(records.words, records.start + start, records.end);
+      const copy = this.#copyFor(follower);
+      copy.reserve(records.end - start);
+      copy.copy(records.words, start, records.end);
     }
     return claim;
   }
@@ -91,7 +88,7 @@ export class Claims {
   release(topic: string): void {
     const claim = this.#byTopic.get(topic);
     if (claim === undefined) return;
-    claim.writeRelease(releases);
+    claim.writeRelease(this.#releases);
     this.#end(claim, 'released');
   }
 
@@ -102,20 +99,24 @@ export class Claims {
       this.release(topic);
       if (++count === MAX_CALL_IDLE_RELEASES) break;
     }
-    const terms = this.#terms;
-    this.#terms = undefined;
-    const writers = terms ? [records, ...copies.slice(0, terms.followers.length)] : [];
-    return { releases: releases.take(), records: writers.map((writer) => writer.take()), terms };
+    const releases = taken(this.#releases);
+    if (this.#records.end === 0) return { releases, records: [], terms: undefined };
+    const [oldest] = this.#byTopic.values();
+    const followers = this.#followers.splice(0);
+    return {
+      releases,
+      records: [this.#records, ...this.#copies.slice(0, followers.length)].map(taken),
+      terms: { generation: oldest!.generation, grantedAt: oldest!.grantedAt, followers },
+    };
   }
 
   /**
-   * `spooled` has the timestamp of the call's records, or 0 if they were refused, and then the numbers of the claims
+   * `spooled` has the timestamp of the call's records, or 0 if they were refused or it had none, and then the numbers of the claims
    * that were revoked before the call. Returns the timestamp.
    */
-  answered(spooled: Buffer): number {
+  answered(spooled: Buffer, terms: SpoolTerms | undefined): number {
     const timestamp = spooled.readDoubleLE(0);
-    if (timestamp === 0) for (const claim of this.#used) this.#makeDue(claim);
-    this.#used = [];
+    if (terms && timestamp === 0) for (const claim of this.#byTopic.values()) this.#makeDue(claim);
     if (spooled.length === 8) return timestamp;
     const numbers = new Set<number>();
     for (let at = 8; at < spooled.length; at += 4) numbers.add(spooled.readUInt32LE(at));
@@ -126,7 +127,6 @@ export class Claims {
   /** After a call whose results will never be known, only the spool says what a claim has had. */
   forgetAll(): void {
     for (const claim of this.#byTopic.values()) this.#end(claim, 'revoked');
-    this.#used = [];
   }
 
   releaseIdle(): void {
@@ -157,6 +157,12 @@ export class Claims {
     );
   }
 
+  #copyFor(follower: string): ByteWriter {
+    const known = this.#followers.indexOf(follower);
+    const index = known < 0 ? this.#followers.push(follower) - 1 : known;
+    return (this.#copies[index] ??= new ByteWriter(MIN_KEPT_BYTES));
+  }
+
   #makeDue(claim: Claim): void {
     if (claim.state !== 'held') return;
     claim.state = 'due';
@@ -168,4 +174,12 @@ export class Claims {
     this.#due.delete(claim);
     this.#byTopic.delete(claim.topic);
   }
+}
+
+/** The view lasts until the next call is made. Fresh memory for each would bring on full collections. */
+function taken(writer: ByteWriter): Buffer {
+  const view = writer.view();
+  writer.end = 0;
+  if (writer.buffer.length > MAX_KEPT_BYTES) writer.trim();
+  return view;
 }

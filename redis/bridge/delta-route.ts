@@ -1,5 +1,6 @@
 import type { Draft, StreamTag } from '../../core/message.ts';
 import { isDeltaType } from '../../core/streams/events.ts';
+import { PIPE_PREFIX } from '../../core/streams/producer-key.ts';
 import type { Claim } from './claim.ts';
 
 /** One producer's deltas of one type in a row. They have one head, so they can be joined, and can share a claim. */
@@ -9,8 +10,9 @@ export class DeltaRoute {
   /** When a claim was last asked for in the topic. */
   askedAt: number;
   /** When a delta was last sent, and how many had then come with no pause. */
-  sentAt = -Infinity;
+  sentAt = 0;
   streak = 0;
+  readonly #isPiped: boolean;
   readonly #type: string;
   readonly #sender: string;
   readonly #ttl: number;
@@ -26,10 +28,16 @@ export class DeltaRoute {
 
   private constructor({ type, sender, ttl }: Draft, stream: StreamTag, askedAt: number) {
     this.askedAt = askedAt;
+    this.#isPiped = stream.producer.startsWith(PIPE_PREFIX);
     this.#type = type;
     this.#sender = sender;
     this.#ttl = ttl;
     this.#stream = stream;
+  }
+
+  /** Whether it is a pipe's, and has a claim. */
+  get flows(): boolean {
+    return this.#isPiped && this.claim?.state === 'held';
   }
 
   #carries({ type, sender, ttl }: Draft, { id, producer }: StreamTag): boolean {

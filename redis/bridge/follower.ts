@@ -1,6 +1,6 @@
 import { RingcastError } from '../../core/errors.ts';
 import { type Frame, readFrames } from '../codec.ts';
-import { FRAME } from '../format.ts';
+import { CLAIM_LIFE_MS, FRAME } from '../format.ts';
 import type { Partition, TopicListening } from './partition.ts';
 import type { Replica } from './replica.ts';
 import type { FollowedClaim, SpoolListener } from './spool-reader.ts';
@@ -43,6 +43,10 @@ export class Follower implements TopicListening, SpoolListener {
   /** The host that has gone may have been producing one of the topic's streams. */
   get mindsDepartures(): boolean {
     return this.#replica.hasHadStreams;
+  }
+
+  get isClaimed(): boolean {
+    return this.#claim !== undefined && this.#partition.state!.now - this.#claim.grantedAt < CLAIM_LIFE_MS;
   }
 
   sync(done: Synced): void {

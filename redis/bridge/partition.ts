@@ -26,6 +26,8 @@ export interface Listening {
 
 export interface TopicListening extends Listening {
   readonly topic: string;
+  /** Its writer has had a claim just now, which has done all that a refresh would, and which that would revoke. */
+  readonly isClaimed: boolean;
 }
 
 /** One shard's dealings with one slot's worth of topics: its calls, its lease, and what it listens to there. */
@@ -218,7 +220,7 @@ export class Partition implements CallQueueOwner {
         if (hadLease === 0) this.registrations.doubtAll();
         for (const topic of vacated) this.#setup.host.vacated(String(topic));
         // Reading each topic now and then finds a lost last message, and keeps its keys alive.
-        for (const follower of this.#refreshQueue.takeDue()) follower.doubt();
+        for (const follower of this.#refreshQueue.takeDue()) if (!follower.isClaimed) follower.doubt();
         this.#mend();
         if (hasMore === 1) this.#renew();
       },

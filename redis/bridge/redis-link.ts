@@ -5,6 +5,7 @@ import type { Stamp } from '../../core/message-id.ts';
 import type { Draft } from '../../core/message.ts';
 import type { Member } from '../../core/presence.ts';
 import { ANNOUNCE_INTERVAL_MS } from '../format.ts';
+import type { AppendSource, QueuedEntry } from './append-queue.ts';
 import { DeltaRoute } from './delta-route.ts';
 import { Follower } from './follower.ts';
 import { opaque } from './operations.ts';
@@ -12,7 +13,8 @@ import type { Partition } from './partition.ts';
 import { Replica } from './replica.ts';
 
 /** One topic's side of the Redis bridge. Until somebody here reads the topic, it only writes. */
-export class RedisLink implements TopicLink {
+export class RedisLink implements TopicLink, AppendSource {
+  lastQueued: QueuedEntry | undefined;
   readonly #partition: Partition;
   readonly #topic: string;
   readonly #listener: TopicListener;
@@ -40,18 +42,16 @@ export class RedisLink implements TopicLink {
   }
 
   append(draft: Draft, done: Reply<Stamp>): void {
-    const { queue } = this.#partition;
-    if (draft.stream === undefined) return queue.append({ draft, continues: false, route: undefined, done });
-    queue.append({
-      draft,
-      continues: this.#listener.isStreaming(draft.stream.id),
-      route: (this.#route = DeltaRoute.of(draft, this.#route)),
-      done: (result) => {
-        // Redis may have lost the stream, and a reading is how the listener learns of that.
-        if (result instanceof RingcastError && result.code === 'unavailable') this.#follower?.doubt();
-        done(result);
-      },
-    });
+    const { stream } = draft;
+    const route = stream && (this.#route = DeltaRoute.of(draft, this.#route));
+    const continues =
+      stream !== undefined && (route?.claim?.state === 'held' || this.#listener.isStreaming(stream.id));
+    this.#partition.queue.append({ source: this, draft, continues, route, done });
+  }
+
+  /** A reading is how the listener learns of a loss. */
+  doubtStreams(): void {
+    this.#follower?.doubt();
   }
 
   sync(done: (error?: RingcastError) => void): void {

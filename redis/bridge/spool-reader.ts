@@ -1,7 +1,7 @@
 import { internText } from '../../core/bytes/intern.ts';
 import { newView } from '../../core/bytes/words.ts';
 import { type Frame, headIn } from '../codec.ts';
-import { FRAME, HEAD_MARK, SPOOL_RECORD_BYTES } from '../format.ts';
+import { FRAME, HEAD_MARK, SPOOL_RECORD } from '../format.ts';
 
 const BUNDLE = HEAD_MARK.bundle.charCodeAt(0);
 
@@ -13,6 +13,7 @@ export interface SpoolListener {
 export interface FollowedClaim {
   readonly holder: string;
   readonly number: number;
+  readonly grantedAt: number;
   readonly epoch: string;
   readonly offset: number;
   readonly head: string;
@@ -33,12 +34,24 @@ export class SpoolReader {
   }
 
   /** Returns nothing if the claim's records will not come here. */
-  follow({ head: holder, body, epoch, offset }: Frame, listener: SpoolListener): FollowedClaim | undefined {
+  follow(
+    { head: holder, body, epoch, offset, timestamp }: Frame,
+    listener: SpoolListener,
+  ): FollowedClaim | undefined {
     const [number, text, ...followers] = JSON.parse(String(body)) as [number, string, ...string[]];
     if (holder !== this.#holder && !followers.includes(this.#holder)) return undefined;
     // The very string that the parsed head has, so that comparing the two reads neither.
     const head = headIn({ head: HEAD_MARK.asSent + text }, undefined).text;
-    const claim = { holder, number, epoch, offset, head, bundleHead: HEAD_MARK.bundle + text, listener };
+    const claim = {
+      holder,
+      number,
+      grantedAt: timestamp,
+      epoch,
+      offset,
+      head,
+      bundleHead: HEAD_MARK.bundle + text,
+      listener,
+    };
     this.#claims.set(
       holder,
       (this.#claims.get(holder) ?? new Map<number, FollowedClaim>()).set(number, claim),
@@ -59,15 +72,15 @@ export class SpoolReader {
     const claims = this.#claims.get(internText(payload, 16, holderEnd));
     if (tick > this.#witness.seenTick) this.#witness.seenTick = tick;
     for (let at = holderEnd + 1, end; claims && at < payload.length; at = end) {
-      const claim = claims.get(view.getUint32(at, true));
-      const start = at + SPOOL_RECORD_BYTES;
-      const isBundle = payload[at + 8] === BUNDLE;
-      end = start + view.getUint16(at + 9, true);
+      const claim = claims.get(view.getUint32(at + SPOOL_RECORD.number, true));
+      const start = at + SPOOL_RECORD.body;
+      const isBundle = payload[at + SPOOL_RECORD.mark] === BUNDLE;
+      end = start + view.getUint16(at + SPOOL_RECORD.length, true);
       claim?.listener.spooled({
         count: isBundle ? view.getUint32(start, true) : 1,
         kind: FRAME.entry,
         epoch: claim.epoch,
-        offset: claim.offset + view.getUint16(at + 4, true) + 1,
+        offset: claim.offset + view.getUint16(at + SPOOL_RECORD.before, true) + 1,
         timestamp,
         tick,
         head: isBundle ? claim.bundleHead : claim.head,

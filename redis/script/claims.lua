@@ -17,7 +17,7 @@ local function followersKey(topic) return base .. 'f:' .. topic end
 
 local function addFollower(topic)
   run('SADD', followersKey(topic), holder)
-  run('PEXPIRE', followersKey(topic), REFRESH_INTERVAL_MS * 4)
+  run('PEXPIRE', followersKey(topic), call.keyLifeMs)
 end
 
 function repeatable.unfollow(topic)
