@@ -67,6 +67,7 @@ function flagsOf({ type, transient, idempotencyKey, ends, stream }: Draft, conti
 export function readResult(results: Buffer, index: number, draft: Draft): Stamp | RingcastError {
   const at = index * RESULT_BYTES;
   const cause = REFUSALS[results[at]!];
+  if (cause === 'share') return new RingcastError('share_exceeded', 'This user has used its share of Redis');
   if (cause !== undefined) return RingcastError.from(fenceFailure(cause, draft.stream!.id));
   return {
     epoch: internText(results, at + 1, at + 9),

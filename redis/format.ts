@@ -47,7 +47,7 @@ export const SPOOL_RECORD = { number: 0, before: 4, previousMs: 6, mark: 8, leng
 export const RESULT_LAYOUT = '<Bc8dd';
 export const RESULT_BYTES = 25;
 /** By verdict. 0 is success. */
-export const REFUSALS = [undefined, 'lost', 'cancelled', 'superseded', 'ended', 'foreign'] as const;
+export const REFUSALS = [undefined, 'lost', 'cancelled', 'superseded', 'ended', 'foreign', 'share'] as const;
 
 export const APPEND_FLAG = { transient: 1, keyed: 2, bundled: 4, streamed: 8, needsFence: 16 } as const;
 /** What a message does to its stream. `regenerating` is an opening that a stop does not bar. */

@@ -31,6 +31,8 @@ const GUARD_INTERVAL_MS = 1000;
 /** Past either of these, publishers wait. */
 const MAX_BACKLOG_COUNT = 10_000;
 const MAX_BACKLOG_BYTES = 16 * 1024 * 1024;
+/** A user's share of Redis is several times its share of a host, so that the host's refusal comes first. */
+const MIN_SHARE_BYTES = 32 * 1024 * 1024;
 const CATCH_UP_LOG_MS = 60_000;
 /** How long a new connection waits to learn of its user's others. */
 const COUNT_WAIT_MS = 500;
@@ -246,6 +248,7 @@ function termsOf({ hostId, redisLease, historyStorage, limits }: RedisBridgeOpti
     keepCount: limits.historyMaxMessages,
     keyLifeMs: Math.max(historyMaxAgeMs, streamIdleTimeoutMs) + REFRESH_INTERVAL_MS * 4,
     idempotencyMs: limits.idempotencyWindowMs,
+    shareBytes: Math.max(MIN_SHARE_BYTES, limits.historyMaxBytes),
   };
 }
 

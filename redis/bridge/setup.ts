@@ -11,6 +11,8 @@ export interface Terms {
   /** How long a topic's other keys outlast their last use. */
   readonly keyLifeMs: number;
   readonly idempotencyMs: number;
+  /** What one user's messages may take of a partition. */
+  readonly shareBytes: number;
 }
 
 /** What the parts of one shard's bridge share. */

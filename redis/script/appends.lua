@@ -38,6 +38,8 @@ local function append(topic, flags, text, data, id, producer, step)
       return struct.pack(RESULT_LAYOUT, 0, newEpoch(), 0, now)
     end
   end
+  if refusesForShare(head, text, id) then return struct.pack(RESULT_LAYOUT, REFUSAL_SHARE, head.epoch, 0, 0) end
+  chargeBytes(text, topic, #data)
   takeTick()
   if flags % 2 == APPEND_FLAG_TRANSIENT then return passTransient(head, text, data) end
   local count = bit.band(flags, APPEND_FLAG_BUNDLED) > 0 and struct.unpack('<I4', data) or 1
@@ -67,25 +69,28 @@ end
 -- head. Returns nothing, having changed nothing, in any other case.
 local function appendQuickly(topic, flags, text, data)
   local key = headPrefix .. topic
-  local stored = not heads[topic] and run('GETRANGE', key, '0', '63') or ''
+  local stored = not isPastShare(text, topic) and not heads[topic] and run('GETRANGE', key, '0', '63') or ''
   if stored == '' then return end
   local offset, timestamp, count, bytes, epoch, generation, announcedAt, keptAt =
     unpackStruct(HEAD_START_LAYOUT, stored)
   if bytes >= PERIOD_BYTES or not isRoutine(generation, timestamp, announcedAt, keptAt) then return end
   local last = offset + (flags == 0 and 1 or unpackStruct('<I4', data))
   if not run('XADD', logPrefix .. topic, 'NOMKSTREAM', nowText .. last, text, data) then return end
+  chargeBytes(text, topic, #data)
   run('SETRANGE', key, '0', pack('<dddd', last, now, count + 1, bytes + #text + #data))
   anchor.tick = anchor.tick + 1
   run('SPUBLISH', key, pack(FRAME_LAYOUT, FRAME_ENTRY, epoch, last, now, anchor.tick, #text, text, #data, data))
   return pack(RESULT_LAYOUT, 0, epoch, offset + 1, now)
 end
 
-local function appendOnce(receipt, topic, ...)
+local function appendOnce(receipt, topic, flags, text, ...)
   local key = base .. 'k:' .. topic .. ':' .. redis.sha1hex(receipt)
   local result = run('GET', key)
   if result then return result end
-  result = append(topic, ...)
-  if string.byte(result) == 0 then run('SET', key, result, 'PX', call.idempotencyMs) end
+  result = append(topic, flags, text, ...)
+  if string.byte(result) ~= 0 then return result end
+  run('SET', key, result, 'PX', call.idempotencyMs)
+  chargeKey('kr', senderIn(text), key)
   return result
 end
 

@@ -58,8 +58,9 @@ local function endClaim(head)
 end
 
 -- A body that was evicted stays so, which is how the fence knows that its stream is not whole.
-local function addClaimed(head, claim, timestamp, offset, mark, ...)
-  run('XADD', bodyKey(head.topic, claim.id), 'NOMKSTREAM', timestamp .. '-' .. offset, mark .. claim.text, ...)
+local function addClaimed(head, claim, timestamp, offset, mark, data, ...)
+  run('XADD', bodyKey(head.topic, claim.id), 'NOMKSTREAM', timestamp .. '-' .. offset, mark .. claim.text, data, ...)
+  chargeBytes(mark .. claim.text, head.topic, #data)
   head.offset, head.timestamp = offset, timestamp
 end
 

@@ -21,9 +21,11 @@ import {
 /** Redis has no `require`, so the files are joined. Each uses the locals of those before it. */
 const FILES = [
   'partition.lua',
+  'key-shares.lua',
   'topic-log.lua',
   'directory.lua',
   'streams.lua',
+  'byte-shares.lua',
   'appends.lua',
   'spool.lua',
   'claims.lua',

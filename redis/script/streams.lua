@@ -22,8 +22,6 @@ local function knownFence(head, id)
 end
 
 local function isOpening(step) return step == STEP_OPENING or step == STEP_REGENERATING end
-local function senderIn(text) return cjson.decode(string.sub(text, 2))[2] end
-local function isUser(sender) return string.sub(sender, 1, 14) == '{"type":"user"' end
 local function earlyStopKey(topic, id) return base .. 'p:' .. topic .. ':' .. id end
 
 -- The attempt of a producer that outlives its connection, and whether it has been here before.
@@ -82,7 +80,10 @@ end
 -- Returns whether the message is a stop of a stream that has not opened, and has been kept for when it does.
 local function holdEarlyStop(head, id, text, data, step, producer)
   if step ~= STEP_CANCELLED or producer ~= '' or #data > MAX_STOP_BYTES or knownFence(head, id) then return false end
-  return run('SET', earlyStopKey(head.topic, id), cmsgpack.pack({ text = text, data = data }), 'PX', EARLY_STOP_MS)
+  local key = earlyStopKey(head.topic, id)
+  run('SET', key, cmsgpack.pack({ text = text, data = data }), 'PX', EARLY_STOP_MS)
+  chargeKey('pr', senderIn(text), key)
+  return true
 end
 
 local function shutOut(fence, producer)

@@ -106,10 +106,12 @@ local function trimStreams(head)
   for at = 1, #ended, 2 do
     local id, offset = ended[at], tonumber(ended[at + 1])
     local stored = run('GET', fenceKey(topic, id))
-    local endedAt = stored and cmsgpack.unpack(stored).endedAt
+    local fence = stored and cmsgpack.unpack(stored) or {}
+    local endedAt = fence.endedAt
     local isSurplus = (#ended - at + 1) / 2 > call.keepCount and offset <= head.keptOffset
     if endedAt and endedAt >= now - keepMs and not isSurplus then break end
     if endedAt then noteDropped(head, endedAt, offset) end
+    if fence.owner then chargeKey('gr', fence.owner, fenceKey(topic, id)) end
     run('ZREM', index, id)
     run('UNLINK', bodyKey(topic, id))
   end
