@@ -5,8 +5,8 @@ export const EMPTY = Buffer.alloc(0);
 const BufferView = (
   Buffer as unknown as Record<symbol, new (...view: [ArrayBufferLike, number, number]) => Buffer>
 )[Symbol.species]!;
-/** Below this length a loop beats the call into Node's native code. */
-const SHORT_LENGTH = 64;
+/** Up to these lengths a loop beats the call into Node's native code. */
+const [SHORT_LENGTH, SHORT_TEXT_LENGTH] = [48, 16];
 
 /**
  * Appends bytes to a slab and hands them out as views. Bytes are never overwritten, so a view stays
@@ -98,7 +98,7 @@ export class ByteWriter {
 
   ascii(text: string): void {
     const { buffer } = this;
-    if (text.length > SHORT_LENGTH) {
+    if (text.length > SHORT_TEXT_LENGTH) {
       this.end += buffer.write(text, this.end, 'latin1');
       return;
     }
