@@ -6,6 +6,7 @@ import { OpenBundles } from './publishing/open-bundles.ts';
 import type { ActorMessage, Answer, Query, ShardQuery, ToTopic, TopicQuery } from './messages.ts';
 import { promised, type Reply } from './reply.ts';
 import { decodeRecord, encodeRecord } from './ring/codec.ts';
+import { type Head, SentHeads } from './ring/heads.ts';
 import type { Mesh } from './ring/mesh.ts';
 
 export interface MailboxOwner {
@@ -31,6 +32,9 @@ export class Mailbox {
   });
   readonly #mesh: Mesh;
   readonly #owner: MailboxOwner;
+  /** By peer, for the rings to it and from it. */
+  readonly #sentHeads: (SentHeads | undefined)[] = [];
+  readonly #receivedHeads: Head[][] = [];
   readonly #local: ActorMessage[] = [];
   #handling = false;
   readonly #replies = new Map<number, { to: number; reply: Reply<never> }>();
@@ -52,7 +56,8 @@ export class Mailbox {
 
   send(to: number, message: ActorMessage): void {
     if (to !== this.index) {
-      encodeRecord(message, this.#mesh.writer(to));
+      const ring = this.#mesh.writer(to);
+      encodeRecord(message, ring, (this.#sentHeads[to] ??= new SentHeads(ring.capacityBytes)));
       this.#owner.scheduleFlush();
     } else if (this.#handling) {
       this.#local.push(message);
@@ -140,7 +145,9 @@ export class Mailbox {
 
   /** Handles whatever the rings hold. */
   poll(): void {
-    this.#mesh.poll((from, bytes, start, end) => this.#handle(from, decodeRecord(bytes, start, end)));
+    this.#mesh.poll((from, bytes, start, end) =>
+      this.#handle(from, decodeRecord(bytes, start, end, (this.#receivedHeads[from] ??= []))),
+    );
   }
 
   releaseWaiters(): void {
@@ -151,8 +158,9 @@ export class Mailbox {
     }
   }
 
-  /** Fails every request that a dead shard will never answer. */
+  /** Fails every request that a dead shard will never answer. Call it before anything is sent to its successor. */
   abandon(peer: number): void {
+    this.#sentHeads[peer] = undefined;
     for (const [replyTo, { to }] of [...this.#replies]) {
       if (to === peer)
         this.settle(

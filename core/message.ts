@@ -69,7 +69,12 @@ export function senderOf(identity: Identity): string {
 
 /** Within a shard a producer's messages share their tag, and its strings need not be read. */
 export function isSameTag(one: StreamTag, other: StreamTag | undefined): boolean {
-  return one === other || (one.producer === other?.producer && one.id === other.id);
+  if (one === other) return true;
+  return (
+    one.producer === other?.producer &&
+    one.id === other.id &&
+    one.cancelUnwatchedMs === other.cancelUnwatchedMs
+  );
 }
 
 export function isUser(sender: string): boolean {

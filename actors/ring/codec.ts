@@ -3,7 +3,9 @@ import { ByteReader } from '../../core/bytes/byte-reader.ts';
 import type { ByteWriter } from '../../core/bytes/byte-writer.ts';
 import type { Stamp } from '../../core/message-id.ts';
 import type { Draft } from '../../core/message.ts';
+import { isDeltaType } from '../../core/streams/events.ts';
 import type { ActorMessage } from '../messages.ts';
+import type { Head, SentHeads } from './heads.ts';
 import type { RingWriter } from './ring-writer.ts';
 
 /*
@@ -20,25 +22,31 @@ const SERIALIZED = 5;
 const TRANSIENT = 1;
 const KEYED = 2;
 const STREAMED = 4;
+/** A slot follows. The head is either in it, or follows too and is to be kept there. */
+const KNOWN_HEAD = 8;
+const NEW_HEAD = 16;
 /** Room for a record's tag, numbers and lengths. */
 const FIXED_BYTES = 96;
 
-export function encodeRecord(message: ActorMessage, ring: RingWriter): void {
+export function encodeRecord(message: ActorMessage, ring: RingWriter, heads: SentHeads): void {
   if (message.kind === 'deliver') {
-    const out = ring.begin(sizeOf(message.draft));
-    out.byte(DELIVER);
-    writeStamp(out, message.stamp);
-    writeDraft(out, message.draft);
+    const { draft, stamp } = message;
+    const out = beginDraft(ring, DELIVER, draft, stamp.epoch, heads);
+    out.varint(stamp.offset);
+    out.varint(stamp.timestamp);
+    writeData(out, draft);
   } else if (message.kind === 'publish') {
-    const out = ring.begin(sizeOf(message.draft));
-    out.byte(message.replyTo < 0 ? QUIET_PUBLISH : PUBLISH);
-    out.varint(Math.abs(message.replyTo));
-    writeDraft(out, message.draft);
+    const { draft, replyTo } = message;
+    const out = beginDraft(ring, replyTo < 0 ? QUIET_PUBLISH : PUBLISH, draft, '', heads);
+    out.varint(Math.abs(replyTo));
+    writeData(out, draft);
   } else if (message.kind === 'receipt') {
     const out = ring.begin(FIXED_BYTES);
     out.byte(RECEIPT);
     out.varint(message.replyTo);
-    writeStamp(out, message.stamp);
+    out.text(message.stamp.epoch);
+    out.varint(message.stamp.offset);
+    out.varint(message.stamp.timestamp);
   } else {
     const bytes = serialize(message);
     const out = ring.begin(1 + bytes.length);
@@ -48,64 +56,95 @@ export function encodeRecord(message: ActorMessage, ring: RingWriter): void {
   ring.commit();
 }
 
-export function decodeRecord(bytes: Buffer, start: number, end: number): ActorMessage {
+/** `heads` is the reader's side of the ring's `SentHeads`. */
+export function decodeRecord(bytes: Buffer, start: number, end: number, heads: Head[]): ActorMessage {
   const input = new ByteReader(bytes, start + 1);
-  switch (bytes[start]) {
-    case DELIVER: {
-      const stamp = readStamp(input);
-      return { kind: 'deliver', draft: readDraft(input, end), stamp };
-    }
-    case PUBLISH:
-    case QUIET_PUBLISH: {
-      const replyTo = bytes[start] === PUBLISH ? input.varint() : -input.varint();
-      const draft = readDraft(input, end);
-      return { kind: 'publish', topic: draft.topic, draft, replyTo };
-    }
-    case RECEIPT:
-      return { kind: 'receipt', replyTo: input.varint(), stamp: readStamp(input) };
-    default:
-      return deserialize(bytes.subarray(start + 1, end)) as ActorMessage;
-  }
-}
+  const tag = bytes[start];
+  if (tag === SERIALIZED) return deserialize(bytes.subarray(start + 1, end)) as ActorMessage;
+  if (tag === RECEIPT)
+    return { kind: 'receipt', replyTo: input.varint(), stamp: readStamp(input, input.text()) };
 
-function sizeOf({ topic, type, sender, data, idempotencyKey: key, stream, ends }: Draft): number {
-  const optionalLength = (key?.length ?? 0) + (stream ? stream.id.length + stream.producer.length : 0);
-  return (
-    FIXED_BYTES +
-    (topic.length + type.length + sender.length + optionalLength) * 3 +
-    (ends?.length ?? 0) * 4 +
-    data.length
-  );
-}
-
-function writeDraft(out: ByteWriter, draft: Draft): void {
-  const { idempotencyKey: key, stream } = draft;
-  out.byte((draft.transient ? TRANSIENT : 0) | (key === undefined ? 0 : KEYED) | (stream ? STREAMED : 0));
-  out.varint(draft.ttl + 1);
-  out.text(draft.topic);
-  out.text(draft.type);
-  out.text(draft.sender);
-  if (key !== undefined) out.text(key);
-  if (stream) {
-    out.text(stream.id);
-    out.text(stream.producer);
-    out.varint(stream.cancelUnwatchedMs);
-  }
-  out.ends(draft.ends);
-  out.bytes(draft.data);
-}
-
-function readDraft(input: ByteReader, end: number): Draft {
   const flags = input.byte();
-  const ttl = input.varint() - 1;
-  const topic = input.text();
-  const type = input.text();
-  const sender = input.text();
-  const idempotencyKey = flags & KEYED ? input.text() : undefined;
-  const stream =
-    flags & STREAMED
-      ? { id: input.text(), producer: input.text(), cancelUnwatchedMs: input.varint() }
-      : undefined;
+  const key = flags & KEYED ? input.text() : undefined;
+  const head = flags & KNOWN_HEAD ? heads[input.varint()]! : readHead(input, flags, heads);
+  if (tag === DELIVER) {
+    const stamp = readStamp(input, head.epoch);
+    return { kind: 'deliver', draft: readDraft(input, end, head, flags, key), stamp };
+  }
+  const replyTo = tag === PUBLISH ? input.varint() : -input.varint();
+  return { kind: 'publish', topic: head.topic, draft: readDraft(input, end, head, flags, key), replyTo };
+}
+
+/** Begins a record, and writes it as far as the end of its head. */
+function beginDraft(
+  ring: RingWriter,
+  tag: number,
+  draft: Draft,
+  epoch: string,
+  heads: SentHeads,
+): ByteWriter {
+  const { topic, type, sender, data, idempotencyKey: key, stream, ends } = draft;
+  const recurs = stream !== undefined && isDeltaType(type);
+  const slot = recurs ? heads.find(draft, stream, epoch) : -1;
+  const headLength =
+    slot >= 0
+      ? 0
+      : topic.length + type.length + sender.length + (stream ? stream.id.length + stream.producer.length : 0);
+  const out = ring.begin(
+    FIXED_BYTES + (headLength + (key?.length ?? 0)) * 3 + (ends?.length ?? 0) * 4 + data.length,
+  );
+  const flags = (draft.transient ? TRANSIENT : 0) | (key === undefined ? 0 : KEYED) | (stream ? STREAMED : 0);
+  out.byte(tag);
+  out.byte(flags | (slot >= 0 ? KNOWN_HEAD : recurs ? NEW_HEAD : 0));
+  if (key !== undefined) out.text(key);
+  if (recurs) out.varint(slot >= 0 ? slot : heads.add(draft, stream, epoch));
+  if (slot < 0) writeHead(out, draft, epoch);
+  return out;
+}
+
+function writeHead(out: ByteWriter, { ttl, topic, type, sender, stream }: Draft, epoch: string): void {
+  out.varint(ttl + 1);
+  out.text(topic);
+  out.text(type);
+  out.text(sender);
+  out.text(epoch);
+  if (stream === undefined) return;
+  out.text(stream.id);
+  out.text(stream.producer);
+  out.varint(stream.cancelUnwatchedMs);
+}
+
+function readHead(input: ByteReader, flags: number, heads: Head[]): Head {
+  const slot = flags & NEW_HEAD ? input.varint() : -1;
+  const head = {
+    ttl: input.varint() - 1,
+    topic: input.text(),
+    type: input.text(),
+    sender: input.text(),
+    epoch: input.text(),
+    stream:
+      flags & STREAMED
+        ? { id: input.text(), producer: input.text(), cancelUnwatchedMs: input.varint() }
+        : undefined,
+  };
+  if (slot === 0) heads.length = 0;
+  if (slot >= 0) heads[slot] = head;
+  return head;
+}
+
+function writeData(out: ByteWriter, { ends, data }: Draft): void {
+  out.ends(ends);
+  out.bytes(data);
+}
+
+function readDraft(
+  input: ByteReader,
+  end: number,
+  head: Head,
+  flags: number,
+  idempotencyKey: string | undefined,
+): Draft {
+  const { topic, type, sender, ttl, stream } = head;
   const ends = input.ends();
   const data = input.buffer.subarray(input.index, end);
   return {
@@ -121,12 +160,6 @@ function readDraft(input: ByteReader, end: number): Draft {
   };
 }
 
-function writeStamp(out: ByteWriter, stamp: Stamp): void {
-  out.text(stamp.epoch);
-  out.varint(stamp.offset);
-  out.varint(stamp.timestamp);
-}
-
-function readStamp(input: ByteReader): Stamp {
-  return { epoch: input.text(), offset: input.varint(), timestamp: input.varint() };
+function readStamp(input: ByteReader, epoch: string): Stamp {
+  return { epoch, offset: input.varint(), timestamp: input.varint() };
 }

@@ -2,6 +2,7 @@ import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import fc from 'fast-check';
 import { decodeRecord, encodeRecord } from '../../actors/ring/codec.ts';
+import { SentHeads } from '../../actors/ring/heads.ts';
 import { allocateRing } from '../../actors/ring/layout.ts';
 import { RingReader } from '../../actors/ring/ring-reader.ts';
 import { RingWriter } from '../../actors/ring/ring-writer.ts';
@@ -32,21 +33,58 @@ const message = fc.oneof(
   record({ kind: fc.constant('unwatch'), pattern: text }),
 );
 
-test('any actor message comes out of a ring as it went in', () =>
-  forSeeds(1, (_random, seed) => {
-    const ring = allocateRing(256);
-    const [writer, reader] = [new RingWriter(ring), new RingReader(ring)];
-    const property = fc.property(fc.array(message), (sent) => {
-      const received: unknown[] = [];
-      for (const one of sent) encodeRecord(one as never, writer);
-      while (writer.flush()) {
-        reader.take();
-        reader.forEachRecord((bytes, start, end) => received.push(decodeRecord(bytes, start, end)));
-      }
-      assert.deepEqual(received, sent);
-    });
-    fc.assert(property, { seed, numRuns: 300 });
-  }));
+/** A delta of one of a few streams, or with one field of its head changed. */
+const delta = fc
+  .tuple(
+    draft,
+    fc.constantFrom('a', 'b', 'c'),
+    fc.oneof(
+      { weight: 4, arbitrary: fc.constant({}) },
+      fc.constantFrom<object>(
+        ...[{ type: 'reasoning' }, { sender: 'other' }, { ttl: 5 }, { epoch: 'HGFEDCBA' }, { epoch: '' }],
+        ...[{ id: 'other' }, { producer: 'other' }, { cancelUnwatchedMs: 5 }],
+      ),
+    ),
+  )
+  .map(([rest, topic, change]) => {
+    const usual = {
+      type: 'token',
+      sender: 's',
+      ttl: -1,
+      epoch: 'ABCDEFGH',
+      id: 'i',
+      producer: 'p',
+      cancelUnwatchedMs: 0,
+    };
+    const { type, sender, ttl, epoch, ...stream } = { ...usual, ...change };
+    const draft = { ...rest, topic, type, sender, ttl, stream };
+    return epoch === ''
+      ? { kind: 'publish', topic, draft, replyTo: -1 }
+      : { kind: 'deliver', draft, stamp: { epoch, offset: 1, timestamp: 2 } };
+  });
+
+for (const [what, each] of Object.entries({
+  'any actor message': message,
+  "each of streams' deltas": delta,
+})) {
+  test(`${what} comes out of a ring as it went in`, () =>
+    forSeeds(1, (_random, seed) => {
+      const ring = allocateRing(256);
+      const [writer, reader] = [new RingWriter(ring), new RingReader(ring)];
+      const [sentHeads, heads] = [new SentHeads(2000), []];
+      const property = fc.property(fc.array<unknown>(each), (sent) => {
+        const received: unknown[] = [];
+        for (const one of sent) encodeRecord(one as never, writer, sentHeads);
+        while (writer.flush()) {
+          reader.take();
+          reader.forEachRecord((bytes, start, end) => received.push(decodeRecord(bytes, start, end, heads)));
+        }
+        assert.deepEqual(received, sent);
+        assert.ok(heads.length <= 11, `${heads.length} heads are kept`);
+      });
+      fc.assert(property, { seed, numRuns: 300 });
+    }));
+}
 
 test('any Last-Event-ID gives well-formed positions, and an id that restores to the same', () =>
   forSeeds(5, (random) => {

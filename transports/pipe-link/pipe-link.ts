@@ -6,7 +6,7 @@ import { type Claim, isUser, type Tenant } from '../../core/limits/shares.ts';
 import { senderOf } from '../../core/message.ts';
 import { type Context, refusalOf } from '../context.ts';
 import { frameOf, OPCODE } from '../ws/frame-writer.ts';
-import { closeCodeOf, Link, type LinkListener, PING } from '../ws/link.ts';
+import { closeCodeOf, Link, type LinkListener } from '../ws/link.ts';
 import { runAttempt } from './attempt.ts';
 import {
   invalid,
@@ -203,7 +203,7 @@ export class PipeLink implements LinkListener, StreamLink {
       this.refuse(new RingcastError('timeout', `The link had no stream for ${authTimeoutMs / 1000} s`));
     else if (now - this.#heardAt >= heartbeatTimeoutMs)
       this.refuse(new RingcastError('timeout', `Nothing was heard for ${heartbeatTimeoutMs / 1000} s`));
-    else if (now - this.#heardAt >= heartbeatTimeoutMs / 2) this.write(PING);
+    else if (now - this.#heardAt >= heartbeatTimeoutMs / 2) this.#link.ping();
   }
 }
 

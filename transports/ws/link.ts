@@ -32,7 +32,7 @@ const CLOSE_CODES: Partial<Record<ErrorCode, number>> = {
   internal: 1011,
 };
 
-export const PING = Buffer.from(frameOf(OPCODE.ping, ''));
+const PING = Buffer.from(frameOf(OPCODE.ping, ''));
 /** An empty frame and its mask. */
 const PONG_BYTES = 6;
 
