@@ -1,4 +1,5 @@
 import {
+  decodeJwt,
   decodeProtectedHeader,
   errors,
   type JWTPayload,
@@ -86,12 +87,15 @@ export class Authenticator {
     };
   }
 
-  /** Takes the token with or without `Bearer `. Rejects with `invalid_token`, or `unavailable`. */
-  async authenticate(token: string): Promise<Identity> {
+  /**
+   * Takes the token with or without `Bearer `. Rejects with `invalid_token`, or `unavailable`. One that expired
+   * less than `graceMs` ago is judged as of its last moment, and the caller must then limit what it may do.
+   */
+  async authenticate(token: string, graceMs = 0): Promise<Identity> {
     const cached = this.#verified.get(token);
     if (cached && Date.now() < cached.untilMs) return cached.identity;
     try {
-      const identity = await this.#identify(token);
+      const identity = await this.#identify(token, graceMs);
       this.#verified.set(token, { identity, untilMs: Math.min(identity.expiresAtMs, Date.now() + CACHE_MS) });
       return identity;
     } catch (error) {
@@ -100,24 +104,28 @@ export class Authenticator {
     }
   }
 
-  async #identify(presented: string): Promise<Identity> {
+  async #identify(presented: string, graceMs: number): Promise<Identity> {
     if (presented.length > MAX_TOKEN_LENGTH) throw new Error(`it is over ${MAX_TOKEN_LENGTH} characters`);
     const token = presented.replace(/^\s*bearer(?:\s|$)/i, '').trim();
     if (token === '') throw new Error('it is empty');
     const service = this.#findKey(token);
     if (service) return service;
-    const verified = this.#secret?.recognize(token, this.#expected) ?? (await this.#verify(token));
+    const verified = this.#secret?.recognize(token, this.#expected) ?? (await this.#verify(token, graceMs));
     checkAccessToken(verified);
     if (this.#audiences) checkAudience(verified.payload, this.#audiences);
     const identity = readIdentity(verified.payload, this.#claimMap, this.#scopes);
-    if (identity.expiresAtMs <= Date.now()) throw new errors.JWTExpired('expired', verified.payload);
+    if (identity.expiresAtMs <= Date.now() - graceMs)
+      throw new errors.JWTExpired('expired', verified.payload);
     return identity;
   }
 
   /** Each kind of key is tried only with its own algorithms, so a public key never serves as a secret. */
-  #verify(token: string): Promise<JWTVerifyResult> {
+  #verify(token: string, graceMs: number): Promise<JWTVerifyResult> {
     const algorithm = String(headerOf(token).alg);
-    const options = { ...this.#expected, algorithms: [algorithm] };
+    const options: JWTVerifyOptions = { ...this.#expected, algorithms: [algorithm] };
+    const expiresAtMs = graceMs > 0 ? Number(decodeJwt(token).exp) * 1000 : Infinity;
+    if (expiresAtMs < Date.now() && expiresAtMs > Date.now() - graceMs)
+      options.currentDate = new Date(expiresAtMs);
     if (this.#secret && algorithm === 'HS256') return this.#secret.verify(token, options);
     if (this.#keySet && PUBLIC_KEY_ALGORITHM.test(algorithm)) return this.#keySet.verify(token, options);
     throw new Error(`this server has no key for the algorithm ${quote(algorithm)}`);

@@ -27,8 +27,11 @@ export interface Context {
   /** What request bodies and users' frames hold while they are being read. */
   readonly inputBudget: Budget;
   readonly userRequests: UserRequests;
-  /** A valid token also lifts the limits on pending sockets from the socket that it came over. */
-  authenticate(token: string, socket?: Duplex): Promise<Identity>;
+  /**
+   * A valid token also lifts the limits on pending sockets from the socket that it came over. For `graceMs`, see
+   * `Authenticator.authenticate`.
+   */
+  authenticate(token: string, socket?: Duplex, graceMs?: number): Promise<Identity>;
   /** Why the shard takes no new traffic, if it does not. */
   notReady(): string | undefined;
 }

@@ -62,8 +62,8 @@ export async function startShardServer(
     settings: transportSettingsOf(settings),
     inputBudget: inputBudgetOf(config, shard.board.shardCount),
     userRequests: new UserRequests(),
-    async authenticate(token, socket) {
-      const identity = admin.unrevoked(await authenticator.authenticate(token));
+    async authenticate(token, socket, graceMs) {
+      const identity = admin.unrevoked(await authenticator.authenticate(token, graceMs));
       if (socket) limiter.recognize(carrierOf(socket));
       return identity;
     },

@@ -1,6 +1,8 @@
 import assert from 'node:assert/strict';
 import { once } from 'node:events';
 import { after, before, describe, test } from 'node:test';
+import { setTimeout } from 'node:timers/promises';
+import { decodeJwt } from 'jose';
 import { PubSub } from '../../clients/js/src/index.ts';
 import { HostProcess } from '../bridge/host-process.ts';
 import { Hosts, untilStatus } from '../bridge/hosts.ts';
@@ -8,7 +10,7 @@ import { holds, stateOf } from '../streams/support/pipe.ts';
 import { Inbox } from '../support/inbox.ts';
 import { TcpProxy } from '../support/proxy.ts';
 import { needsRedis, TestRedis } from '../support/redis.ts';
-import { type Clients, serviceToken, startTestServer, type TestServer } from '../support/server.ts';
+import { type Clients, serviceToken, startTestServer, type TestServer, token } from '../support/server.ts';
 import { BACKENDS, type Backend } from './support/backends.ts';
 import { chunk, ENDING, startProvider, tokens, words } from './support/provider.ts';
 
@@ -150,6 +152,26 @@ for (const { name, start, skip } of BACKENDS) {
       const [short, long] = await Promise.all(pipes.map(({ result }) => result));
       assert.deepEqual([short.status, short.text], ['completed', 'Before. \n\nHalf more']);
       assert.deepEqual([long.status, long.code, long.text], ['failed', 'unavailable', '']);
+    });
+
+    test('an answer outlasts its token, across a cut and a restart', async (t) => {
+      const first = await startTestServer();
+      const [topic, brief] = [
+        `answers.a${++count}`,
+        await token({ sub: 'brief', scope: 'pubsub:service' }, 4),
+      ];
+      const { balancer, model, result } = await pipe(t, first, topic, { token: brief });
+      model.write(tokens(['One ']));
+      await holds(first, topic, 'One ');
+      await setTimeout(decodeJwt(brief).exp! * 1000 + 10 - Date.now());
+      balancer.cut();
+      model.write(tokens(['two ']));
+      await holds(first, topic, 'One two ');
+      await first.close();
+      await using second = await startTestServer({ httpPort: portOf(first) });
+      assert.equal(second.url, first.url);
+      model.end(tokens(['three']) + ENDING);
+      assert.deepEqual(await result, { stream_id: 's', status: 'completed', text: 'One two three' });
     });
 
     test('a stop during the break holds, and reaches the model', async (t) => {

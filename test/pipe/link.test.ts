@@ -217,6 +217,36 @@ for (const withRedis of [false, true]) {
         assert.ok(watcher.messages.every((each) => each.message_type !== 'stream.reset'));
       });
 
+      test('an expired token goes on with the attempt that it began, and does nothing else', async (t) => {
+        const [topic, link] = [newTopic(), await rawLink(t, other)];
+        const backend = { sub: `expiring-${topic}`, scope: 'pubsub:service' };
+        const expired = await token(backend, -60);
+        const first = await rawLink(t, one);
+        first.open(1, topic, { token: await token(backend) });
+        const { resume } = await first.next('opened');
+        let ref = 0;
+        const answerTo = async (fields: object, name = topic) => {
+          link.open(++ref, name, { token: expired, returning: true, resume, ...fields });
+          const { type, code } = await link.frames.take((frame) => frame.ref === ref);
+          return code ?? type;
+        };
+        const misuses = [
+          { returning: false },
+          { attempt: 'c' },
+          { id: 'other' },
+          { token: await token({ ...backend, sub: 'stranger' }, -60) },
+          { token: await token(backend, -3 * 3600) },
+          { token: `${expired.slice(0, -4)}AAAA` },
+        ];
+        for (const fields of misuses) assert.equal(await answerTo(fields), 'invalid_token');
+        assert.equal(await answerTo({}, newTopic()), 'invalid_token');
+        assert.equal(await answerTo({}), 'opened');
+        // Hosts with no JWT_SECRET give no pass, and go by the open attempt.
+        assert.equal(await answerTo({ resume: { earlier: '' } }), 'opened');
+        await one.http('POST', '/v1/admin/revoke', { token: adminToken, body: { service_id: backend.sub } });
+        assert.equal(await answerTo({}), 'token_revoked');
+      });
+
       test('an erasure ends a stream, which is no loss for its backend to mend', async (t) => {
         const [topic, link] = [newTopic(), await rawLink(t, one)];
         link.open(1, topic);

@@ -11,6 +11,7 @@ import { runAttempt } from './attempt.ts';
 import {
   invalid,
   MAX_MESSAGE_BYTES,
+  type OpenFrame,
   readFrame,
   readOpen,
   RECORD_HEADER_BYTES,
@@ -152,7 +153,7 @@ export class PipeLink implements LinkListener, StreamLink {
       const frame = readOpen(bytes, fields);
       const stream = new LinkedStream(this, ref, frame);
       this.#streams.set(ref, stream);
-      void runAttempt(this, stream, frame, this.#authenticate(frame.token)).finally(() => {
+      void runAttempt(this, stream, frame, this.#authenticate(frame)).finally(() => {
         stream.close();
         this.#streams.delete(ref);
       });
@@ -162,10 +163,12 @@ export class PipeLink implements LinkListener, StreamLink {
   }
 
   /** Frames wait while a stranger's token is checked, so that a stranger has the server hold little. */
-  async #authenticate(token: string): Promise<Identity> {
+  async #authenticate({ token, returning }: OpenFrame): Promise<Identity> {
     if (++this.#tokenChecks >= MAX_TOKEN_CHECKS || !this.#isKnown) this.#link.pause();
     try {
-      const identity = await this.context.authenticate(token, this.#link.socket);
+      // `openAttempt` lets an expired token do nothing but go on with its attempt.
+      const graceMs = returning ? this.context.shard.limits.streamMaxDurationMs : 0;
+      const identity = await this.context.authenticate(token, this.#link.socket, graceMs);
       if (!this.#isKnown) this.#chargeTo(senderOf(identity));
       this.#isKnown = true;
       return identity;
