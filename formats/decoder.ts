@@ -23,14 +23,22 @@ export interface DecoderOptions {
   format?: FormatName | undefined;
   /** The provider's HTTP status. */
   status?: number | undefined;
-  /** The body is one response, and not what an application makes of several. By default, if there is no status. */
+  /**
+   * Whether the body is one response, and not what an application makes of several. By default it is if there is
+   * no status, and otherwise it may be either.
+   */
   single?: boolean | undefined;
+  /** After how much silence the stream would be ended as stalled. */
+  idleTimeoutMs?: number | undefined;
   /** With a status, the provider's. Otherwise it may be an HTTP client's guess, and rules out no text. */
   contentType?: string | undefined;
 }
 
 const OPEN_ENDING_MS = 1000;
 const OPEN_ENDING_FOR_TOOLS_MS = 60_000;
+const DOUBTFUL_ENDING_MS = 5000;
+/** A topic hears up to half of this late that a source is alive. */
+const MAX_STALL_MARGIN_MS = 10_000;
 /** More than an hour of keepalives. */
 const MAX_PREAMBLE_CHARS = 256 * 1024;
 /** Enough of a broken first object to tell that it was a provider's, and not a model's answer in JSON. */
@@ -48,7 +56,8 @@ export class StreamDecoder {
   readonly #characters: Characters;
   readonly #sniffer: Sniffer;
   readonly #hasStatus: boolean;
-  readonly #isSingle: boolean;
+  readonly #isSingle: boolean | undefined;
+  readonly #idleTimeoutMs: number | undefined;
   /** What the body is said to be, if that is not text. */
   readonly #declared: string | undefined;
   readonly #promisesEvents: boolean;
@@ -63,11 +72,12 @@ export class StreamDecoder {
   #held: string | undefined = '';
 
   /** Throws `unsupported_encoding` for an unknown charset. */
-  constructor({ format, status, single = status === undefined, contentType = '' }: DecoderOptions = {}) {
+  constructor({ format, status, single, idleTimeoutMs, contentType = '' }: DecoderOptions = {}) {
     const named = FORMATS.find(({ name }) => name === format);
     const isProviders = status !== undefined && NOT_TEXT.test(contentType);
     this.#hasStatus = status !== undefined;
-    this.#isSingle = single;
+    this.#isSingle = single ?? (status === undefined || undefined);
+    this.#idleTimeoutMs = idleTimeoutMs;
     this.#declared = named ? `in the ${named.name} format` : isProviders ? 'in a known format' : undefined;
     this.#promisesEvents = /event-stream|ndjson|jsonl/i.test(contentType);
     this.#characters = new Characters(/charset="?([^\s";]+)/i.exec(contentType)?.[1]);
@@ -93,13 +103,19 @@ export class StreamDecoder {
    * own ending. Any other body may be between two model calls.
    */
   get isWhole(): boolean {
-    return this.#isSingle && this.#translator.isWhole && !this.ended;
+    return this.#isSingle === true && this.#translator.isWhole && !this.ended;
   }
 
   /** After how much silence to `end` a whole body that stays open. After a tool call, another model call is likely. */
   get openEndingMs(): number | undefined {
-    if (!this.isWhole) return undefined;
-    return this.#translator.awaitsTools ? OPEN_ENDING_FOR_TOOLS_MS : OPEN_ENDING_MS;
+    if (this.#isSingle === false || !this.#translator.isWhole || this.ended) return undefined;
+    const { awaitsTools, isAfterDoneMarker } = this.#translator;
+    if (this.#isSingle) return awaitsTools ? OPEN_ENDING_FOR_TOOLS_MS : OPEN_ENDING_MS;
+    // To end too soon would cut off a further model call. So without both signs, it only forestalls a stall.
+    const idleMs = this.#idleTimeoutMs;
+    const lastMs = idleMs && idleMs - Math.min(MAX_STALL_MARGIN_MS, idleMs / 4);
+    if (isAfterDoneMarker && !awaitsTools) return Math.min(DOUBTFUL_ENDING_MS, lastMs ?? Infinity);
+    return isAfterDoneMarker || !awaitsTools ? lastMs : undefined;
   }
 
   /** Present while events that fit it may be taken from the body, and never pushed. */

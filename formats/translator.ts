@@ -72,6 +72,10 @@ export class Translator implements FrameSink {
     return !this.#hasOwnEvents && (this.#isAfterDoneMarker || this.#answer.isFinished);
   }
 
+  get isAfterDoneMarker(): boolean {
+    return this.#isAfterDoneMarker;
+  }
+
   get awaitsTools(): boolean {
     return this.#answer.tools.awaitsApplication;
   }

@@ -5,6 +5,7 @@ import { setImmediate } from 'node:timers/promises';
 import { statusAfter } from '../../core/streams/events.ts';
 import { StreamDecoder } from '../../formats/decoder.ts';
 import { pump } from '../../transports/streams/pump.ts';
+import { chunk, ENDING, tokens } from '../pipe/support/provider.ts';
 import { sse } from './support/bodies.ts';
 import { anthropicTurn } from './support/turns.ts';
 
@@ -44,6 +45,23 @@ test('what a waiting source had received is relayed when it breaks', async () =>
   source.destroy(new Error('Reset'));
   await pumped;
   assert.deepEqual(written, ['one', 'two', 'broke']);
+});
+
+test('a body that may have several model calls is ended soon only after [DONE], and never in a tool', () => {
+  const waitAfter = (body: string) => {
+    const decoder = new StreamDecoder({ status: 200, idleTimeoutMs: 120_000 });
+    decoder.push(Buffer.from(body));
+    return decoder.openEndingMs;
+  };
+  const call = chunk({ tool_calls: [{ index: 0, id: 'c', function: { name: 'f', arguments: '{}' } }] });
+  const bodies = [
+    tokens(['a']) + ENDING,
+    call + ENDING,
+    sse(...anthropicTurn(1)),
+    sse(...anthropicTurn(0)),
+    tokens(['a']),
+  ];
+  assert.deepEqual(bodies.map(waitAfter), [5000, 110_000, 110_000, undefined, undefined]);
 });
 
 test('a body that stays open after its ending completes, once no other model call can be expected', async (t) => {

@@ -48,7 +48,7 @@ export class LinkedStream {
   constructor(link: StreamLink, ref: number, source: SourceOptions) {
     this.#link = link;
     this.ref = ref;
-    this.#body = new WaitingBody(decoderFor(source));
+    this.#body = new WaitingBody(decoderFor(link.context.shard, source));
     this.#format = source.format;
   }
 
@@ -62,7 +62,9 @@ export class LinkedStream {
   source(fields: object): void {
     try {
       if (this.#hasBytes) throw invalid('"source" must come before the first bytes');
-      this.#body = new WaitingBody(decoderFor({ format: this.#format, ...checkSource(fields) }));
+      this.#body = new WaitingBody(
+        decoderFor(this.#link.context.shard, { format: this.#format, ...checkSource(fields) }),
+      );
     } catch (thrown) {
       this.finish(refusalOf(this.#link.context, thrown));
     }

@@ -96,6 +96,7 @@ export async function openPipe(
 
 /** `ownType` is the `Content-Type` of the request that carries the body. */
 export function decoderFor(
+  { limits }: Pick<Shard, 'limits'>,
   { format, status, content_type: contentType, single }: SourceOptions,
   ownType?: string,
 ): StreamDecoder {
@@ -104,6 +105,7 @@ export function decoderFor(
     status: status ?? (contentType === undefined ? undefined : 200),
     contentType: contentType ?? ownType,
     single,
+    idleTimeoutMs: limits.streamIdleTimeoutMs,
   });
 }
 

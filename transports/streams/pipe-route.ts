@@ -73,7 +73,7 @@ async function relayBody(exchange: Exchange): Promise<{ outcome: StreamOutcome; 
   const topic = exchange.param('topic');
   checkTopic(topic, shard.limits.maxTopicLength);
   const query = checkQuery(Object.fromEntries([...exchange.query].filter(([, value]) => value !== '')));
-  const decoder = decoderFor(query, exchange.header('content-type'));
+  const decoder = decoderFor(shard, query, exchange.header('content-type'));
   const decompress = decompressorFor(exchange.header('content-encoding'));
   const { producer, earlier } = await openPipe(shard, identity, topic, query);
   for (const event of earlier) producer.write(event);

@@ -7,7 +7,7 @@ import { openSocket, webSocketLink, type WebSocketClass } from './websocket-link
 export interface TransportOptions {
   /** `auto`, the default, uses SSE and REST where a WebSocket cannot be had. */
   transport?: 'auto' | 'websocket' | 'sse';
-  /** For a runtime that has none of its own, such as Node 20. */
+  /** In place of the runtime's own. Node 20 has none, and without this it subscribes over SSE. */
   WebSocket?: WebSocketClass;
 }
 

@@ -7,6 +7,8 @@ import { failedSource, openSource, type Source } from './source.ts';
 const MAX_UNSENT_BYTES = 256 * 1024;
 /** With no server, it waits this long after each such amount: one that never waits would let nothing connect. */
 const CONNECT_PAUSE_MS = 50;
+/** A little less than the server waits before it takes silence for the end. */
+const LEFT_OPEN_MS = 4000;
 let lastStartedAt = 0;
 
 /** Ids sort by when their attempts began, and those of one process never tie. */
@@ -38,6 +40,7 @@ export class Attempt {
   #stop = new AbortController();
   #source?: Source;
   #wake?: () => void;
+  #readAt = 0;
 
   /** Throws at once for a source that cannot be piped. */
   constructor(topic: string, source: PipeSource, options: PipeOptions) {
@@ -67,6 +70,11 @@ export class Attempt {
     }
   }
 
+  /** Whether the source is silent, and nothing says if another model call is to follow. */
+  get isLeftOpen(): boolean {
+    return !this.ending && this.response?.single === undefined && Date.now() - this.#readAt > LEFT_OPEN_MS;
+  }
+
   /** The connection has taken the body up to here. Without a number, there is none. */
   setSent(sentBytes: number | undefined, keep = true): void {
     this.sentBytes = sentBytes;
@@ -93,12 +101,14 @@ export class Attempt {
     if (this.ending) return source.close();
     const { body } = this;
     this.#source = source;
-    const { status, contentType, format, single } = source;
+    const { status, contentType, format } = source;
+    const single = this.options.single ?? source.single;
     this.response = { status, content_type: contentType, format: format || undefined, single };
     this.onChange();
     try {
       for (let piece, pausedAt = 0; (piece = await source.read()) !== undefined && !this.ending;) {
         body.add(piece);
+        this.#readAt = Date.now();
         if (this.sentBytes === undefined) body.pack(body.length);
         this.onChange();
         if (this.sentBytes === undefined && body.length - pausedAt > MAX_UNSENT_BYTES) {

@@ -31,6 +31,8 @@ export interface PipeOptions {
   regenerate?: boolean;
   /** Add to the message that has this id. By default, only if it ended waiting for an approval. */
   continue?: boolean;
+  /** Whether the source is one model call, and so ends at that call's ending even if it stays open. */
+  single?: boolean;
   /** How long tokens after the first may gather, to travel as one. Default 40; 0 sends each at once. */
   gatherMs?: number;
   signal?: AbortSignal;

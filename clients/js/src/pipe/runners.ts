@@ -1,6 +1,9 @@
 // The providers' helpers that run tools between model calls. Their own iterators leave out the tools' results.
 import type { Untyped } from '../protocol.ts';
 
+export const isRunner = (source: Untyped): boolean =>
+  !!(source?.allChatCompletions ?? source?.generateToolResponse);
+
 /** The events of every model call, with the results between them; or undefined if `source` is no such helper. */
 export function runnerEvents(source: Untyped): AsyncIterable<unknown> | undefined {
   if (source.allChatCompletions) return completionsOf(source);

@@ -2,14 +2,14 @@ import { RingcastError } from '../error.ts';
 import type { Untyped } from '../protocol.ts';
 import { encode } from './encoding.ts';
 import { providerError } from './provider-error.ts';
-import { runnerEvents } from './runners.ts';
+import { isRunner, runnerEvents } from './runners.ts';
 
 /** A provider's answer, as the body that the server is to read. */
 export interface Source {
   /** Of the provider's HTTP response. A source that is no response has succeeded so far, and gives 200. */
   status?: number;
   contentType?: string;
-  /** It is one response, which is whole at its format's ending even if it stays open. */
+  /** Whether it is one response, which is whole at its format's ending even if it stays open. Absent if unknown. */
   single?: boolean;
   format?: string;
   /**
@@ -36,7 +36,7 @@ export function openSource(source: Untyped, format?: string): Source {
   if (typeof status !== 'number' || !headers) {
     // A provider's client is sure to send events, so that silence is not an empty answer.
     const contentType = source?.controller instanceof AbortController ? 'text/event-stream' : undefined;
-    const single = !!contentType && !source.allChatCompletions;
+    const single = isRunner(source) ? false : !!contentType || isResponseBody(source) || undefined;
     return {
       status: 200,
       contentType,
@@ -48,6 +48,16 @@ export function openSource(source: Untyped, format?: string): Source {
   const body = 'body' in source ? (source.body ?? []) : 'data' in source ? source.data : source;
   const contentType = headers.get?.('content-type') ?? headers['content-type'];
   return { status, contentType, single: true, ...readerOf(itemsOf(body), format) };
+}
+
+/** `fetch` gives a byte stream. What an application joins of several responses is an ordinary one. */
+function isResponseBody(source: Untyped): boolean {
+  try {
+    source.getReader({ mode: 'byob' }).releaseLock();
+    return true;
+  } catch {
+    return false;
+  }
 }
 
 /** For a call that threw before it gave a source. */

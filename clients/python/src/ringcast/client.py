@@ -212,6 +212,7 @@ class PubSubClient:
         cancel_unwatched_s: int | None = None,
         regenerate: bool | None = None,
         continue_: bool | None = None,
+        single: bool | None = None,
         gather_s: float = 0.04,
     ) -> PipeResult:
         """
@@ -225,7 +226,7 @@ class PubSubClient:
         fields = present(id=id, format=format, metadata=copy, cancel_unwatched=cancel_unwatched_s)
         fields |= present(**{"regenerate": regenerate, "continue": continue_})
         here = self._loops.here()
-        return await here.use(relay(here.rest, here.pipes, Attempt(topic, fields, gather_s), source))
+        return await here.use(relay(here.rest, here.pipes, Attempt(topic, fields, gather_s, single), source))
 
     async def history(
         self, topic: str, *, since: float | None = None, before: str | None = None, limit: int | None = None

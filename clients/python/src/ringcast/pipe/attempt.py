@@ -16,6 +16,8 @@ from .provider import open_source, start_reader
 _MAX_UNSENT_BYTES = 256 * 1024
 # With no server, it waits this long after each such amount: one that never waits would let nothing connect.
 _CONNECT_PAUSE_S = 0.05
+# A little less than the server waits before it takes silence for the end.
+_LEFT_OPEN_S = 4
 _DIGITS = "0123456789abcdefghijklmnopqrstuvwxyz"
 
 
@@ -29,7 +31,7 @@ def _attempt_id() -> str:
 class Attempt:
     """One call of a model. It reads the provider into a body, whichever connection carries that, or none."""
 
-    def __init__(self, topic: str, fields: Frame, gather_s: float) -> None:
+    def __init__(self, topic: str, fields: Frame, gather_s: float, single: bool | None = None) -> None:
         self.id = _attempt_id()
         self.topic = topic
         #: The options by their names on the wire.
@@ -48,6 +50,14 @@ class Attempt:
         self.on_change: Callable[[], object] = lambda: None
         self._taken = asyncio.Event()
         self._paused_at = 0
+        self._single = single
+        self._read_at = 0.0
+
+    @property
+    def is_left_open(self) -> bool:
+        """Whether the source is silent, and nothing says if another model call is to follow."""
+        is_silent = self.ending is None and time.monotonic() - self._read_at > _LEFT_OPEN_S
+        return is_silent and "single" not in (self.response or {})
 
     def set_sent(self, sent_bytes: int | None, *, keep: bool = True) -> None:
         self.sent_bytes = sent_bytes
@@ -67,7 +77,7 @@ class Attempt:
                     status=provider.status,
                     content_type=provider.content_type,
                     format=provider.format or None,
-                    single=provider.single,
+                    single=provider.single if self._single is None else self._single,
                 )
                 self.on_change()
                 while (piece := await provider.read()) is not None:
@@ -78,6 +88,7 @@ class Attempt:
 
     async def _add(self, piece: bytes) -> None:
         self.body.add(piece)
+        self._read_at = time.monotonic()
         if self.sent_bytes is None:
             self.body.pack(self.body.length)
         self.on_change()

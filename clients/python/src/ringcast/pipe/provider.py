@@ -34,8 +34,8 @@ class Source:
         #: Of the provider's HTTP response. A source that is no response has succeeded so far.
         self.status = 200
         self.content_type: str | None = None
-        #: It is one response, which is whole at its format's ending even if it stays open.
-        self.single = False
+        #: Whether it is one response, and so whole at its format's ending even if it stays open, if known.
+        self.single: bool | None = None
         self._encoder = Encoder(format)
         self._chunks = self._read(source)
 
@@ -49,7 +49,10 @@ class Source:
     async def _read(self, source: Any) -> AsyncGenerator[bytes, None]:
         """The first piece is empty, and says that the provider has answered."""
         try:
-            source = _stream_in(await source if inspect.isawaitable(source) else source)
+            source = await source if inspect.isawaitable(source) else source
+            if hasattr(source, "generate_tool_call_response"):
+                self.single = False
+            source = _stream_in(source)
             read = self._read_async if _is_async(source) else self._read_sync
             async with contextlib.aclosing(read(source)) as chunks:
                 async for chunk in chunks:
@@ -88,10 +91,10 @@ class Source:
         A helper is iterated instead, so that it still collects the final message for its caller.
         """
         response = _http_response(stream)
-        self.single = response is not None
         if response is None:
             response = stream
         elif response is not stream and (response.is_stream_consumed or hasattr(stream, "until_done")):
+            self.single = True
             return None
         status = getattr(response, "status_code", getattr(response, "status", None))
         if not isinstance(status, int) or not hasattr(response, "headers"):

@@ -1,6 +1,7 @@
 import asyncio
 from typing import Any
 
+from ..errors import log
 from ..protocol import Frame, Message
 from ..rest import Rest
 from ..subscription.stream import Stream, reduce_stream
@@ -10,6 +11,10 @@ from .post import post
 
 # How long a pipe that is cancelled waits to tell the server, in case its loop is about to end.
 _FAREWELL_S = 0.5
+_LEFT_OPEN = (
+    "Completed a stream whose source went silent after a model call's ending. Give pipe single=True if that "
+    "is all, or single=False if another call may follow."
+)
 
 
 class PipeResult(dict[str, Any]):
@@ -32,7 +37,10 @@ async def relay(rest: Rest, link: PipeLink, attempt: Attempt, source: object) ->
         if attempt.ending is not None:
             # The provider's call is closing, and its failure counts before the server's word.
             await reading
-        return _result_of(carrying.result())
+        result = _result_of(carrying.result())
+        if result["status"] == "completed" and attempt.is_left_open:
+            log.warning(_LEFT_OPEN)
+        return result
     finally:
         reading.cancel()
         attempt.end("abort")
