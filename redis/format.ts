@@ -37,11 +37,21 @@ export const CLAIM_LIFE_MS = 8000;
 /** What is published of a call's spool records begins with their timestamp, their tick and their holder. */
 export const SPOOL_HEADER_LAYOUT = '<dds';
 /**
- * Before each record's body: its claim's number, how many messages the claim had before it, when it had the last
- * of those (in ms after its grant), the mark of its head, and the body's length.
+ * Before each record's body: its claim's number, and how many messages the claim had before it. Then where the
+ * claim's previous record is: its time in ms after the grant, how many calls ago, and its place in that call's
+ * records. Last, the mark of its head, and the body's length.
  */
-export const SPOOL_RECORD_LAYOUT = '<I4I2I2c1I2';
-export const SPOOL_RECORD = { number: 0, before: 4, previousMs: 6, mark: 8, length: 9, body: 11 } as const;
+export const SPOOL_RECORD_LAYOUT = '<I4I2I2I2I4c1I2';
+export const SPOOL_RECORD = {
+  number: 0,
+  before: 4,
+  previousMs: 6,
+  callsAgo: 8,
+  previousAt: 10,
+  mark: 14,
+  length: 15,
+  body: 17,
+} as const;
 
 /** An append's result: verdict, epoch, offset, timestamp. */
 export const RESULT_LAYOUT = '<Bc8dd';

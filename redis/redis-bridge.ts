@@ -21,12 +21,11 @@ import { discoverIn, listIn } from './bridge/directory.ts';
 import { opaque } from './bridge/operations.ts';
 import { Partition } from './bridge/partition.ts';
 import { RedisLink } from './bridge/redis-link.ts';
-import type { BridgeSetup, Terms } from './bridge/setup.ts';
+import { type BridgeSetup, type Terms, TICK_MS } from './bridge/setup.ts';
 import { describeFailure, type RedisAccess } from './connect.ts';
 import { CLUSTER_PARTITIONS, FORMAT_VERSION, REFRESH_INTERVAL_MS } from './format.ts';
 import { Sessions } from './sessions.ts';
 
-const TICK_MS = 100;
 const GUARD_INTERVAL_MS = 1000;
 /** Past either of these, publishers wait. */
 const MAX_BACKLOG_COUNT = 10_000;

@@ -102,7 +102,11 @@ export class CallQueue {
   append(append: Append): void {
     if (this.#state === 'closed') return append.done(unavailable());
     this.#appends.push(append);
-    if (append.route?.flows && this.#claims.count >= MIN_PACED_CLAIMS) return this.#wakeAtPace();
+    const { route } = append;
+    if (route?.claim?.state === 'held') {
+      route.claim.idleTicks = 0;
+      if (route.isPiped && this.#claims.count >= MIN_PACED_CLAIMS) return this.#wakeAtPace();
+    }
     this.wake();
     this.#setup.host.scheduleFlush();
   }
@@ -126,7 +130,7 @@ export class CallQueue {
   }
 
   releaseIdleClaims(): void {
-    this.#claims.releaseIdle();
+    this.#claims.tick();
     if (this.#claims.hasReleases) this.wake();
   }
 

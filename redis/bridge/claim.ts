@@ -25,12 +25,14 @@ export class Claim {
   /** By Redis's clock. */
   readonly grantedAt: number;
   readonly followers: readonly string[];
-  /** When the last delta was written under it. */
-  usedAt = Math.floor(performance.now());
+  /** The ticks since its route last had a delta. */
+  idleTicks = 0;
   state: 'held' | 'due' | 'released' | 'revoked' = 'held';
   readonly #epoch: string;
   readonly #offset: number;
-  readonly #usableUntil = this.usedAt + MIN_USE_MS + Math.floor(Math.random() * (MAX_USE_MS - MIN_USE_MS));
+  readonly #usableUntil = Math.floor(
+    performance.now() + MIN_USE_MS + Math.random() * (MAX_USE_MS - MIN_USE_MS),
+  );
   readonly #records: ByteWriter;
   /** What Redis has taken of them: the bytes, the messages, and when the last, in ms after the grant. */
   #takenBytes = 0;
@@ -38,6 +40,9 @@ export class Claim {
   #lastMs = 0;
   /** The messages of the record that is on its way. */
   #sentCount = 0;
+  /** The call that had the last record, and its place there. */
+  #lastCall = 0;
+  #lastAt = 0;
 
   /** Takes over the memory of `ended`. */
   constructor(topic: string, number: number, grant: Grant, ended: Claim | undefined) {
@@ -53,14 +58,21 @@ export class Claim {
     this.#records.end = 0;
   }
 
-  takes({ data }: Draft, now: number): boolean {
+  get count(): number {
+    return this.#count;
+  }
+
+  takes({ data }: Draft, now: number, call: number): boolean {
     return (
-      this.state === 'held' && now < this.#usableUntil && this.#records.end + data.length <= MAX_BUNDLE_BYTES
+      this.state === 'held' &&
+      now < this.#usableUntil &&
+      (this.#count === 0 || call - this.#lastCall <= 0xffff) &&
+      this.#records.end + data.length <= MAX_BUNDLE_BYTES
     );
   }
 
-  /** Writes a delta's record to `out`. */
-  write(out: ByteWriter, draft: Draft): void {
+  /** Adds a delta's record to those of a call. */
+  write(out: ByteWriter, draft: Draft, call: number): void {
     const { data, ends } = draft;
     const length = (ends ? 4 + ends.length * 4 : 0) + data.length;
     out.reserve(SPOOL_RECORD.body + length);
@@ -68,6 +80,8 @@ export class Claim {
     words.setUint32(at + SPOOL_RECORD.number, this.number, true);
     words.setUint16(at + SPOOL_RECORD.before, this.#count, true);
     words.setUint16(at + SPOOL_RECORD.previousMs, this.#lastMs, true);
+    words.setUint16(at + SPOOL_RECORD.callsAgo, call - this.#lastCall, true);
+    words.setUint32(at + SPOOL_RECORD.previousAt, this.#lastAt, true);
     words.setUint8(at + SPOOL_RECORD.mark, ends ? BUNDLE : SINGLE);
     words.setUint16(at + SPOOL_RECORD.length, length, true);
     out.end += SPOOL_RECORD.body;
@@ -76,6 +90,8 @@ export class Claim {
 
     const records = this.#records;
     this.#sentCount = countOf(draft);
+    this.#lastCall = call;
+    this.#lastAt = at;
     // Twice the room, or a buffer would be made for every few records.
     if (records.end + out.end - at > records.buffer.length)
       records.reserve(records.end + out.end - at + MIN_ROOM_BYTES);

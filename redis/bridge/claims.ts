@@ -7,8 +7,9 @@ import { headOf } from '../codec.ts';
 import { Claim } from './claim.ts';
 import type { DeltaRoute } from './delta-route.ts';
 import type { Operations } from './operations.ts';
+import { TICK_MS } from './setup.ts';
 
-/** A claim costs about as much as two deltas with none, so it is for a route that is seen to flow. */
+/** A claim costs about as much as two deltas with none, so it is for a route that is likely to have this many. */
 const MIN_STREAK = 3;
 /** A pause this long ends a streak, and a claim: to revoke that, the script reads the spool back to its last record. */
 const PAUSE_MS = 500;
@@ -44,6 +45,8 @@ export class Claims {
   readonly #records = new ByteWriter(MIN_KEPT_BYTES);
   readonly #followers: string[] = [];
   readonly #copies: ByteWriter[] = [];
+  /** Goes up by one with each call, as its sequence does. */
+  #call = 0;
   #lastNumber = 0;
   #isStopped = false;
 
@@ -72,10 +75,9 @@ export class Claims {
     const { claim } = route;
     route.streak = now - route.sentAt < PAUSE_MS ? route.streak + 1 : 1;
     route.sentAt = now;
-    if (!claim?.takes(draft, now)) return void this.#askFor(route, draft, now);
+    if (!claim?.takes(draft, now, this.#call)) return void this.#askFor(route, draft, now);
     const [records, start] = [this.#records, this.#records.end];
-    claim.usedAt = now;
-    claim.write(records, draft);
+    claim.write(records, draft, this.#call);
     for (const follower of claim.followers) {
       const copy = this.#copyFor(follower);
       copy.reserve(records.end - start);
@@ -99,6 +101,7 @@ export class Claims {
       this.release(topic);
       if (++count === MAX_CALL_IDLE_RELEASES) break;
     }
+    this.#call++;
     const releases = taken(this.#releases);
     if (this.#records.end === 0) return { releases, records: [], terms: undefined };
     const [oldest] = this.#byTopic.values();
@@ -129,9 +132,10 @@ export class Claims {
     for (const claim of this.#byTopic.values()) this.#end(claim, 'revoked');
   }
 
-  releaseIdle(): void {
-    const pausedAt = performance.now() - PAUSE_MS;
-    for (const claim of this.#byTopic.values()) if (claim.usedAt < pausedAt) this.#makeDue(claim);
+  /** Counts ticks rather than time, so that a pause of this thread is not taken for the producers'. */
+  tick(): void {
+    for (const claim of this.#byTopic.values())
+      if (++claim.idleTicks * TICK_MS > PAUSE_MS) this.#makeDue(claim);
   }
 
   stop(): void {
@@ -140,7 +144,9 @@ export class Claims {
   }
 
   #askFor(route: DeltaRoute, draft: Draft, now: number): void {
-    const isWorthIt = route.streak >= MIN_STREAK && draft.data.length <= MAX_BUNDLE_BYTES / 4;
+    const isLikely =
+      route.streak >= MIN_STREAK || (route.claim ? route.claim.count >= MIN_STREAK : route.isPiped);
+    const isWorthIt = isLikely && draft.data.length <= MAX_BUNDLE_BYTES / 4;
     if (!isWorthIt || now - route.askedAt < ASK_INTERVAL_MS || this.#isStopped) return;
     const { topic, stream } = draft;
     const number = (this.#lastNumber = (this.#lastNumber + 1) % NUMBERS);

@@ -12,7 +12,7 @@ export class DeltaRoute {
   /** When a delta was last sent, and how many had then come with no pause. */
   sentAt = 0;
   streak = 0;
-  readonly #isPiped: boolean;
+  readonly isPiped: boolean;
   readonly #type: string;
   readonly #sender: string;
   readonly #ttl: number;
@@ -28,16 +28,11 @@ export class DeltaRoute {
 
   private constructor({ type, sender, ttl }: Draft, stream: StreamTag, askedAt: number) {
     this.askedAt = askedAt;
-    this.#isPiped = stream.producer.startsWith(PIPE_PREFIX);
+    this.isPiped = stream.producer.startsWith(PIPE_PREFIX);
     this.#type = type;
     this.#sender = sender;
     this.#ttl = ttl;
     this.#stream = stream;
-  }
-
-  /** Whether it is a pipe's, and has a claim. */
-  get flows(): boolean {
-    return this.#isPiped && this.claim?.state === 'held';
   }
 
   #carries({ type, sender, ttl }: Draft, { id, producer }: StreamTag): boolean {

@@ -1,5 +1,7 @@
 import type { BridgeHost } from '../../actors/bridge/bridge.ts';
 
+export const TICK_MS = 100;
+
 /** Who a shard is and how it keeps topics, as the script is told with each call. */
 export interface Terms {
   /** This run of this shard. */

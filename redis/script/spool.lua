@@ -1,5 +1,5 @@
 -- A holder's spool: one entry a call, with a record for each delta that it wrote under a claim (claims.lua).
--- Writing looks at no record. Each says when its claim's record before it was written, for the rare reader.
+-- Writing looks at no record. Each says where its claim's record before it is, for the rare reader.
 
 local spoolId, hasSpooled = nowText .. call.sequence, false
 local spoolEntries = {}
@@ -33,39 +33,54 @@ local function markSpool()
   return hasSpooled and run('PEXPIRE', spoolKey(holder), call.keyLifeMs)
 end
 
--- The last entry up to `bound`, with the place of each claim's record in it.
+-- The last entry up to `bound`.
 local function spoolEntry(who, bound)
   local name = who .. ' ' .. bound
   if spoolEntries[name] then return spoolEntries[name] end
   local stored = run('XREVRANGE', spoolKey(who), bound, '-', 'COUNT', 1)[1]
   if not stored then return nil end
-  local records, places, at = stored[2][2], {}, 1
+  local timestamp, sequence = parseId(stored[1])
+  spoolEntries[name] = { id = stored[1], timestamp = timestamp, sequence = sequence, records = stored[2][2] }
+  return spoolEntries[name]
+end
+
+-- Where each claim's record begins.
+local function placesIn(entry)
+  if entry.places then return entry.places end
+  local records, places, at = entry.records, {}, 1
   while at <= #records do
-    local number, _, _, _, length, bodyAt = struct.unpack(SPOOL_RECORD_LAYOUT, records, at)
+    local number, _, _, _, _, _, length, bodyAt = struct.unpack(SPOOL_RECORD_LAYOUT, records, at)
     places[number], at = at, bodyAt + length
   end
-  spoolEntries[name] = { id = stored[1], timestamp = parseId(stored[1]), records = records, places = places }
-  return spoolEntries[name]
+  entry.places = places
+  return places
+end
+
+-- The entry and place of a claim's last record; only the entry of its grant if it has none; nothing if that is lost.
+local function lastRecord(claim)
+  local entry = spoolEntry(claim.holder, '+')
+  while entry and entry.timestamp >= claim.grantedAt do
+    local at = placesIn(entry)[claim.number]
+    if at or entry.id == claim.spoolId then return entry, at end
+    entry = spoolEntry(claim.holder, '(' .. entry.id)
+  end
 end
 
 -- A claim's last deltas, the newest first; or nothing if any of them has been lost.
 local function spooledDeltas(head, limit)
-  local claim, deltas, bound = head.claim, {}, '+'
-  while true do
-    local entry = spoolEntry(claim.holder, bound)
-    if not entry or entry.timestamp < claim.grantedAt then return nil end
-    local at = entry.places[claim.number]
-    bound = '(' .. entry.id
-    if at then
-      local _, before, previousMs, mark, length, bodyAt = struct.unpack(SPOOL_RECORD_LAYOUT, entry.records, at)
-      local data, previousAt = string.sub(entry.records, bodyAt, bodyAt + length - 1), claim.grantedAt + previousMs
-      local count = mark == HEAD_MARK_BUNDLE and struct.unpack('<I4', data) or 1
-      deltas[#deltas + 1] =
-        { offset = head.offset + before + count, timestamp = entry.timestamp, mark = mark, data = data }
-      if before == 0 or #deltas == limit then return deltas end
-      if previousAt < entry.timestamp then bound = previousAt end
-    elseif entry.id == claim.spoolId then
-      return not deltas[1] and deltas or nil
-    end
+  local claim, deltas = head.claim, {}
+  local entry, at = lastRecord(claim)
+  while entry and at do
+    local _, before, previousMs, callsAgo, previousAt, mark, length, bodyAt =
+      struct.unpack(SPOOL_RECORD_LAYOUT, entry.records, at)
+    local data = string.sub(entry.records, bodyAt, bodyAt + length - 1)
+    local count = mark == HEAD_MARK_BUNDLE and struct.unpack('<I4', data) or 1
+    deltas[#deltas + 1] =
+      { offset = head.offset + before + count, timestamp = entry.timestamp, mark = mark, data = data }
+    if before == 0 or #deltas == limit then break end
+    local id = string.format('%d-%d', claim.grantedAt + previousMs, entry.sequence - callsAgo)
+    entry, at = spoolEntry(claim.holder, id), previousAt + 1
+    if entry and entry.id ~= id then return nil end
   end
+  return entry and deltas
 end
