@@ -55,7 +55,10 @@ describe("a stream's deltas in Redis", needsRedis, () => {
   });
 
   it('are refused after an ending that shared a call with them', async () => {
-    const { producer } = await begin('ended');
+    const producer = await near.connect();
+    // The completion of a stream that the connection did not open would first wait for a reading.
+    await write(producer, 'ended', 'stream.start');
+    for (const content of 'abcd') await write(producer, 'ended', 'token', { content });
     link.proxy.stall();
     const types = ['token', 'token', 'reasoning', 'message.complete'];
     const answers = types.map((type) => write(producer, 'ended', type, { content: 'e' }));
