@@ -1,5 +1,6 @@
 import type { RingcastError } from '../../core/errors.ts';
 import type { History } from '../../core/history/history.ts';
+import type { Tenant } from '../../core/limits/shares.ts';
 import type { Stamp } from '../../core/message-id.ts';
 import type { Draft, Position } from '../../core/message.ts';
 import type { Member } from '../../core/presence.ts';
@@ -107,6 +108,8 @@ export interface TopicLink {
 export interface TopicListener {
   /** Present from the first `restart`. */
   readonly history: History | undefined;
+  /** Whom the topic is charged to. */
+  readonly account?: { readonly tenant: Tenant };
   /**
    * The log starts over. This precedes the first entry. Each of `priorEpochs` is an earlier epoch that has the
    * same messages as this one, up to its offset.

@@ -93,7 +93,8 @@ export class LocalLink implements TopicLink, LogSource {
 
   close(): void {
     this.#journal?.clear();
-    if (this.#offset > 0) this.#state.retired.add(this.#topic, this.#timestamp);
+    if (this.#offset > 0)
+      this.#state.retired.add(this.#topic, this.#timestamp, this.#listener.account?.tenant);
   }
 
   begin(epoch: string): void {

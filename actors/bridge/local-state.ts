@@ -1,6 +1,6 @@
 import { RetiredTopics } from '../../core/history/retired-topics.ts';
 import { FairCache } from '../../core/limits/fair-cache.ts';
-import { NOBODY, type Tenant } from '../../core/limits/shares.ts';
+import type { Tenant } from '../../core/limits/shares.ts';
 import type { Stamp } from '../../core/message-id.ts';
 import { type Draft, draftOf } from '../../core/message.ts';
 import { EARLY_STOP_MS, type Fence } from '../../core/streams/fence.ts';
@@ -21,7 +21,7 @@ export class LocalState {
   readonly runtime: Runtime;
   readonly journal: Journal | undefined;
   readonly endedStreams = new FairCache<Fence>(MAX_ENDED_STREAMS);
-  readonly retired = new RetiredTopics();
+  readonly retired: RetiredTopics;
   /** Stops of streams that have not opened yet, by topic and id. */
   readonly #earlyStops = new FairCache<EarlyStop>(MAX_EARLY_STOP_BYTES, (key) =>
     this.journal?.forget('stop', key),
@@ -37,6 +37,7 @@ export class LocalState {
   constructor(runtime: Runtime, idempotencyWindowMs: number, journal: Journal | undefined) {
     this.runtime = runtime;
     this.journal = journal;
+    this.retired = new RetiredTopics(runtime.random);
     this.#idempotencyWindowMs = idempotencyWindowMs;
     this.#unknownUntil = journal?.unknownUntil ?? runtime.now() - 1;
     for (const fact of journal?.takeFacts() ?? []) this.#recall(fact);
@@ -100,8 +101,8 @@ export class LocalState {
   async close(): Promise<void> {
     const { journal, retired } = this;
     if (journal === undefined) return;
-    for (const [key, value] of retired.named())
-      journal.remember({ kind: 'retired', key, tenant: NOBODY, value });
+    for (const [key, { timestamp, tenant }] of retired.named())
+      journal.remember({ kind: 'retired', key, tenant, value: timestamp });
     await journal.close(Math.max(this.#unknownUntil, retired.latestSketched));
   }
 
@@ -114,7 +115,7 @@ export class LocalState {
       case 'stop':
         return this.#earlyStops.set(fact.tenant, fact.key, fact, STOP_OVERHEAD_BYTES + fact.value.length);
       case 'retired':
-        this.retired.add(fact.key, fact.value);
+        this.retired.add(fact.key, fact.value, fact.tenant);
         return this.journal!.forget(fact.kind, fact.key);
       default:
         return fact satisfies never;

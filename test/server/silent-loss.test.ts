@@ -3,6 +3,7 @@ import { after, before, describe, test } from 'node:test';
 import { RetiredTopics } from '../../core/history/retired-topics.ts';
 import { historyOf, Hosts, range, reader, textOf, write } from '../bridge/hosts.ts';
 import { eventually } from '../support/inbox.ts';
+import { Random } from '../support/random.ts';
 import { needsRedis, TestRedis } from '../support/redis.ts';
 import { adminToken, type Clients, startTestServer, type TestServer } from '../support/server.ts';
 
@@ -152,6 +153,23 @@ test('no retired topic is ever taken for one that lost nothing', () => {
   for (const [n, topic] of topics.entries())
     assert.ok(retired.lastMessageAt(topic) === 1000 + n || retired.mayHaveLost(topic, 999 + n));
   for (const pattern of ['**', 'a.*.c.**', 'a.b1.c.d.*']) assert.ok(retired.mayHaveLost(pattern, 5000));
+});
+
+test("no flood of one user's topics gives another a gap, and each of them is still one", () => {
+  const retired = new RetiredTopics(new Random(1).next);
+  const [eve, ada] = ['eve', 'ada'].map((id) => JSON.stringify({ type: 'user', id }));
+  retired.add('chat.session.old', 2000, '{"type":"service","id":"backend"}');
+  retired.add('user.ada.old', 2000, ada);
+  const flood = range(60_000).map((n) => (n % 2 ? `user.eve.a${n}.b` : `chat.session.s${n % 6}.${n}.c.d`));
+  for (const topic of flood) retired.add(topic, 5000, eve);
+  const others = range(2000).flatMap((n) => [`user.u${n}.inbox`, `user.u${n}.**`, `chat.session.other${n}`]);
+  assert.deepEqual(
+    others.filter((name) => retired.mayHaveLost(name, 1000)),
+    [],
+  );
+  assert.deepEqual(retired.lost('*.*.old', 1000), ['chat.session.old', 'user.ada.old']);
+  for (const name of [...flood.slice(0, 2000), 'user.eve.**', 'user.*.*.b', '**.d'])
+    assert.ok(retired.mayHaveLost(name, 1000), name);
 });
 
 test('with Redis, since is a gap once a topic has gone, with or without its name', needsRedis, async (t) => {
