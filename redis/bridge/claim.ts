@@ -10,7 +10,7 @@ import type { Grant } from './operations.ts';
 const [SINGLE, BUNDLE] = [HEAD_MARK.asSent.charCodeAt(0), HEAD_MARK.bundle.charCodeAt(0)];
 /** Drawn for each claim, so that those granted together are not released together. */
 const [MIN_USE_MS, MAX_USE_MS] = [2000, CLAIM_LIFE_MS - 2000];
-const MIN_ROOM_BYTES = 1024;
+const FIRST_ROOM_BYTES = 2048;
 
 const checkpoint = new ByteWriter(MAX_BUNDLE_BYTES);
 
@@ -54,7 +54,7 @@ export class Claim {
     this.followers = followers.map((holder) => internText(holder, 0, holder.length));
     this.#epoch = internText(epoch, 0, epoch.length);
     this.#offset = offset;
-    this.#records = ended ? ended.#records : new ByteWriter(0);
+    this.#records = ended ? ended.#records : new ByteWriter(FIRST_ROOM_BYTES);
     this.#records.end = 0;
   }
 
@@ -92,9 +92,10 @@ export class Claim {
     this.#sentCount = countOf(draft);
     this.#lastCall = call;
     this.#lastAt = at;
-    // Twice the room, or a buffer would be made for every few records.
-    if (records.end + out.end - at > records.buffer.length)
-      records.reserve(records.end + out.end - at + MIN_ROOM_BYTES);
+    // It grows once, as buffers that are outgrown have lived long enough to bring on full collections.
+    const sizeBytes = out.end - at;
+    const isOutgrown = records.end > 0 && records.end + sizeBytes > records.buffer.length;
+    records.reserve(isOutgrown ? Math.max(sizeBytes, MAX_BUNDLE_BYTES - records.end) : sizeBytes);
     records.copy(words, at, out.end);
   }
 
