@@ -46,6 +46,7 @@ export class Bulletins {
 
   receive(bulletin: Bulletin): Effect {
     if (this.#listener === undefined) return void this.#early.set(bulletin.key, bulletin);
+    if (bulletin.isMissed) return this.postHere({ ...bulletin, isMissed: false }).then(() => undefined);
     const effect = this.#listener(bulletin);
     if (effect === undefined) return;
     this.#underWay.add(effect);

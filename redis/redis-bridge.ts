@@ -92,7 +92,7 @@ export class RedisBridge implements Bridge {
       failed: (cause) => this.#report(describeFailure(cause)),
     };
     this.#partitions = bases.map((base) => new Partition(base, this.#setup));
-    this.#board = new BulletinBoard(this.#partitions[0]!, this.#setup, options.hostId);
+    this.#board = new BulletinBoard(this.#partitions, this.#setup, options.hostId);
     this.#sessions = new Sessions(options, address, bases, {
       published: (channel, payload) => {
         let index = 0;

@@ -165,6 +165,8 @@ export interface Bulletin {
   readonly body: string;
   /** Unix ms; 0 for one that concerns only the shards running now. */
   readonly keepUntil: number;
+  /** This shard was away when it was posted, and so the host's other shards may still be. */
+  readonly isMissed?: boolean;
 }
 
 /** A promise, if a bulletin takes effect only later. It never rejects, and resolves to the reason if it took none. */

@@ -17,6 +17,8 @@ type UseRules = Extract<Order, { order: 'useRules' }>;
 export interface ReloaderOptions {
   readonly policy: Policy;
   readonly row: MetricRow;
+  /** A Unix time by which the rules that the shard starts with were not yet read. */
+  readonly startedAt: number;
   /** Reads the host's rules, or throws an error that says what is wrong with them. */
   read(): readonly Rule[];
   /** Leaves a bulletin for this shard's replacement. */
@@ -28,26 +30,30 @@ export class RulesReloader {
   readonly #context: Context;
   readonly #options: ReloaderOptions;
   #readAt = 0;
+  /** When the file was last read, or tried, as a Unix time. */
+  #triedAt: number;
   #rechecked = Promise.resolve();
 
   constructor(context: Context, options: ReloaderOptions) {
     this.#context = context;
     this.#options = options;
+    this.#triedAt = options.startedAt;
   }
 
   /** Gives this host's shards one reading of its file, and has other hosts read theirs. Resolves to the rules. */
   async reload(): Promise<readonly Rule[]> {
     const order = this.#read();
     if (order instanceof RingcastError) throw order;
-    await postEverywhere(this.#context.shard, order, { order: 'reloadRules' });
+    await postEverywhere(this.#context.shard, order, { order: 'reloadRules' }, this.#triedAt);
     return order.rules;
   }
 
   /**
    * Another host has reloaded. Each shard reads for itself, so that none depends on another's being alive.
-   * Resolves to what is wrong with the file, if anything.
+   * Resolves to what is wrong with the file, if anything. An order from before the last reading has been met.
    */
-  async follow(): Promise<string | undefined> {
+  async follow(orderedAt = Infinity): Promise<string | undefined> {
+    if (orderedAt <= this.#triedAt) return undefined;
     const order = this.#read();
     if (order instanceof RingcastError) return order.message;
     await this.apply(order);
@@ -59,6 +65,8 @@ export class RulesReloader {
     // A replacement hears from its peers and from the primary, in either order.
     if (order.readAt <= this.#readAt) return this.#rechecked;
     this.#readAt = order.readAt;
+    const ageMs = (Number(process.hrtime.bigint()) - order.readAt) / 1e6;
+    this.#triedAt = Math.max(this.#triedAt, Math.ceil(Date.now() - ageMs));
     this.#options.policy.setRules(order.rules);
     this.#options.keep(bulletinOf(order));
     return (this.#rechecked = this.#recheck(order.readAt));
@@ -66,6 +74,7 @@ export class RulesReloader {
 
   #read(): UseRules | RingcastError {
     const { read, row } = this.#options;
+    this.#triedAt = Date.now();
     try {
       const readAt = Number(process.hrtime.bigint());
       const rules = read();

@@ -1,9 +1,9 @@
 import { randomUUID } from 'node:crypto';
-import { LRUCache } from 'lru-cache';
-import type { Bulletin } from '../../actors/bridge/bridge.ts';
+import type { Bulletin, Effect } from '../../actors/bridge/bridge.ts';
 import { RingcastError } from '../../core/errors.ts';
+import { FairCache } from '../../core/limits/fair-cache.ts';
 import { ChannelReader } from './channel-reader.ts';
-import { awaitConfirmations, hostOf } from './confirmations.ts';
+import { awaitConfirmations, awaitStrays, hostOf } from './confirmations.ts';
 import { opaque } from './operations.ts';
 import type { Partition } from './partition.ts';
 import type { BridgeSetup } from './setup.ts';
@@ -19,21 +19,26 @@ export class BulletinBoard extends ChannelReader {
   hasLoaded = false;
   readonly #setup: BridgeSetup;
   readonly #hostId: string;
-  readonly #kept = new LRUCache<string, Bulletin>({ maxSize: MAX_REMEMBERED, sizeCalculation: () => 1 });
+  readonly #partitions: readonly Partition[];
+  /** Charged to their kinds, so that no number of other orders pushes out a revocation. */
+  readonly #kept = new FairCache<Bulletin>(MAX_REMEMBERED);
 
-  constructor(partition: Partition, setup: BridgeSetup, hostId: string) {
-    super(partition);
+  /** Bulletins are in the first partition, and all wait for them. */
+  constructor(partitions: readonly Partition[], setup: BridgeSetup, hostId: string) {
+    super(partitions[0]!);
+    this.#partitions = partitions;
     this.#setup = setup;
     this.#hostId = hostId;
-    partition.listen('bulletins', this);
+    for (const partition of partitions) partition.bulletins = this;
+    this.partition.listen('bulletins', this);
     this.doubt();
   }
 
   /** Those still in force. */
   kept(): Bulletin[] {
-    for (const { key, keepUntil } of [...this.#kept.values()])
+    for (const [key, { keepUntil }] of this.#kept.entries())
       if (keepUntil <= Date.now()) this.#kept.delete(key);
-    return [...this.#kept.values()];
+    return Array.from(this.#kept.entries(), ([, bulletin]) => bulletin);
   }
 
   /** One that is kept and cannot be posted now follows once Redis is back. */
@@ -45,15 +50,16 @@ export class BulletinBoard extends ChannelReader {
       throw unreachable('Done on this host only');
     });
     const others = holders.map(String).filter((holder) => hostOf(holder) !== this.#hostId);
-    const failure = await awaitConfirmations(this.partition, id, others, patienceMs).catch(() =>
-      unreachable('Done on this host, but not confirmed by the others'),
-    );
-    if (failure) throw failure;
+    const failures = await Promise.all([
+      awaitConfirmations(this.partition, id, others, patienceMs),
+      awaitStrays(this.#partitions, patienceMs),
+    ]).catch(() => [unreachable('Done on this host, but not confirmed by the others')]);
+    for (const failure of failures) if (failure) throw failure;
   }
 
   /** Call now and then: an eviction gives no notice. */
   guard(): void {
-    if (this.#kept.size === 0 || !this.isCurrent) return;
+    if (this.#kept.count === 0 || !this.isCurrent) return;
     this.partition.queue.request(
       'touchBulletins',
       () => [],
@@ -79,27 +85,34 @@ export class BulletinBoard extends ChannelReader {
 
   protected async catchUp(): Promise<void> {
     const stored = new Set<string>();
+    const effects: Effect[] = [];
     let cursor = '0';
     do {
       const [next, fields] = await this.partition.queue.ask('bulletins', cursor);
       for (let at = 1; at < fields.length; at += 2) {
         const { key, body, keepUntil } = JSON.parse(String(fields[at])) as Bulletin;
-        const known = this.#kept.peek(key);
+        const known = this.#kept.get(key);
         // The one that lasts longer is the later: Redis may have gone back, or have missed a post.
         if (keepUntil <= Date.now() || (known && known.keepUntil > keepUntil)) continue;
         stored.add(key);
         this.#remember({ key, body, keepUntil });
         if (known?.body !== body || known.keepUntil !== keepUntil)
-          void this.#setup.host.bulletin({ key, body, keepUntil });
+          effects.push(this.#setup.host.bulletin({ key, body, keepUntil, isMissed: this.hasLoaded }));
       }
       cursor = String(next);
     } while (cursor !== '0');
+    await Promise.all(effects.filter((effect) => effect !== undefined));
     this.hasLoaded = true;
     await Promise.all(
       this.kept()
         .filter(({ key }) => !stored.has(key))
         .map((bulletin) => this.#send(bulletin)),
     );
+  }
+
+  protected override caughtUp(): void {
+    super.caughtUp();
+    for (const { queue } of this.#partitions) queue.wake();
   }
 
   /** Without `id` it is only put back, and does not replace one that lasts as long. */
@@ -110,7 +123,8 @@ export class BulletinBoard extends ChannelReader {
   }
 
   #remember(bulletin: Bulletin): void {
-    if (bulletin.keepUntil > Date.now()) this.#kept.set(bulletin.key, bulletin);
+    if (bulletin.keepUntil > Date.now())
+      this.#kept.set(bulletin.key.split(/[:#]/, 1)[0]!, bulletin.key, bulletin);
     else this.#kept.delete(bulletin.key);
   }
 }

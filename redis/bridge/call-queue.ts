@@ -11,6 +11,7 @@ import { Witness } from './witness.ts';
 /** During one call, Redis serves nobody else. */
 const MAX_CALL_QUESTIONS = 250;
 const RETRY_MS = 50;
+const UNHELD = new Set<keyof Operations>(['renew', 'bulletins', 'post', 'confirm']);
 /**
  * A call costs both sides as much as some twenty claimed deltas. So where many pipes flow, whose backends wait for
  * no receipt, their deltas alone bring on a call only this long after the last.
@@ -19,6 +20,8 @@ const PACE_MS = 8;
 const MIN_PACED_CLAIMS = 8;
 
 export interface CallQueueOwner {
+  /** Whether all that concerns topics must wait. */
+  readonly isHeld: boolean;
   /** The session to send on, with its subscriptions brought up to date. */
   prepare(): Session | undefined;
   /** Runs before the callbacks of the call that was answered. */
@@ -203,6 +206,7 @@ export class CallQueue {
 
   #nextCall(): Call | undefined {
     if (this.isEmpty) return undefined;
+    if (this.#owner.isHeld) return this.#heldCall();
     const claims = this.#claims;
     // A reading would revoke the topic's claim, which costs Redis far more than a release.
     for (const { name, build } of this.#questions.slice(0, MAX_CALL_QUESTIONS))
@@ -214,6 +218,15 @@ export class CallQueue {
     this.#isUrgent = !this.isEmpty;
     const args = [JSON.stringify(asked), releases, appends.packed, ...records];
     return { sequence: ++this.#sequence, appends, questions, args, spool: terms };
+  }
+
+  #heldCall(): Call | undefined {
+    const questions = this.#questions.filter(({ name }) => UNHELD.has(name)).slice(0, MAX_CALL_QUESTIONS);
+    if (questions.length === 0) return undefined;
+    this.#questions = this.#questions.filter((question) => !questions.includes(question));
+    const appends = { entries: [], packed: Buffer.alloc(0) };
+    const args = [JSON.stringify(questions.map(({ build }) => build())), '', ''];
+    return { sequence: ++this.#sequence, appends, questions, args, spool: undefined };
   }
 
   #retry(call: Call, mayHaveRun: boolean): void {

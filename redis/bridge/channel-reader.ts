@@ -20,6 +20,10 @@ export abstract class ChannelReader implements Listening {
   /** `since` is the time up to which nothing was missed. */
   protected abstract catchUp(since: number): Promise<void>;
 
+  protected caughtUp(): void {
+    this.partition.caughtUp(this);
+  }
+
   doubt(): void {
     this.#isDoubted = true;
     this.partition.fellBehind(this);
@@ -32,7 +36,7 @@ export abstract class ChannelReader implements Listening {
       () => {
         this.#isLooking = false;
         if (this.#isDoubted) this.proceed();
-        else this.partition.caughtUp(this);
+        else this.caughtUp();
       },
       (error: unknown) => {
         if (!(error instanceof RingcastError)) throw error;

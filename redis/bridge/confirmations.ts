@@ -40,6 +40,28 @@ export async function awaitConfirmations(
   return failure;
 }
 
+/**
+ * The same for hosts that have lost the first partition, where bulletins are, and go on serving others. They are
+ * alive and have not heard.
+ */
+export async function awaitStrays(
+  [first, ...others]: readonly Partition[],
+  patienceMs: number,
+): Promise<RingcastError | undefined> {
+  if (others.length === 0) return undefined;
+  for (const deadline = performance.now() + patienceMs; ; await sleep(MAX_PAUSE_MS)) {
+    const asked = others
+      .filter(({ isReady }) => isReady)
+      .map(({ queue }) => queue.ask('holders').catch(() => []));
+    const serving = (await Promise.all(asked)).flat().map(String);
+    const listening = new Set((await first!.queue.ask('holders')).map(String));
+    const stray = serving.find((holder) => !listening.has(holder));
+    if (stray === undefined) return undefined;
+    if (performance.now() >= deadline)
+      return unconfirmed(`host ${hostOf(stray)} reaches only a part of Redis`);
+  }
+}
+
 function unconfirmed(cause: string): RingcastError {
   return new RingcastError('unavailable', `Done on this host, but ${cause}; send it again`);
 }

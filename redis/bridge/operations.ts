@@ -76,6 +76,8 @@ export interface Operations {
   /** `fault` is empty if the bulletin has taken effect. */
   confirm: [[id: string, fault: string], number];
   /** Those of the holders that still have a lease and have not confirmed, and one that has failed. */
+  /** Those whose lease has not run out. */
+  holders: [[], Buffer[]];
   confirmations: [
     [id: string, holders: string[]],
     [silent: Buffer[], failed: [] | [holder: Buffer, fault: Buffer]],

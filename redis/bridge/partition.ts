@@ -39,6 +39,7 @@ export class Partition implements CallQueueOwner {
   readonly registrations: Registrations;
   readonly spool: SpoolReader;
   state: PartitionState | undefined;
+  bulletins: { readonly isCurrent: boolean } | undefined;
   readonly #setup: BridgeSetup;
   readonly #renewalIntervalMs: number;
   /** By the channel's name after `base`. */
@@ -56,6 +57,7 @@ export class Partition implements CallQueueOwner {
   #renewAt = 0;
   #isRenewing = false;
   #isResigning = false;
+  #heldUntil = 0;
 
   constructor(base: string, setup: BridgeSetup) {
     this.base = base;
@@ -78,6 +80,15 @@ export class Partition implements CallQueueOwner {
   /** Whether Redis has answered as lately as it does when all is well. */
   get isHeard(): boolean {
     return this.#isAnswering && performance.now() - this.#heardAt < this.#renewalIntervalMs * 1.5;
+  }
+
+  /**
+   * With a new session, topics wait until the orders that were missed have been carried out. Not for ever, since the
+   * bulletins' partition may be down alone, and then nobody can give any.
+   */
+  get isHeld(): boolean {
+    if (this.bulletins?.isCurrent) this.#heldUntil = 0;
+    return this.#setup.runningMs < this.#heldUntil;
   }
 
   /** A time up to which everything that is listened to has been handed over. */
@@ -146,6 +157,7 @@ export class Partition implements CallQueueOwner {
       this.#subscriptionChanges.set(channel, true);
       listening.doubt();
     }
+    this.#heldUntil = this.#setup.runningMs + this.#setup.timeoutMs;
     if (session) this.#renew();
     this.queue.wake();
   }

@@ -64,6 +64,10 @@ function operations.post(name, text, keepUntil, onlyIfLonger)
   return awaited
 end
 
+function repeatable.holders()
+  return run('ZRANGEBYSCORE', leasesKey, now, '+inf')
+end
+
 function operations.confirm(id, fault)
   run('HSET', base .. 'o:' .. id, holder, fault)
   return run('PEXPIRE', base .. 'o:' .. id, CONFIRMATION_LIFE_MS)

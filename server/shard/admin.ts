@@ -80,14 +80,16 @@ async function startRevoker(
 function createReloader(
   context: Context,
   policy: Policy,
-  { config, keep }: ShardSetup,
+  { config, keep, restarts }: ShardSetup,
   row: MetricRow,
 ): RulesReloader {
   const read = () => {
     if (config.settings.rulesFile === undefined) throw new Error('RULES_FILE is not set');
     return rulesOf(config.settings);
   };
-  return new RulesReloader(context, { policy, row, read, keep });
+  // A replacement is given the rules last loaded, and must not read the file for an order from before its time.
+  const startedAt = Date.now() - (restarts === 0 ? process.uptime() * 1000 : 0);
+  return new RulesReloader(context, { policy, row, startedAt, read, keep });
 }
 
 function obeyOrders({ shard }: Context, revoker: Revoker, reloader: RulesReloader): void {
@@ -100,6 +102,10 @@ function obeyOrders({ shard }: Context, revoker: Revoker, reloader: RulesReloade
         return void disconnect(shard, order);
       case 'reloadRules':
         return reloader.follow();
+      case 'standing':
+        return order.given.order === 'disconnect'
+          ? void disconnect(shard, order.given, order.at)
+          : reloader.follow(order.at);
       case 'useRules':
         return reloader.apply(order).then(() => undefined);
       default:

@@ -1,9 +1,11 @@
 import assert from 'node:assert/strict';
 import { writeFileSync } from 'node:fs';
 import { describe, test, type TestContext } from 'node:test';
+import { dataOf, Hosts, range } from '../bridge/hosts.ts';
 import { Host } from '../production/support/host.ts';
 import { eventually } from '../support/inbox.ts';
-import { needsRedis, TestRedis } from '../support/redis.ts';
+import { TcpProxy } from '../support/proxy.ts';
+import { needsRedis, RedisCluster, TestRedis } from '../support/redis.ts';
 import { startTestServer, token } from '../support/server.ts';
 import { admin, erase, rulesFor, scraped, scratchFile, verdict } from './support/operator.ts';
 import { Receiver } from './support/receiver.ts';
@@ -123,6 +125,59 @@ describe('across hosts', { ...needsRedis, concurrency: 2 }, () => {
     assert.deepEqual([status, json.code, json.retry_after_ms], [503, 'unavailable', 1000]);
     assert.match(json.message, /no confirmation came within 3 s from host \w+;/);
     await eventually(async () => (await admin(here, 'disconnect', { user_id: 'ada' })).status === 204);
+  });
+
+  test('a host that was cut off past its lease obeys the orders that it missed before it serves again', async (t) => {
+    const { redis, start } = await cluster(t);
+    const link = await TcpProxy.start(redis.port);
+    const rulesFile = scratchFile(t, 'rules');
+    writeFileSync(rulesFile, rulesFor('open.*', 'closing.*'));
+    const redisUrl = `redis://127.0.0.1:${link.port}`;
+    const [here, away] = await Promise.all([
+      start({ rulesFile }),
+      start({ rulesFile, redisUrl, redisLease: 1, workers: 2 }),
+    ]);
+    t.after(() => link.close());
+    const names = range(4).flatMap((n) => [`open.t${n}`, `closing.t${n}`]);
+    const [kicked, revoked, staying] = await Promise.all(
+      ['kicked', 'revoked', 'staying'].map(async (sub) => {
+        const socket = await away.connect(await token({ sub }));
+        await socket.subscribe(names);
+        return socket;
+      }),
+    );
+    await link.close();
+    writeFileSync(rulesFile, rulesFor('open.*'));
+    for (const [path, body] of [
+      ['disconnect', { user_id: 'kicked' }],
+      ['revoke', { user_id: 'revoked' }],
+      ['rules/reload'],
+    ] as const)
+      await eventually(async () => (await admin(here, path, body)).status < 300);
+    const later = await away.connect(await token({ sub: 'kicked' }));
+    for (const topic of names) await here.publish(topic, topic);
+    await link.reopen();
+
+    assert.deepEqual([(await kicked.closed).code, (await revoked.closed).code], [4003, 4001]);
+    await dataOf(staying, 4);
+    assert.equal((await later.subscribe('open.t0')).type, 'subscribed');
+    assert.deepEqual([kicked.messages, revoked.messages], [[], []]);
+    assert.deepEqual(
+      staying.messages.map(({ data }) => data).sort(),
+      names.filter((name) => name.startsWith('open')),
+    );
+  });
+
+  test('a host that serves some partitions, and cannot hear orders, is named', async () => {
+    await using redis = await RedisCluster.start({ masters: 1 });
+    await using hosts = new Hosts(redis.url);
+    const here = await hosts.start();
+    const leases = `${hosts.prefix}:v1:{5}:leases`;
+    await redis.masters[0].call('zadd', leases, Date.now() + 60_000, 'stray.0');
+    const { status, json } = await admin(here, 'disconnect', { user_id: 'ada' });
+    assert.deepEqual([status, /host stray reaches only a part/.test(json.message)], [503, true]);
+    await redis.masters[0].call('zadd', leases, Date.now() + 200, 'stray.0');
+    assert.equal((await admin(here, 'disconnect', { user_id: 'ada' })).status, 204);
   });
 
   test('each webhook event is sent by one host, down to the vacancy that a stop causes', async (t) => {
