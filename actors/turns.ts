@@ -9,6 +9,9 @@ const BURST_MS = 2000;
 /** A user that is this far ahead of its share is heavy, and rests after each turn that it has filled. */
 const HEAVY_MS = 300;
 const MAX_REST_MS = 500;
+/** A user with so many tasks waiting rests too after a turn that took this long, before it is known to be heavy. */
+const BACKLOG = 8;
+const SLOW_TURN_MS = 20;
 
 /** Estimates for work that ends later or on another shard, and so cannot be timed. */
 export const WORK_MS = {
@@ -51,8 +54,8 @@ export class Turns {
   readonly #lanes = new Map<Tenant, Lane>();
   readonly #waiting = new Set<Lane>();
   readonly #replays = new FairQueue({ atOnce: Infinity, perUser: 1 });
-  /** The heavy users that have filled this turn. */
-  readonly #heavy = new Set<Lane>();
+  /** The users that have filled this turn. */
+  readonly #filled = new Set<Lane>();
   #turn = 0;
   #turnOpenedAt = 0;
   #isTurnOpen = false;
@@ -145,7 +148,7 @@ export class Turns {
     if (!lane.isUser || !this.#pacesUsers) return;
     const now = this.#runtime.now();
     lane.evenAt = Math.max(lane.evenAt, now) + costMs / USER_SHARE;
-    if (lane.spentMs >= TURN_MS.user && lane.evenAt - now > HEAVY_MS / USER_SHARE) this.#heavy.add(lane);
+    if (lane.spentMs >= TURN_MS.user) this.#filled.add(lane);
   }
 
   #wait(lane: Lane, task: () => void): void {
@@ -157,9 +160,14 @@ export class Turns {
   /** By what the turn really took, which includes what estimates leave out, such as collecting the garbage. */
   #rest(): void {
     const now = this.#runtime.now();
-    const restMs = Math.min(MAX_REST_MS, (now - this.#turnOpenedAt) * (1 / USER_SHARE - 1));
-    for (const lane of this.#heavy) lane.restsUntil = Math.max(lane.restsUntil, now + restMs);
-    this.#heavy.clear();
+    const tookMs = now - this.#turnOpenedAt;
+    const restsUntil = now + Math.min(MAX_REST_MS, tookMs * (1 / USER_SHARE - 1));
+    for (const lane of this.#filled) {
+      const isHeavy = lane.evenAt - now > HEAVY_MS / USER_SHARE;
+      if (isHeavy || (tookMs > SLOW_TURN_MS && lane.waiting.length >= BACKLOG))
+        lane.restsUntil = Math.max(lane.restsUntil, restsUntil);
+    }
+    this.#filled.clear();
   }
 
   readonly #openTurn = (): void => {
@@ -172,7 +180,7 @@ export class Turns {
   readonly #nextTurn = (): void => {
     this.#isTurnOpen = false;
     this.#turn++;
-    if (this.#heavy.size > 0) this.#rest();
+    if (this.#filled.size > 0) this.#rest();
     for (const lane of this.#waiting) {
       while (lane.waiting.length > 0 && this.#mayWork(lane)) lane.waiting.shift()!();
       if (lane.waiting.length === 0) this.#waiting.delete(lane);

@@ -1,3 +1,6 @@
+/** For tasks whose cost varies, or on a core that others use too. */
+export const TURN_MS = 5;
+
 /**
  * Starts only so many tasks in one turn of the event loop, so that deliveries go on between them.
  * Each source's tasks start in order, and sources take turns.
@@ -5,17 +8,21 @@
 export class Pacer {
   waitingCount = 0;
   readonly #perTurn: number;
+  readonly #turnMs: number;
   /** The source whose turn is next comes first. */
   readonly #waiting = new Map<string, (() => void)[]>();
   #started = 0;
+  #turnEndsAt = 0;
 
-  constructor(perTurn: number) {
+  /** With `turnMs`, it also stops so long after the turn's first task. */
+  constructor(perTurn: number, turnMs = Infinity) {
     this.#perTurn = perTurn;
+    this.#turnMs = turnMs;
   }
 
   /** Whether a task would have to wait. */
   get isFull(): boolean {
-    return this.#started === this.#perTurn;
+    return this.waitingCount > 0 || this.#isSpent;
   }
 
   run(task: () => void, source = ''): void {
@@ -29,15 +36,22 @@ export class Pacer {
     return new Promise((resolve) => this.run(resolve));
   }
 
+  get #isSpent(): boolean {
+    return this.#started === this.#perTurn || (this.#started > 0 && performance.now() > this.#turnEndsAt);
+  }
+
   #start(task: () => void): void {
-    if (this.#started++ === 0) setImmediate(this.#nextTurn);
+    if (this.#started++ === 0) {
+      this.#turnEndsAt = performance.now() + this.#turnMs;
+      setImmediate(this.#nextTurn);
+    }
     task();
   }
 
   readonly #nextTurn = (): void => {
     this.#started = 0;
     for (const [source, tasks] of this.#waiting) {
-      if (this.isFull) return;
+      if (this.#isSpent) return;
       const task = tasks.shift()!;
       this.waitingCount--;
       this.#waiting.delete(source);
@@ -50,4 +64,4 @@ export class Pacer {
 /** The first tokens of readers. A REST request never waits here: its client may leave as soon as it has sent it. */
 export const openings = new Pacer(32);
 /** When a proxy restarts, all its connections end in one turn, and each has topics to leave. */
-export const closings = new Pacer(64);
+export const closings = new Pacer(64, TURN_MS);

@@ -126,6 +126,11 @@ export class StreamProducer implements ProducerListener {
     return isSpent ? turns.take(this.#sender, WORK_MS.turn) : undefined;
   }
 
+  /** The most of its source that may be decoded in one turn. */
+  get turnBytes(): number {
+    return this.#isUser ? Math.ceil(WORK_MS.turn / WORK_MS.piped(1)) : Infinity;
+  }
+
   /** Charges a user for so much of its source. */
   received(sizeBytes: number): void {
     if (this.#isUser) this.#deps.turns.spend(this.#sender, WORK_MS.piped(sizeBytes));

@@ -1,7 +1,8 @@
 import { internText, spells } from '../bytes/intern.ts';
 import { RingcastError } from '../errors.ts';
-import { parseSparse } from './density.ts';
+import { parseSparse } from './command.ts';
 import {
+  ANY_DEPTH,
   BACKSLASH,
   CLOSE_ARRAY,
   CLOSE_OBJECT,
@@ -11,8 +12,7 @@ import {
   QUOTE,
 } from './scanner.ts';
 
-/** For JSON that has been validated already. */
-export const ANY_DEPTH = 10_000;
+export { ANY_DEPTH };
 
 const scanner = new JsonScanner();
 

@@ -9,6 +9,8 @@ export const BACKSLASH = 0x5c;
 export const CLOSE_ARRAY = 0x5d;
 export const OPEN_OBJECT = 0x7b;
 export const CLOSE_OBJECT = 0x7d;
+/** For JSON that has been validated already. */
+export const ANY_DEPTH = 10_000;
 const MINUS = 0x2d;
 const ZERO = 0x30;
 
@@ -28,6 +30,8 @@ export class JsonScanner {
   sawEscape = false;
   /** Set when there is a line break between tokens. The caller clears it. */
   sawLineBreak = false;
+  /** The objects and arrays that it has passed since `begin`. */
+  containerCount = 0;
   #start = 0;
   #maxDepth = 0;
 
@@ -37,6 +41,7 @@ export class JsonScanner {
     if (this.bytes !== bytes) this.bytes = bytes;
     this.end = end;
     this.#maxDepth = maxDepth;
+    this.containerCount = 0;
   }
 
   /** The byte at `index`, or -1 past the end. */
@@ -122,6 +127,7 @@ export class JsonScanner {
         `JSON nesting is deeper than the limit of ${this.#maxDepth} levels`,
       );
     }
+    this.containerCount++;
     index = this.space(index + 1);
     if (this.peek(index) === closer) return index + 1;
     for (;;) {

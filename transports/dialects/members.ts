@@ -1,4 +1,5 @@
 import { forEachMember } from '../../core/json/command.ts';
+import { ANY_DEPTH } from '../../core/json/scanner.ts';
 
 /** An object's members, each as JSON text. Rewrapping them keeps the publisher's numbers and escapes. */
 export type Members = Map<string, string>;
@@ -8,7 +9,7 @@ export function membersOf(json: Buffer): Members | undefined {
   const members: Members = new Map();
   const add = (name: string, start: number, end: number): void =>
     void members.set(name, json.toString('utf8', start, end));
-  return forEachMember(json, 0, json.length, add) ? members : undefined;
+  return forEachMember(json, ANY_DEPTH, 0, json.length, add) ? members : undefined;
 }
 
 /** Writes an object that starts with `head`, and goes on with the members that `head` does not have. */

@@ -2,8 +2,7 @@ import { promisify } from 'node:util';
 import { brotliDecompress, unzip } from 'node:zlib';
 import { WORK_MS } from '../../actors/turns.ts';
 import { quote, RingcastError } from '../../core/errors.ts';
-import { parseCommand } from '../../core/json/command.ts';
-import { checkedJson } from '../../core/json/field-reader.ts';
+import { parseMembers } from '../../core/json/command.ts';
 import type { Holder } from '../../core/limits/budget.ts';
 import { FairQueue } from '../../core/limits/fair-queue.ts';
 import type { Limits } from '../../core/limits/limits.ts';
@@ -66,9 +65,8 @@ export async function readJsonObject(
 ): Promise<Record<string, unknown>> {
   const bytes = await readBody(exchange, maxBytes);
   if (bytes.length === 0) return {};
-  const value = parseCommand(checkedJson(bytes, exchange.context.shard.limits.maxJsonDepth + 1));
-  if (typeof value === 'object' && value !== null && !Array.isArray(value))
-    return value as Record<string, unknown>;
+  const members = parseMembers(bytes, exchange.context.shard.limits.maxJsonDepth + 1);
+  if (members) return members;
   throw new RingcastError('invalid_message', 'The body must be a JSON object');
 }
 

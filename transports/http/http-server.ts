@@ -2,7 +2,7 @@ import { createServer, type IncomingMessage, type Server, type ServerResponse } 
 import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { type Context, refusalOf, type TransportSettings } from '../context.ts';
-import { Pacer } from '../pacer.ts';
+import { Pacer, TURN_MS } from '../pacer.ts';
 import { pathOf } from './exchange.ts';
 import type { Guard } from './guard.ts';
 import { refuseBrokenRequest, refuseSlowRequest, refuseSocket } from './raw-refusal.ts';
@@ -33,8 +33,8 @@ export class HttpServer {
   requestsUnderWay = 0;
   readonly #context: Context;
   readonly #options: HttpServerOptions;
-  readonly #handshakes = new Pacer(HANDSHAKES_PER_TURN);
-  readonly #firstRequests = new Pacer(FIRST_REQUESTS_PER_TURN);
+  readonly #handshakes = new Pacer(HANDSHAKES_PER_TURN, TURN_MS);
+  readonly #firstRequests = new Pacer(FIRST_REQUESTS_PER_TURN, TURN_MS);
   readonly #router: Router;
   readonly #http1: Server;
   readonly #http2: Http2Acceptor | undefined;

@@ -2,7 +2,7 @@ import { Publisher, type PublishRequest } from '../../actors/publishing/publishe
 import { requireAccess } from '../../actors/readable-topics.ts';
 import { promised } from '../../actors/reply.ts';
 import { RingcastError } from '../../core/errors.ts';
-import { parseSparse } from '../../core/json/density.ts';
+import { parseSparse } from '../../core/json/command.ts';
 import { ANY_DEPTH, arrayItems, FieldReader } from '../../core/json/field-reader.ts';
 import { ifUser } from '../../core/limits/shares.ts';
 import { newEpoch, type Stamp } from '../../core/message-id.ts';

@@ -2,8 +2,7 @@ import { Ajv, type ErrorObject, type ValidateFunction } from 'ajv';
 import fastJson from 'fast-json-stringify';
 import { isRecord } from '../../core/access/shape.ts';
 import { type ErrorCode, RingcastError } from '../../core/errors.ts';
-import { UNBUILT } from '../../core/json/command.ts';
-import { tooDense } from '../../core/json/density.ts';
+import { tooDense, UNBUILT } from '../../core/json/command.ts';
 
 export type Schema = Readonly<Record<string, unknown>>;
 

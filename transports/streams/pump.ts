@@ -65,17 +65,19 @@ export function pump(
         waitFor(turn);
         return source.unshift(bytes);
       }
+      const slice = bytes.length > producer.turnBytes ? bytes.subarray(0, producer.turnBytes) : bytes;
       try {
-        if (!fastPath.push(bytes, producer)) producer.touch();
+        if (!fastPath.push(slice, producer)) producer.touch();
       } catch (error) {
         return fail(error);
       }
-      producer.received(bytes.length);
+      producer.received(slice.length);
       clearTimeout(openEnding);
       const { openEndingMs } = decoder;
       if (openEndingMs !== undefined) openEnding = setTimeout(endIfSilent, openEndingMs);
       const room = producer.room();
       if (room !== undefined) waitFor(room);
+      if (slice !== bytes) source.unshift(bytes.subarray(slice.length));
     };
 
     // Its listeners stay on, so that an error in a source that we have left is not thrown at the thread.
