@@ -10,6 +10,7 @@ const MANY_WRITES = 64;
 const MAX_WAITING_TOPICS = 4096;
 /** A flush may take this long, or as long as all else has taken since the last. */
 const MIN_FLUSH_MS = 1;
+const OVERDUE_MS = 5;
 
 interface FlusherDeps {
   readonly runtime: Runtime;
@@ -58,6 +59,11 @@ export class Flusher {
     if (!feeds.gathersForAtMost(MANY_WRITES)) return;
     feeds.flush();
     connections.flushSlice();
+  }
+
+  /** Flushes now if output may have waited long, ahead of work that can wait. */
+  hurry(): void {
+    if (this.#scheduled && this.#deps.runtime.now() - this.#slicedAt >= OVERDUE_MS) this.#flush();
   }
 
   get #waitingTopics(): number {

@@ -97,7 +97,7 @@ export class Shard implements MailboxOwner {
 
     const mailbox = (this.mailbox = new Mailbox(mesh, this, runtime.random()));
     this.bulletins = new Bulletins({ mailbox, runtime });
-    const turns = (this.turns = new Turns(runtime, limits.rateLimitUser > 0));
+    const turns = (this.turns = new Turns(runtime, limits.rateLimitUser > 0, () => this.#flusher.hurry()));
     const bridge = (this.bridge = options.createBridge({
       announce: (topic) => this.topics.actor(topic).follow(),
       rediscover: () => mailbox.broadcast({ kind: 'rediscover' }),
@@ -169,6 +169,12 @@ export class Shard implements MailboxOwner {
 
   scheduleFlush(): void {
     this.#flusher.schedule();
+  }
+
+  /** For the middle of a crowd of input: what other shards have sent need not wait for its end. */
+  hurry(): void {
+    this.mailbox.poll();
+    this.#flusher.hurry();
   }
 
   sourceRead(): void {

@@ -51,6 +51,7 @@ interface Lane {
 export class Turns {
   readonly #runtime: Runtime;
   readonly #pacesUsers: boolean;
+  readonly #beforeWaiting: () => void;
   readonly #lanes = new Map<Tenant, Lane>();
   readonly #waiting = new Set<Lane>();
   readonly #replays = new FairQueue({ atOnce: Infinity, perUser: 1 });
@@ -61,10 +62,14 @@ export class Turns {
   #isTurnOpen = false;
   #isWakeDue = false;
 
-  /** Without `pacesUsers` they still take turns, but may use all the time that others leave. */
-  constructor(runtime: Runtime, pacesUsers: boolean) {
+  /**
+   * Without `pacesUsers` they still take turns, but may use all the time that others leave.
+   * `beforeWaiting` is for what should go ahead of the work that has had to wait.
+   */
+  constructor(runtime: Runtime, pacesUsers: boolean, beforeWaiting: () => void) {
     this.#runtime = runtime;
     this.#pacesUsers = pacesUsers;
+    this.#beforeWaiting = beforeWaiting;
   }
 
   /** Charges work that is about to be done. Returns what it must wait for first, if anything. */
@@ -178,6 +183,7 @@ export class Turns {
   };
 
   readonly #nextTurn = (): void => {
+    if (this.#waiting.size > 0) this.#beforeWaiting();
     this.#isTurnOpen = false;
     this.#turn++;
     if (this.#filled.size > 0) this.#rest();

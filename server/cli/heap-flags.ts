@@ -1,8 +1,11 @@
+import { availableParallelism } from 'node:os';
 import { setFlagsFromString } from 'node:v8';
 import type { Capacity } from '../capacity.ts';
 
 /** A shard with this much of the memory can spare some for garbage. */
 const AMPLE_SHARE_BYTES = 2 ** 30;
+/** V8's helper threads, of which Node starts so many whatever the cores. */
+const HELPER_THREADS = 4;
 
 // V8's flags are the whole process's, so only the command sets them: an application that embeds the server keeps its own.
 
@@ -17,6 +20,11 @@ export function tuneShardHeaps({ memoryBytes, workers }: Capacity): void {
   // In a burst most messages are still waiting when V8 samples them, and it would then allocate all later
   // ones as long-lived. Each holds on to the read that it came in, so full collections would never cease.
   setFlagsFromString('--no-allocation-site-pretenuring');
+  if (availableParallelism() >= HELPER_THREADS) return;
+  // Marking and compiling would each take all of them at once, and leave a shard a sixth of its core.
+  setFlagsFromString('--concurrent-marking-max-worker-num=1');
+  setFlagsFromString('--concurrent-turbofan-max-threads=1');
+  setFlagsFromString('--concurrent-maglev-max-threads=1');
 }
 
 /** Every socket passes through the primary, which would grow its young generation by tens of megabytes for nothing. */

@@ -89,8 +89,9 @@ export class HttpServer {
       const request = readPlainUpgrade(bytes, socket);
       if (request) return this.#upgrade(request, socket, NO_BYTES);
       const [server, pacer] = [this.#http1, this.#firstRequests];
-      if (pacer.isFull) pacer.run(handOverLater(server, socket, bytes), claimedSource(bytes));
-      else pacer.run(() => handOver(server, socket, bytes));
+      if (!pacer.isFull) return pacer.run(() => handOver(server, socket, bytes));
+      pacer.run(handOverLater(server, socket, bytes), claimedSource(bytes));
+      this.#context.shard.hurry();
     });
   }
 
