@@ -20,9 +20,17 @@ export interface Selector {
   readonly merge: Span['merge'];
 }
 
+/** One filter serves all the names of a subscribe, which may be a thousand. */
+const filterBytes = new WeakMap<Filter, number>();
+
+function bytesOf(filter: Filter): number {
+  if (!filterBytes.has(filter)) filterBytes.set(filter, JSON.stringify(filter).length * 2);
+  return filterBytes.get(filter)!;
+}
+
 /** What a selector takes of its user's shares. */
 export function costOf({ name, filter }: Selector): { selectorBytes: number; matchSteps: number } {
-  const selectorBytes = name.length * NAME_COPIES + (filter ? JSON.stringify(filter).length * 2 : 0);
+  const selectorBytes = name.length * NAME_COPIES + (filter ? bytesOf(filter) : 0);
   if (!isWildcard(name)) return { selectorBytes, matchSteps: 0 };
   const isIntricate = name.indexOf('**') !== name.lastIndexOf('**');
   const matchSteps =

@@ -18,6 +18,7 @@ import type { Subscription, SubscriptionOwner } from './subscription.ts';
 import { costOf, type Selector, Selectors } from './selectors.ts';
 
 const RESCAN_RETRY_MS = 2000;
+const VERDICTS_PER_TURN = 256;
 const GLIMPSE_BYTES = 300;
 
 export interface SubscribeRequest extends Resumption {
@@ -217,16 +218,19 @@ export class Subscriptions implements SubscriptionOwner, CatchUpOwner, Watcher {
     await this.#deps.admission?.subscribing(this.connection);
     this.#deps.observer.subscribing?.(this.connection);
     const { maxTopicLength, maxSubscriptions } = this.#deps.limits;
-    for (const name of names) checkPattern(name, maxTopicLength);
     if (this.selectors.size + names.filter((name) => !this.selectors.get(name)).length > maxSubscriptions) {
       throw new RingcastError(
         'subscription_limit',
         `A connection may have ${maxSubscriptions} subscriptions`,
       );
     }
-    const turn = this.#deps.turns.take(this.tenant, names.length * WORK_MS.verdict);
-    if (turn) await turn;
-    await this.#requireAccess(names);
+    for (const name of names) checkPattern(name, maxTopicLength);
+    for (let first = 0; first < names.length; first += VERDICTS_PER_TURN) {
+      const some = names.slice(first, first + VERDICTS_PER_TURN);
+      const turn = this.#deps.turns.take(this.tenant, some.length * WORK_MS.verdict);
+      if (turn) await turn;
+      await this.#requireAccess(some);
+    }
   }
 
   #requireAccess(names: readonly string[]): Promise<void> {

@@ -17,6 +17,8 @@ import { DeltaWriter } from './delta-writer.ts';
 import { EventWriter } from './event-writer.ts';
 import type { ProducerListener, Producers } from './producers.ts';
 
+const USER_SLICE_BYTES = 8 * 1024;
+
 export interface StreamOptions {
   readonly topic: string;
   /** Generated when absent. */
@@ -126,14 +128,14 @@ export class StreamProducer implements ProducerListener {
     return isSpent ? turns.take(this.#sender, WORK_MS.turn) : undefined;
   }
 
-  /** The most of its source that may be decoded in one turn. */
-  get turnBytes(): number {
-    return this.#isUser ? Math.ceil(WORK_MS.turn / WORK_MS.piped(1)) : Infinity;
+  /** The most of its source that may be decoded before it asks for room again. */
+  get sliceBytes(): number {
+    return this.#isUser ? USER_SLICE_BYTES : Infinity;
   }
 
-  /** Charges a user for so much of its source. */
-  received(sizeBytes: number): void {
-    if (this.#isUser) this.#deps.turns.spend(this.#sender, WORK_MS.piped(sizeBytes));
+  /** Charges a user for so much of its source, or for the time that it took if that is more. */
+  received(sizeBytes: number, tookMs = 0): void {
+    if (this.#isUser) this.#deps.turns.spend(this.#sender, Math.max(tookMs, WORK_MS.piped(sizeBytes)));
   }
 
   write(event: StreamEvent): void {

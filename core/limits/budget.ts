@@ -19,6 +19,11 @@ export class Budget {
     this.#shares = new Shares(userShareBytes);
   }
 
+  /** Whether a user would be within its share with one more holder of this size. */
+  allows(tenant: Tenant, sizeBytes: number): boolean {
+    return sizeBytes <= UNCOUNTED_BYTES || this.#shares.allows(tenant, sizeBytes);
+  }
+
   /** Notes what a holder holds now, and returns the claim to pass next time. Call `enforce` if it has grown. */
   hold(tenant: Tenant, holder: Holder, sizeBytes: number, claim?: Claim<Holder>): Claim<Holder> | undefined {
     if (sizeBytes <= UNCOUNTED_BYTES) return void this.#shares.release(claim);

@@ -2,8 +2,9 @@ import { availableParallelism } from 'node:os';
 import { setFlagsFromString } from 'node:v8';
 import type { Capacity } from '../capacity.ts';
 
-/** A shard with this much of the memory can spare some for garbage. */
-const AMPLE_SHARE_BYTES = 2 ** 30;
+/** A shard's heap and buffers may grow to this part of its memory before they are collected, up to a size. */
+const FLOOR_SHARE = 0.3;
+const MAX_FLOOR_MB = 128;
 /** V8's helper threads, of which Node starts so many whatever the cores. */
 const HELPER_THREADS = 4;
 
@@ -16,7 +17,8 @@ export function tuneShardHeaps({ memoryBytes, workers }: Capacity): void {
   // Where little grows old, V8 would set the limit so near to the heap's size that it collected every second.
   setFlagsFromString('--heap-growing-percent=60');
   // A floor for that limit. The buffers of reads count towards it, and at high rates reach it every few seconds.
-  if (memoryBytes / workers >= AMPLE_SHARE_BYTES) setFlagsFromString('--initial-old-space-size=128');
+  const floorMb = Math.min(MAX_FLOOR_MB, Math.floor((memoryBytes / workers / 2 ** 20) * FLOOR_SHARE));
+  setFlagsFromString(`--initial-old-space-size=${floorMb}`);
   // In a burst most messages are still waiting when V8 samples them, and it would then allocate all later
   // ones as long-lived. Each holds on to the read that it came in, so full collections would never cease.
   setFlagsFromString('--no-allocation-site-pretenuring');

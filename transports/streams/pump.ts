@@ -65,13 +65,14 @@ export function pump(
         waitFor(turn);
         return source.unshift(bytes);
       }
-      const slice = bytes.length > producer.turnBytes ? bytes.subarray(0, producer.turnBytes) : bytes;
+      const slice = bytes.length > producer.sliceBytes ? bytes.subarray(0, producer.sliceBytes) : bytes;
+      const startedAt = slice === bytes ? undefined : performance.now();
       try {
         if (!fastPath.push(slice, producer)) producer.touch();
       } catch (error) {
         return fail(error);
       }
-      producer.received(slice.length);
+      producer.received(slice.length, startedAt && performance.now() - startedAt);
       clearTimeout(openEnding);
       const { openEndingMs } = decoder;
       if (openEndingMs !== undefined) openEnding = setTimeout(endIfSilent, openEndingMs);
