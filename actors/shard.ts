@@ -3,6 +3,7 @@ import type { AccessPolicy } from '../core/access/identity.ts';
 import { RingcastError } from '../core/errors.ts';
 import type { Limits } from '../core/limits/limits.ts';
 import type { RateTable } from '../core/limits/rate-table.ts';
+import { USER_SHARE } from '../core/limits/shares.ts';
 import type { AdmissionControl } from './admission-control.ts';
 import { Quotas } from './quotas.ts';
 import type { Bridge, BridgeHost } from './bridge/bridge.ts';
@@ -37,6 +38,8 @@ export interface ShardOptions {
   readonly createBridge: (host: BridgeHost) => Bridge;
   /** The share of recent time that this thread was busy. */
   readonly load: () => number;
+  /** The part of a core that the shard can count on, where shards outnumber cores. */
+  readonly coreShare?: number;
   /** An actor threw, so the shard's state can no longer be trusted. */
   readonly fail: (error: unknown) => void;
 }
@@ -97,7 +100,8 @@ export class Shard implements MailboxOwner {
 
     const mailbox = (this.mailbox = new Mailbox(mesh, this, runtime.random()));
     this.bulletins = new Bulletins({ mailbox, runtime });
-    const turns = (this.turns = new Turns(runtime, limits.rateLimitUser > 0, () => this.#flusher.hurry()));
+    const timeShare = limits.rateLimitUser > 0 ? USER_SHARE * (options.coreShare ?? 1) : 1;
+    const turns = (this.turns = new Turns(runtime, timeShare, () => this.#flusher.hurry()));
     const bridge = (this.bridge = options.createBridge({
       announce: (topic) => this.topics.actor(topic).follow(),
       rediscover: () => mailbox.broadcast({ kind: 'rediscover' }),

@@ -1,5 +1,5 @@
 import { FairQueue } from '../core/limits/fair-queue.ts';
-import { isUser, type Tenant, USER_SHARE } from '../core/limits/shares.ts';
+import { isUser, type Tenant } from '../core/limits/shares.ts';
 import type { Runtime } from './runtime.ts';
 
 /** How much of one tenant's work goes into one turn of the event loop. */
@@ -50,7 +50,7 @@ interface Lane {
  */
 export class Turns {
   readonly #runtime: Runtime;
-  readonly #pacesUsers: boolean;
+  readonly #userShare: number;
   readonly #beforeWaiting: () => void;
   readonly #lanes = new Map<Tenant, Lane>();
   readonly #waiting = new Set<Lane>();
@@ -63,12 +63,12 @@ export class Turns {
   #isWakeDue = false;
 
   /**
-   * Without `pacesUsers` they still take turns, but may use all the time that others leave.
+   * `userShare` is a user's part of the time. At 1 users still take turns, but may use all that others leave.
    * `beforeWaiting` is for what should go ahead of the work that has had to wait.
    */
-  constructor(runtime: Runtime, pacesUsers: boolean, beforeWaiting: () => void) {
+  constructor(runtime: Runtime, userShare: number, beforeWaiting: () => void) {
     this.#runtime = runtime;
-    this.#pacesUsers = pacesUsers;
+    this.#userShare = userShare;
     this.#beforeWaiting = beforeWaiting;
   }
 
@@ -117,7 +117,7 @@ export class Turns {
   /** How long a user should put off new work that can be refused: 0 unless most of its burst is spent. */
   backoffMs(tenant: Tenant): number {
     const evenAt = this.#lanes.get(tenant)?.evenAt ?? 0;
-    return Math.max(0, Math.ceil(evenAt - this.#runtime.now() - (BURST_MS * 0.75) / USER_SHARE));
+    return Math.max(0, Math.ceil(evenAt - this.#runtime.now() - (BURST_MS * 0.75) / this.#userShare));
   }
 
   /** Forgets the tenants that owe nothing. */
@@ -143,16 +143,16 @@ export class Turns {
   #isOverdrawn({ evenAt, restsUntil }: Lane): boolean {
     if (evenAt === 0) return false;
     const now = this.#runtime.now();
-    return now < restsUntil || evenAt - now > BURST_MS / USER_SHARE;
+    return now < restsUntil || evenAt - now > BURST_MS / this.#userShare;
   }
 
   #charge(lane: Lane, costMs: number): void {
     lane.spentMs = (lane.turn === this.#turn ? lane.spentMs : 0) + costMs;
     lane.turn = this.#turn;
     this.#openTurn();
-    if (!lane.isUser || !this.#pacesUsers) return;
+    if (!lane.isUser || this.#userShare >= 1) return;
     const now = this.#runtime.now();
-    lane.evenAt = Math.max(lane.evenAt, now) + costMs / USER_SHARE;
+    lane.evenAt = Math.max(lane.evenAt, now) + costMs / this.#userShare;
     if (lane.spentMs >= TURN_MS.user) this.#filled.add(lane);
   }
 
@@ -166,9 +166,9 @@ export class Turns {
   #rest(): void {
     const now = this.#runtime.now();
     const tookMs = now - this.#turnOpenedAt;
-    const restsUntil = now + Math.min(MAX_REST_MS, tookMs * (1 / USER_SHARE - 1));
+    const restsUntil = now + Math.min(MAX_REST_MS, tookMs * (1 / this.#userShare - 1));
     for (const lane of this.#filled) {
-      const isHeavy = lane.evenAt - now > HEAVY_MS / USER_SHARE;
+      const isHeavy = lane.evenAt - now > HEAVY_MS / this.#userShare;
       if (isHeavy || (tookMs > SLOW_TURN_MS && lane.waiting.length >= BACKLOG))
         lane.restsUntil = Math.max(lane.restsUntil, restsUntil);
     }

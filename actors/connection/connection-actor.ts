@@ -193,7 +193,7 @@ export class ConnectionActor {
     if (this.isClosed) return;
     this.isClosed = true;
     this.#cancelExpiry?.();
-    this.subscriptions.close();
+    this.subscriptions.close(error !== undefined);
     this.#publisher?.close();
     this.#registry.closed(this);
     try {

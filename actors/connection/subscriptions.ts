@@ -1,7 +1,7 @@
 import type { Identity } from '../../core/access/identity.ts';
 import { RingcastError } from '../../core/errors.ts';
 import { type Filter, passes } from '../../core/filter.ts';
-import type { Tenant } from '../../core/limits/shares.ts';
+import { isUser, type Tenant } from '../../core/limits/shares.ts';
 import type { Message, Position } from '../../core/message.ts';
 import { newMember, snapshotBytesOf } from '../../core/presence.ts';
 import { checkPattern, isWildcard } from '../../core/topic.ts';
@@ -18,7 +18,8 @@ import type { Subscription, SubscriptionOwner } from './subscription.ts';
 import { costOf, type Selector, Selectors } from './selectors.ts';
 
 const RESCAN_RETRY_MS = 2000;
-const VERDICTS_PER_TURN = 256;
+/** So many names are checked, or left, between two chances for the turn to end. */
+const NAMES_PER_STEP = 128;
 const GLIMPSE_BYTES = 300;
 
 export interface SubscribeRequest extends Resumption {
@@ -144,8 +145,26 @@ export class Subscriptions implements SubscriptionOwner, CatchUpOwner, Watcher {
     if (known.length > 0) this.#deps.observer.unsubscribed?.(this.connection, known);
   }
 
-  close(): void {
-    this.unsubscribe(this.selectors.names);
+  /** As `unsubscribe`, in its user's turns if the names are many. */
+  async unsubscribeInTurns(names: readonly string[]): Promise<void> {
+    if (names.length <= NAMES_PER_STEP || !isUser(this.tenant)) return this.unsubscribe(names);
+    // All at once, since each change to them has every topic matched against those that remain.
+    this.unsubscribe(names.filter(isWildcard));
+    const named = names.filter((name) => !isWildcard(name));
+    for (let first = 0; first < named.length; first += NAMES_PER_STEP) {
+      const some = named.slice(first, first + NAMES_PER_STEP);
+      await this.#deps.turns.take(this.tenant, some.length * WORK_MS.verdict);
+      this.unsubscribe(some);
+    }
+  }
+
+  /** A connection that the server closes may have to make room at once. One whose client has gone need not. */
+  close(isUrgent: boolean): void {
+    const { names } = this.selectors;
+    if (isUrgent || names.length <= NAMES_PER_STEP) return this.unsubscribe(names);
+    // They must gather nothing while they wait.
+    for (const subscription of this.all()) subscription.close(false);
+    this.unsubscribeInTurns(names).catch((thrown) => this.#deps.observer.faulted?.(thrown));
   }
 
   /**
@@ -225,8 +244,8 @@ export class Subscriptions implements SubscriptionOwner, CatchUpOwner, Watcher {
       );
     }
     for (const name of names) checkPattern(name, maxTopicLength);
-    for (let first = 0; first < names.length; first += VERDICTS_PER_TURN) {
-      const some = names.slice(first, first + VERDICTS_PER_TURN);
+    for (let first = 0; first < names.length; first += NAMES_PER_STEP) {
+      const some = names.slice(first, first + NAMES_PER_STEP);
       const turn = this.#deps.turns.take(this.tenant, some.length * WORK_MS.verdict);
       if (turn) await turn;
       await this.#requireAccess(some);

@@ -1,4 +1,3 @@
-import { contentOf } from '../envelope.ts';
 import { parseMessageId } from '../message-id.ts';
 import { AGENT_PREFIX, type Message } from '../message.ts';
 import type { History } from './history.ts';
@@ -37,6 +36,8 @@ export function countUnread(
   return { count: new Set(unread.map((message) => message.streamId ?? message.offset)).size, gap };
 }
 
-function senderIdOf(message: Message): string {
-  return (JSON.parse(contentOf(message).sender) as { id: string }).id;
+/** The sender follows the data in an envelope, so the data, which may be megabytes in all, need not be scanned. */
+function senderIdOf({ bytes }: Message): string {
+  const tail = bytes.toString('utf8', bytes.lastIndexOf(',"sender":') + 1);
+  return (JSON.parse(`{${tail}`) as { sender: { id: string } }).sender.id;
 }

@@ -1,4 +1,5 @@
 import type { Socket } from 'node:net';
+import { availableParallelism } from 'node:os';
 import { performance } from 'node:perf_hooks';
 import type { Logger } from 'pino';
 import { Board } from '../../actors/ring/board.ts';
@@ -136,6 +137,7 @@ async function createShard(
     runtime: nodeRuntime,
     createBridge: await loadBridge(setup, log),
     load: loadMeter(),
+    coreShare: Math.min(1, availableParallelism() / board.shardCount),
     fail,
   });
   shard.producers.onPipes = (count) => board.set(index, 'pipes', count);

@@ -78,6 +78,31 @@ describe('at 512 MB, one user harms nobody', () => {
     await noticedNothing();
   });
 
+  test('with frames and bodies of nothing but empty objects', async () => {
+    const [as, dense] = [await userToken('dense'), list(80_000, () => ({}))];
+    const client = await server.connect(as);
+    assert.equal((await client.subscribe('user.dense.a', { unknown: dense })).type, 'subscribed');
+    const { code, message } = await client.subscribe('user.dense.a', { resume: dense });
+    assert.deepEqual([code, message], ['message_too_large', '"resume" has too many objects and arrays']);
+    const { json } = await server.http('POST', '/v1/subscribe', { token: as, body: { topics: dense } });
+    assert.equal(json.code, 'message_too_large');
+    // What is only passed on may have any shape.
+    assert.equal((await client.publish('user.dense.a', dense)).type, 'published');
+  });
+
+  test('with a thousand topics, which it leaves in its turns', async () => {
+    const [as, topics] = [await userToken('leaver'), names('user.leaver', 1000)];
+    const members = async () => (await server.http('GET', `/v1/topics/${topics.at(-1)}/presence`)).json.count;
+    const client = await server.connect(as);
+    await client.subscribe(topics);
+    assert.equal((await client.request({ type: 'unsubscribe', topics })).type, 'unsubscribed');
+    assert.equal(await members(), 0);
+    await client.subscribe(topics);
+    assert.equal(await members(), 1);
+    await client.close();
+    await eventually(async () => (await members()) === 0);
+  });
+
   test('with open streams in a shared topic', async () => {
     const client = await server.connect(await token({ sub: 'opener', pubsub: { publish: ['shared'] } }));
     const open = (id: string) =>

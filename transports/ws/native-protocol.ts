@@ -166,7 +166,7 @@ export class NativeProtocol implements Protocol {
     } else if (type === 'unsubscribe') {
       const { topics } = CLIENT_FRAMES.unsubscribe(frame);
       for (const topic of topics) checkPattern(topic, session.context.shard.limits.maxTopicLength);
-      connection.subscriptions.unsubscribe(topics);
+      await connection.subscriptions.unsubscribeInTurns(topics);
       const json = SERVER_FRAMES.unsubscribed({ topics }, ref);
       session.outbox.inTurn(() => session.send(json), json.length + 200);
     } else if (type === 'presence.update') {
