@@ -1,6 +1,8 @@
 import type { Identity } from '../../core/access/identity.ts';
 import { RingcastError } from '../../core/errors.ts';
+import type { Budget, Holder } from '../../core/limits/budget.ts';
 import type { Limits } from '../../core/limits/limits.ts';
+import type { Claim } from '../../core/limits/shares.ts';
 import type { Stamp } from '../../core/message-id.ts';
 import { type Draft, jsonBytes, senderOf, streamDraftOf, type StreamTag } from '../../core/message.ts';
 import { statusAfter, type StreamEvent } from '../../core/streams/events.ts';
@@ -41,13 +43,15 @@ export interface StreamProducerDeps {
   readonly observer: ShardObserver;
   readonly producers: Producers;
   readonly turns: Turns;
+  /** What waits on a client: here, for the rest of an event. */
+  readonly connections: { readonly backlogs: Budget };
   newId(): string;
   /** See `Flusher.sourceRead`. */
   sourceRead(): void;
 }
 
 /** Writes one attempt of one stream. The caller has checked the rules and the rate limit. */
-export class StreamProducer implements ProducerListener {
+export class StreamProducer implements ProducerListener, Holder {
   readonly streamId: string;
   readonly identity: Identity;
   /** How the attempt ended, whoever ended it. Never rejects. Later writes are ignored. */
@@ -65,6 +69,11 @@ export class StreamProducer implements ProducerListener {
   readonly #isResumable: boolean;
   #resolve!: (outcome: StreamOutcome) => void;
   #heardAt = 0;
+  /** A user's source since its last message, all of which its decoder may hold. */
+  #unwrittenBytes = 0;
+  /** What the source takes besides, as to be decompressed. */
+  sourceBytes = 0;
+  #claim: Claim<Holder> | undefined;
 
   /** Resolves once the topic has accepted the opening, and rejects if it has refused it. */
   static async open(deps: StreamProducerDeps, options: StreamOptions): Promise<StreamProducer> {
@@ -135,7 +144,19 @@ export class StreamProducer implements ProducerListener {
 
   /** Charges a user for so much of its source, or for the time that it took if that is more. */
   received(sizeBytes: number, tookMs = 0): void {
-    if (this.#isUser) this.#deps.turns.spend(this.#sender, Math.max(tookMs, WORK_MS.piped(sizeBytes)));
+    if (!this.#isUser) return;
+    const { turns, connections } = this.#deps;
+    turns.spend(this.#sender, Math.max(tookMs, WORK_MS.piped(sizeBytes)));
+    if (this.#ending) return;
+    const heldBytes = this.sourceBytes + (this.#unwrittenBytes += sizeBytes);
+    this.#claim = connections.backlogs.hold(this.#sender, this, heldBytes, this.#claim);
+    connections.backlogs.enforce(this.#claim);
+  }
+
+  giveWay(limit: 'share' | 'host'): void {
+    const whose = limit === 'share' ? "This user's streams" : "The server's streams and readers";
+    if (!this.#ending)
+      this.#refused(new RingcastError('stream_too_large', `${whose} hold too much that is unfinished`));
   }
 
   write(event: StreamEvent): void {
@@ -223,6 +244,7 @@ export class StreamProducer implements ProducerListener {
 
   #release(): void {
     this.#ending = true;
+    this.#deps.connections.backlogs.release(this.#claim);
     this.#deps.mailbox.forget(this.#refusalsTo);
     this.#deps.producers.delete(this.#tag.producer);
   }
@@ -237,6 +259,7 @@ export class StreamProducer implements ProducerListener {
   }
 
   #draft(type: string, data: Buffer, ends?: number[]): Draft {
+    this.#unwrittenBytes = 0;
     return streamDraftOf(this.#topic, type, data, this.#sender, this.#tag, ends);
   }
 

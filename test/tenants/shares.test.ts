@@ -4,6 +4,7 @@ import { startAuthority } from '../access/fixtures.ts';
 import { textOf, write } from '../bridge/hosts.ts';
 import { openRequest } from '../production/support/clients.ts';
 import { newFolder } from '../storage/folder.ts';
+import { Pipe } from '../streams/support/pipe.ts';
 import { eventually } from '../support/inbox.ts';
 import { adminToken, startTestServer, type TestServer, token } from '../support/server.ts';
 import { SocketClient } from '../support/socket-client.ts';
@@ -101,6 +102,28 @@ describe('at 512 MB, one user harms nobody', () => {
     assert.equal(await members(), 1);
     await client.close();
     await eventually(async () => (await members()) === 0);
+  });
+
+  test('with pipes that each stop inside a large event, or ask for a large window', async () => {
+    const noticedNothing = await bystander(server);
+    const authorization = await userToken('piper');
+    const open = (topic: string, headers = {}) =>
+      new Pipe(server, topic, 'format=openai', { authorization, ...headers });
+    const unfinished = `data: {"choices":[{"delta":{"content":"${'x'.repeat(6 * 2 ** 20)}`;
+    // Five, so that one of the two shards has three.
+    for (const start of [
+      (topic: string) => open(topic).write(unfinished),
+      (topic: string) => open(topic, { 'content-encoding': 'br' }),
+    ]) {
+      const pipes = names('user.piper', 5).map(start);
+      const isEnded = ({ message }) => /hold too much that is unfinished/.test(message);
+      const { code } = await Promise.any(
+        pipes.map(({ answer }) => answer.then((each) => (isEnded(each) ? each : Promise.reject(each)))),
+      );
+      assert.equal(code, 'stream_too_large');
+      for (const { request } of pipes) request.destroy();
+    }
+    await noticedNothing();
   });
 
   test('with open streams in a shared topic', async () => {

@@ -90,7 +90,11 @@ export class Exchange {
     const sizeBytes = this.request.url!.length + this.request.readableLength;
     if (!inputBudget.allows(this.tenant, sizeBytes)) throw inputRefusal('share');
     let refusal: RingcastError | undefined;
-    const claim = inputBudget.hold(this.tenant, { giveWay: (limit) => (refusal = inputRefusal(limit)) }, sizeBytes);
+    const claim = inputBudget.hold(
+      this.tenant,
+      { giveWay: (limit) => (refusal = inputRefusal(limit)) },
+      sizeBytes,
+    );
     inputBudget.enforce(claim);
     return () => {
       inputBudget.release(claim);

@@ -9,6 +9,11 @@ const DECOMPRESSORS = new Map([
   ['br', createBrotliDecompress],
 ]);
 
+/** What a decompressor is taken to hold. Brotli's window is mostly 4 MB, and may be 16. */
+export function windowBytesOf(encoding = 'identity'): number {
+  return encoding.toLowerCase() === 'br' ? 6 * 2 ** 20 : 0;
+}
+
 /** Returns what undoes a `Content-Encoding` as the body arrives, or throws `unsupported_encoding`. */
 export function decompressorFor(encoding = 'identity'): (body: Readable) => Readable {
   if (encoding === 'identity') return (body) => body;

@@ -8,7 +8,7 @@ import type { Exchange } from '../http/exchange.ts';
 import type { Route } from '../http/route.ts';
 import { queryValidator, serializer } from '../schema/compile.ts';
 import { BOOLEAN, object, STRING } from '../schema/shapes.ts';
-import { decompressorFor } from './decompress.ts';
+import { decompressorFor, windowBytesOf } from './decompress.ts';
 import {
   decoderFor,
   openPipe,
@@ -77,6 +77,8 @@ async function relayBody(exchange: Exchange): Promise<{ outcome: StreamOutcome; 
   const decompress = decompressorFor(exchange.header('content-encoding'));
   const { producer, earlier } = await openPipe(shard, identity, topic, query);
   for (const event of earlier) producer.write(event);
+  producer.sourceBytes = windowBytesOf(exchange.header('content-encoding'));
+  producer.received(0);
   const body = decompress(exchange.request);
   try {
     return { outcome: await pump(body, decoder, producer), query };
