@@ -16,6 +16,7 @@ import { promised, type Reply } from '../reply.ts';
 import type { Runtime } from '../runtime.ts';
 import type { Bundle } from './bundle.ts';
 import type { Producers } from './producers.ts';
+import { RefusedStreams } from './refused-streams.ts';
 import { WrittenStreams } from './written-streams.ts';
 
 export type PublishRequest = Omit<Draft, 'sender' | 'stream' | 'ends'>;
@@ -54,6 +55,8 @@ export class Publisher {
   #unansweredHomes: Set<number> | undefined;
   /** Absent without a connection. */
   #streams: WrittenStreams | undefined;
+  /** Absent with a connection, and until it is needed. */
+  #refused: RefusedStreams | undefined;
 
   /** `attempt` tells apart the stream producers that share an identity and have no connection. */
   constructor(deps: PublisherDeps, identity: Identity, attempt = '') {
@@ -257,10 +260,11 @@ export class Publisher {
 
   /** A producer that asks for no answer goes on writing, so its stream would complete with a hole. */
   #refuse({ topic, type, data }: PublishRequest, error: unknown, reply: Reply<Stamp> | undefined): never {
-    if (reply !== undefined || !(error instanceof RingcastError) || error.code === 'invalid_topic')
-      throw error;
+    if (!(error instanceof RingcastError) || error.code === 'invalid_topic') throw error;
     const id = namedStream(type, data);
-    if (id !== undefined) this.#failStream(topic, id, error);
+    if (id !== undefined && reply === undefined) this.#failStream(topic, id, error);
+    else if (id !== undefined && this.#streams === undefined)
+      (this.#refused ??= new RefusedStreams()).add(topic, id, error);
     throw error;
   }
 
@@ -285,6 +289,8 @@ export class Publisher {
   #send(draft: Draft, home: number, reply: Reply<Stamp> | undefined): void {
     const { mailbox, observer } = this.#deps;
     const { topic, stream } = draft;
+    if (stream && reply && this.#streams === undefined)
+      reply = (this.#refused ??= new RefusedStreams()).admit(draft, stream.id, reply);
     this.spend('publish');
     if (stream !== undefined && this.#streams !== undefined) {
       const damage = this.#streams.takeDamage(topic, stream.id);

@@ -292,6 +292,35 @@ for (const withRedis of [false, true]) {
         assert.equal((await stateOf(one, topic)).status, 'failed');
       });
 
+      test("what follows a refused message of its stream in a batch is refused too, and no other stream's", async () => {
+        const { topic } = await scene();
+        const say = (id: string, type: string, content?: string) => ({
+          topic,
+          type,
+          data: { stream_id: id, content },
+        });
+        const batch = async (...messages: object[]) =>
+          (await one.http('POST', '/v1/messages', { body: { messages } })).json.results.map(
+            ({ code }) => code,
+          );
+        const codes = await batch(
+          say('s', 'token', 'a'),
+          say('s', 'token', 'x'.repeat(2000)),
+          say('t', 'token', 'b'),
+          say('s', 'message.complete'),
+        );
+        assert.deepEqual(codes, [undefined, 'message_too_large', undefined, 'message_too_large']);
+        await stateOf(one, topic, 't');
+        assert.deepEqual(await batch(say('u', 'token', 'c'), say('u', 'message.complete')), [
+          'stream_limit',
+          'stream_limit',
+        ]);
+        assert.deepEqual(
+          [(await stateOf(one, topic)).status, (await stateOf(one, topic, 'u')).code],
+          ['streaming', 'not_found'],
+        );
+      });
+
       test('a refusal that its sender was told of by ref leaves the stream open', async () => {
         const { topic } = await scene();
         const client = await one.connect();
