@@ -18,6 +18,8 @@ const MAX_CALL_BYTES = 1024 * 1024;
  * those that have no claim, unless Redis is so far away that few would leave this shard idle.
  */
 const [MIN_CALL_DELTAS, CALL_DELTAS_PER_MS] = [64, 100];
+/** Or unless so many wait that their claims would run out meanwhile. */
+const MAX_CALLS_WAITED = 6;
 const out = new ByteWriter(256 * 1024);
 
 /** One topic's link. */
@@ -103,7 +105,11 @@ export class AppendQueue {
 
   /** The oldest, as many as one call may have. */
   take(roundTripMs: number): Appends {
-    const maxDeltas = Math.max(MIN_CALL_DELTAS, roundTripMs * CALL_DELTAS_PER_MS);
+    const maxDeltas = Math.max(
+      MIN_CALL_DELTAS,
+      roundTripMs * CALL_DELTAS_PER_MS,
+      this.#entries.length / MAX_CALLS_WAITED,
+    );
     const claims = this.#claims;
     const now = Math.floor(performance.now());
     let [count, deltas] = [0, 0];

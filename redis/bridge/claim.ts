@@ -9,7 +9,7 @@ import type { Grant } from './operations.ts';
 
 const [SINGLE, BUNDLE] = [HEAD_MARK.asSent.charCodeAt(0), HEAD_MARK.bundle.charCodeAt(0)];
 /** Drawn for each claim, so that those granted together are not released together. */
-const [MIN_USE_MS, MAX_USE_MS] = [2000, CLAIM_LIFE_MS - 2000];
+const [MIN_USE_MS, MAX_USE_MS] = [3000, CLAIM_LIFE_MS - 2000];
 const FIRST_ROOM_BYTES = 2048;
 
 const checkpoint = new ByteWriter(MAX_BUNDLE_BYTES);
@@ -56,10 +56,6 @@ export class Claim {
     this.#offset = offset;
     this.#records = ended ? ended.#records : new ByteWriter(FIRST_ROOM_BYTES);
     this.#records.end = 0;
-  }
-
-  get count(): number {
-    return this.#count;
   }
 
   takes({ data }: Draft, now: number, call: number): boolean {

@@ -2,17 +2,17 @@ import { MAX_BUNDLE_BYTES } from '../../actors/publishing/bundle.ts';
 import type { Reply } from '../../actors/reply.ts';
 import { ByteWriter } from '../../core/bytes/byte-writer.ts';
 import { RingcastError } from '../../core/errors.ts';
-import type { Draft } from '../../core/message.ts';
+import { countOf, type Draft } from '../../core/message.ts';
 import { headOf } from '../codec.ts';
 import { Claim } from './claim.ts';
 import type { DeltaRoute } from './delta-route.ts';
 import type { Operations } from './operations.ts';
 import { TICK_MS } from './setup.ts';
 
-/** A claim costs about as much as two deltas with none, so it is for a route that is likely to have this many. */
+/** A claim costs about as much as two deltas with none, so it is for a pipe, or a route that has had this many. */
 const MIN_STREAK = 3;
 /** A pause this long ends a streak, and a claim: to revoke that, the script reads the spool back to its last record. */
-const PAUSE_MS = 500;
+const PAUSE_MS = 1000;
 /** Where several write, claims are revoked as fast as they are granted. */
 const ASK_INTERVAL_MS = 1000;
 const MAX_CALL_IDLE_RELEASES = 50;
@@ -73,7 +73,7 @@ export class Claims {
    */
   spool(route: DeltaRoute, draft: Draft, now: number): Claim | undefined {
     const { claim } = route;
-    route.streak = now - route.sentAt < PAUSE_MS ? route.streak + 1 : 1;
+    route.streak = (now - route.sentAt < PAUSE_MS ? route.streak : 0) + countOf(draft);
     route.sentAt = now;
     if (!claim?.takes(draft, now, this.#call)) return void this.#askFor(route, draft, now);
     const [records, start] = [this.#records, this.#records.end];
@@ -144,9 +144,8 @@ export class Claims {
   }
 
   #askFor(route: DeltaRoute, draft: Draft, now: number): void {
-    const isLikely =
-      route.streak >= MIN_STREAK || (route.claim ? route.claim.count >= MIN_STREAK : route.isPiped);
-    const isWorthIt = isLikely && draft.data.length <= MAX_BUNDLE_BYTES / 4;
+    const isWorthIt =
+      (route.isPiped || route.streak >= MIN_STREAK) && draft.data.length <= MAX_BUNDLE_BYTES / 4;
     if (!isWorthIt || now - route.askedAt < ASK_INTERVAL_MS || this.#isStopped) return;
     const { topic, stream } = draft;
     const number = (this.#lastNumber = (this.#lastNumber + 1) % NUMBERS);
