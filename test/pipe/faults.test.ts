@@ -156,6 +156,10 @@ for (const { name, start, skip } of BACKENDS) {
 
     test('an answer outlasts its token, across a cut and a restart', async (t) => {
       const first = await startTestServer();
+      // The backend's own start must not use up the token's life.
+      const warmUp = await pipe(t, first, `answers.a${++count}`);
+      warmUp.model.end(tokens(['Up']) + ENDING);
+      await warmUp.result;
       const [topic, brief] = [
         `answers.a${++count}`,
         await token({ sub: 'brief', scope: 'pubsub:service' }, 4),

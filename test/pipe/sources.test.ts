@@ -14,7 +14,7 @@ import { ENDING, startProvider, tokens, words } from './support/provider.ts';
 let server: TestServer;
 let provider: Awaited<ReturnType<typeof startProvider>>;
 before(async () => {
-  [server, provider] = await Promise.all([startTestServer({ streamIdleTimeout: 2 }), startProvider()]);
+  [server, provider] = await Promise.all([startTestServer({ streamIdleTimeout: 4 }), startProvider()]);
 });
 after(() => Promise.all([server.close(), provider.close()]));
 

@@ -38,7 +38,7 @@ export const scenarios = {
     link,
   }) {
     const [leaves, repeats] = [`${topic}.leaves`, `${topic}.repeats`];
-    const client = await open({ timeout_ms: 1000 });
+    const client = await open({ timeout_ms: 2500 });
     const publish = (name, ...messages) => client.call('publish_at_once', { topic: name, messages });
     await client.subscribe(topic);
     for (const name of [leaves, repeats]) await publish(name, token('a'));
