@@ -2,7 +2,7 @@ import { MAX_BUNDLE_BYTES } from '../../actors/publishing/bundle.ts';
 import type { Reply } from '../../actors/reply.ts';
 import { ByteWriter } from '../../core/bytes/byte-writer.ts';
 import { RingcastError } from '../../core/errors.ts';
-import { countOf, type Draft } from '../../core/message.ts';
+import { countOf, type Draft, isUser } from '../../core/message.ts';
 import { headOf } from '../codec.ts';
 import { Claim } from './claim.ts';
 import type { DeltaRoute } from './delta-route.ts';
@@ -147,6 +147,8 @@ export class Claims {
     const isWorthIt =
       (route.isPiped || route.streak >= MIN_STREAK) && draft.data.length <= MAX_BUNDLE_BYTES / 4;
     if (!isWorthIt || now - route.askedAt < ASK_INTERVAL_MS || this.#isStopped) return;
+    // A user could have its own revoked at will, and each time the script would read everyone's records.
+    if (isUser(draft.sender)) return;
     const { topic, stream } = draft;
     const number = (this.#lastNumber = (this.#lastNumber + 1) % NUMBERS);
     route.askedAt = now;

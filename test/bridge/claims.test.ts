@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { after, before, describe, it } from 'node:test';
 import { eventually } from '../support/inbox.ts';
 import { needsRedis, TestRedis } from '../support/redis-server.ts';
-import { adminToken } from '../support/server.ts';
+import { adminToken, token } from '../support/server.ts';
 import { Dictation } from './dictation.ts';
 import { FaultyLink } from './faulty-link.ts';
 import { gapsOf, Hosts, range, reader, textOf, write } from './hosts.ts';
@@ -60,6 +60,19 @@ describe('a topic under a claim', { ...needsRedis, concurrency: 4 }, () => {
     const text = `${range(count + 20).join(' ')} `;
     assert.equal(textOf(client.messages.filter(({ topic }) => topic === 'many.t7')), text);
     assert.equal(textOf((await reader(await hosts.start(), 'many.t7')).subscribed.history), text);
+  });
+
+  it('is never one that a user writes, who could keep Redis busy with revoking', async () => {
+    await using hosts = new Hosts(redis.url);
+    const [host, topic] = [await hosts.start(), 'chat.session.mine'];
+    const user = await host.connect(await token({ sub: 'user', sessions: ['mine'] }));
+    const [own, served] = [
+      new Dictation(user, topic, redis, hosts),
+      new Dictation(await host.connect(), 't', redis, hosts),
+    ];
+    await served.untilClaimed();
+    await own.say(10);
+    assert.equal(await redis.call('zscore', hosts.key('claims'), topic), null);
   });
 
   for (const end of ['released', 'revoked']) {
