@@ -64,8 +64,8 @@ describe('a topic under a claim', { ...needsRedis, concurrency: 4 }, () => {
 
   it('is never one that a user writes, who could keep Redis busy with revoking', async () => {
     await using hosts = new Hosts(redis.url);
-    const [host, topic] = [await hosts.start(), 'chat.session.mine'];
-    const user = await host.connect(await token({ sub: 'user', sessions: ['mine'] }));
+    const [host, topic] = [await hosts.start(), 'mine'];
+    const user = await host.connect(await token({ sub: 'user', pubsub: { publish: [topic] } }));
     const [own, served] = [
       new Dictation(user, topic, redis, hosts),
       new Dictation(await host.connect(), 't', redis, hosts),
