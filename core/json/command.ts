@@ -10,6 +10,7 @@ const BYTES_PER_CONTAINER = 24;
 /** Any text may have so many besides. */
 const SPARE_CONTAINERS = 4096;
 const NEVER_DENSE_BYTES = SPARE_CONTAINERS * 2;
+const CONTAINER_HEAP_BYTES = 64;
 /** No command knows more than a few. */
 const MAX_MEMBERS = 2048;
 
@@ -47,12 +48,14 @@ export function parseMembers(
 
 /** Parses one valid value that the server itself must understand, or throws. */
 export function parseSparse(name: string, bytes: Buffer, start = 0, end = bytes.length): unknown {
-  if (end - start > NEVER_DENSE_BYTES) {
-    scanner.begin(bytes, start, end, ANY_DEPTH);
-    scanner.value(scanner.space(start), 0);
-    if (surplusIn(end - start) > SPARE_CONTAINERS) throw tooDense(name);
-  }
+  if (end - start > NEVER_DENSE_BYTES && surplusOf(bytes, start, end) > SPARE_CONTAINERS)
+    throw tooDense(name);
   return JSON.parse(bytes.toString('utf8', start, end));
+}
+
+/** What to charge for keeping a valid text as a value: its size, and more if it is dense. */
+export function parsedBytesOf(bytes: Buffer): number {
+  return bytes.length + surplusOf(bytes, 0, bytes.length) * CONTAINER_HEAP_BYTES;
 }
 
 /** Validates a text, and gives each member's name and where its value lies. False if the text is no object. */
@@ -82,6 +85,12 @@ export function forEachMember(
   }
   scanner.finish(index + 1);
   return true;
+}
+
+function surplusOf(bytes: Buffer, start: number, end: number): number {
+  scanner.begin(bytes, start, end, ANY_DEPTH);
+  scanner.value(scanner.space(start), 0);
+  return surplusIn(end - start);
 }
 
 /** How many more objects and arrays the value that was scanned last has than its size accounts for. */

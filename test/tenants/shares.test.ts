@@ -126,6 +126,21 @@ describe('at 512 MB, one user harms nobody', () => {
     await noticedNothing();
   });
 
+  test('with parts that take far more as values than as text, and a reader that would keep them', async () => {
+    const as = await userToken('parts');
+    const client = await server.connect(as);
+    const path = '/v1/ai-sdk/user.parts.a/stream';
+    const add = (n: number) =>
+      write(client, 'user.parts.a', 'part.add', {
+        part: { type: 'data', name: 'a', id: `p${n}`, data: list(80_000, () => ({})) },
+      });
+    await write(client, 'user.parts.a', 'stream.start');
+    const response = await fetch(server.url + path, { headers: { authorization: as } });
+    const read = response.text();
+    for (let n = 0; n < 5; n++) assert.equal((await add(n)).type, 'published');
+    assert.match((await read).slice(-300), /hold too much/);
+  });
+
   test('with open streams in a shared topic', async () => {
     const client = await server.connect(await token({ sub: 'opener', pubsub: { publish: ['shared'] } }));
     const open = (id: string) =>

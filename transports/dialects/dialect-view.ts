@@ -10,6 +10,8 @@ import { unfold } from '../ingress/folding.ts';
 import { EventStream } from '../sse/event-stream.ts';
 import { ResumableView, SHORT_ID_BYTES } from '../sse/resumable-view.ts';
 
+const MAX_REMEMBERED_CHARACTERS = 1024;
+
 export interface DialectEvent {
   /** Absent for an event that `onmessage` gets. */
   readonly name?: string;
@@ -20,6 +22,11 @@ export interface DialectEvent {
 export function fieldsOf(message: Message): Record<string, unknown> {
   const { data } = envelopeOf(message);
   return isRecord(data) ? data : {};
+}
+
+/** A publisher's value, if it is small enough for a reader to remember while its stream is open. */
+export function ifSmall(value: unknown): unknown {
+  return (JSON.stringify(value)?.length ?? 0) <= MAX_REMEMBERED_CHARACTERS ? value : undefined;
 }
 
 /** Translates each message once, however many readers it has. */

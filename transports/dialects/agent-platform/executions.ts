@@ -8,7 +8,7 @@ import { ulidOfRun, type RunRequest } from '../../runs/runs.ts';
 import type { RunBody } from '../../runs/request-body.ts';
 import { validator } from '../../schema/compile.ts';
 import { BOOLEAN, LABEL, object } from '../../schema/shapes.ts';
-import { fieldsOf } from '../dialect-view.ts';
+import { fieldsOf, ifSmall } from '../dialect-view.ts';
 import { executionTopic } from './topics.ts';
 
 const checkExecute = validator<{ agent_id: string; session_id?: string; stream?: boolean }>(
@@ -77,8 +77,8 @@ export class Execution {
   #open(type: string, { metadata }: Record<string, unknown>): Step | undefined {
     const { agent_id: agentId, user_id: userId } = isRecord(metadata) ? metadata : {};
     const hadOutput = this.hasOutput;
-    this.agentId ??= agentId;
-    this.userId ??= userId;
+    this.agentId ??= ifSmall(agentId);
+    this.userId ??= ifSmall(userId);
     this.hasOutput = false;
     this.#tokens = 0;
     if (type === 'stream.reset') return hadOutput ? { kind: 'reset', fields: {} } : undefined;
@@ -94,7 +94,7 @@ export class Execution {
       case 'token':
         return { kind: 'token', fields: { token: content, index: data.index ?? this.#tokens++ } };
       case 'tool.call':
-        this.toolNames.set(id, data.name);
+        this.toolNames.set(ifSmall(id), ifSmall(data.name));
         return {
           kind: 'tool_call',
           fields: { id, name: data.name, status: 'calling', arguments: data.arguments },

@@ -1,7 +1,7 @@
 import { isRecord } from '../../../core/access/shape.ts';
 import type { Message } from '../../../core/message.ts';
 import { isOpeningType, statusAfter } from '../../../core/streams/events.ts';
-import { type DialectEvent, fieldsOf, shared } from '../dialect-view.ts';
+import { type DialectEvent, fieldsOf, ifSmall, shared } from '../dialect-view.ts';
 import { isRoom, REPORTED } from './channel.ts';
 import { channelEvent } from './events.ts';
 
@@ -59,7 +59,7 @@ function begin(message: Message, answer: Answer): Payload[] {
   const hadChunks = answer.hasChunks;
   answer.hasChunks = false;
   answer.isMedia ||= MEDIA_JOBS.includes(job);
-  answer.provider = provider ?? answer.provider;
+  answer.provider = ifSmall(provider) ?? answer.provider;
   return hadChunks ? [['ai_chat_reset', { result: { streamId: message.streamId } }]] : [];
 }
 

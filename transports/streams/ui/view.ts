@@ -2,9 +2,12 @@ import type { OutgoingHttpHeaders } from 'node:http';
 import type { Notice } from '../../../actors/connection/outlet.ts';
 import type { Subscribed } from '../../../actors/connection/subscriptions.ts';
 import { envelopeOf } from '../../../core/envelope.ts';
-import type { Failure } from '../../../core/errors.ts';
+import { type Failure, RingcastError } from '../../../core/errors.ts';
+import { parsedBytesOf } from '../../../core/json/command.ts';
+import type { Holder } from '../../../core/limits/budget.ts';
+import type { Claim } from '../../../core/limits/shares.ts';
 import type { Message } from '../../../core/message.ts';
-import { isOpeningType } from '../../../core/streams/events.ts';
+import { isDeltaType, isOpeningType } from '../../../core/streams/events.ts';
 import { fieldsOf, type Fields } from '../../../formats/fields.ts';
 import type { EventStream, EventView } from '../../sse/event-stream.ts';
 import type { UiEncoder } from './encoder.ts';
@@ -19,6 +22,9 @@ export class UiView implements EventView {
   readonly #openEncoder: OpenEncoder;
   #streamId: string | undefined;
   #encoder: UiEncoder | undefined;
+  /** What the encoder may keep of the stream's parts, until the response closes. */
+  #keptBytes = 0;
+  #claim: Claim<Holder> | undefined;
 
   constructor(streamId: string | undefined, headers: OutgoingHttpHeaders, openEncoder: OpenEncoder) {
     this.#streamId = streamId;
@@ -33,6 +39,9 @@ export class UiView implements EventView {
       stream.exchange.reply(204);
       return stream.end();
     }
+    const { response, context } = stream.exchange;
+    response.once('close', () => context.shard.connections.backlogs.release(this.#claim));
+    if (!messages.every((message) => this.#keeps(message, stream))) return;
     const encoder = (this.#encoder = this.#openEncoder(streamId, messages.map(dataOf)));
     if (gaps.length > 0 && !isOpeningType(messages[0].type))
       return this.error({ code: 'unavailable', message: "The stream's start cannot be replayed" }, stream);
@@ -43,7 +52,7 @@ export class UiView implements EventView {
   }
 
   message(message: Message, stream: EventStream): void {
-    if (message.streamId === this.#streamId && this.#encoder?.ended === false)
+    if (message.streamId === this.#streamId && this.#encoder?.ended === false && this.#keeps(message, stream))
       this.#write(this.#encoder.encode(message.type, dataOf(message)), stream);
   }
 
@@ -55,6 +64,27 @@ export class UiView implements EventView {
 
   error({ code, message }: Pick<Failure, 'code' | 'message'>, stream: EventStream): void {
     if (this.#encoder?.ended === false) this.#write(this.#encoder.interrupt(code, message), stream);
+  }
+
+  /** Charges the reader for a message before it is parsed. False if it has been closed instead. */
+  #keeps({ type, bytes }: Message, { connection, exchange }: EventStream): boolean {
+    if (isDeltaType(type) || exchange.response.closed) return true;
+    const { backlogs } = exchange.context.shard.connections;
+    const sizeBytes = parsedBytesOf(bytes);
+    const giveWay = (): void =>
+      connection.close(
+        new RingcastError('slow_consumer', "The parts of this user's open streams hold too much"),
+      );
+    if (!backlogs.allows(connection.tenant, sizeBytes)) giveWay();
+    else
+      this.#claim = backlogs.hold(
+        connection.tenant,
+        { giveWay },
+        (this.#keptBytes += sizeBytes),
+        this.#claim,
+      );
+    backlogs.enforce(this.#claim);
+    return !connection.isClosed;
   }
 
   #write(text: string, stream: EventStream): void {
