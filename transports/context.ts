@@ -4,6 +4,7 @@ import type { Shard } from '../actors/shard.ts';
 import type { Identity } from '../core/access/identity.ts';
 import { RingcastError } from '../core/errors.ts';
 import type { Budget } from '../core/limits/budget.ts';
+import type { Tenant } from '../core/limits/shares.ts';
 import type { UserRequests } from './http/user-requests.ts';
 
 export interface TransportSettings {
@@ -41,6 +42,18 @@ export function inputRefusal(limit: 'share' | 'host'): RingcastError {
   return limit === 'share'
     ? new RingcastError('share_exceeded', 'This user is sending too many large messages at once', 1000)
     : new RingcastError('unavailable', 'Too many large bodies are being read; try again');
+}
+
+/** Charges input that waits for its user's turn, or throws. Returns what ends that, and throws if it had to go. */
+export function holdUnread({ inputBudget }: Context, tenant: Tenant, sizeBytes: number): () => void {
+  if (!inputBudget.allows(tenant, sizeBytes)) throw inputRefusal('share');
+  let refusal: RingcastError | undefined;
+  const claim = inputBudget.hold(tenant, { giveWay: (limit) => (refusal = inputRefusal(limit)) }, sizeBytes);
+  inputBudget.enforce(claim);
+  return () => {
+    inputBudget.release(claim);
+    if (refusal) throw refusal;
+  };
 }
 
 /** What a client is told of something thrown. A fault of ours is logged, and its details stay here. */

@@ -1,6 +1,7 @@
 // `npm run overload [flood…]`: fails unless a server survives each flood in 512 MB, with its first readers whole.
 // For the bad tenant, `SEED` chooses the moves and `DURATION` gives the seconds.
 import { spawnSync } from 'node:child_process';
+import { readFileSync } from 'node:fs';
 import { constants, setPriority } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { TestRedis } from '../../test/support/redis-server.ts';
@@ -13,6 +14,11 @@ import { startWitness } from './witness.ts';
 
 const RECOVERY_TIMEOUT_MS = 15_000;
 const MAX_NEIGHBOUR_WAIT_MS = 250;
+
+/** The time for which a hypervisor has kept the machine's cores from running, in all. */
+function stolenMs(): number {
+  return Number(readFileSync('/proc/stat', 'latin1').split(/\s+/, 9)[8]) * 10;
+}
 
 async function recovers(target: Target): Promise<boolean> {
   for (
@@ -52,6 +58,7 @@ async function sparesNeighbours(name: string, hasRedis: boolean): Promise<boolea
   divideCores();
   const [seed, seconds] = [Number(process.env.SEED ?? 1), Number(process.env.DURATION ?? 40)];
   const redis = hasRedis ? await TestRedis.start() : undefined;
+  const stolenBeforeMs = stolenMs();
   let target!: Target;
   const verdict = await runBadTenant({
     seed,
@@ -68,7 +75,16 @@ async function sparesNeighbours(name: string, hasRedis: boolean): Promise<boolea
   await Promise.all([target.stop(), redis?.stop()]);
   const worstMs = Math.max(...Object.values(verdict.waits).map((wait) => wait.worstMs));
   const passed = verdict.complaints.length === 0 && worstMs <= MAX_NEIGHBOUR_WAIT_MS && fault === undefined;
-  const figures = { seed, seconds, peakMb: Math.round(peakMb), redisPeak, worstMs, fault, ...verdict };
+  const figures = {
+    seed,
+    seconds,
+    peakMb: Math.round(peakMb),
+    redisPeak,
+    worstMs,
+    stolenMs: stolenMs() - stolenBeforeMs,
+    fault,
+    ...verdict,
+  };
   console.log(name, passed ? 'passed' : 'FAILED', JSON.stringify(figures));
   return passed;
 }

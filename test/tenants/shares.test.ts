@@ -369,6 +369,22 @@ describe('shares', { concurrency: true }, () => {
     await link.close();
   });
 
+  test("a user's requests that wait unparsed for their turns are all answered", async () => {
+    await using server = await startTestServer({ rateLimitUser: 1000, maxMemory: '512MB' });
+    const [noticedNothing, authorization] = [await bystander(server), await userToken('crowd')];
+    const body = JSON.stringify({ data: 'x'.repeat(100_000), transient: true });
+    const post = () => {
+      const call = openRequest(`${server.url}/v1/topics/user.crowd.a/messages`, 'POST', { authorization });
+      call.request.end(body);
+      return call.answer();
+    };
+    // The first crowd makes it known as busy.
+    await Promise.all(list(10, post));
+    const answers = await Promise.all(list(30, post));
+    assert.deepEqual(new Set(answers.map(({ status }) => status)), new Set([200]));
+    await noticedNothing();
+  });
+
   test('a user past its share of time is told to wait', async () => {
     await using server = await startTestServer({ rateLimitUser: 10 });
     const client = await server.connect(await userToken('eager'));

@@ -4,7 +4,7 @@ import type { Identity } from '../../core/access/identity.ts';
 import { ERROR_STATUS, RingcastError } from '../../core/errors.ts';
 import { type Claim, ifUser, isUser, NOBODY, type Tenant } from '../../core/limits/shares.ts';
 import { senderOf } from '../../core/message.ts';
-import { type Context, inputRefusal } from '../context.ts';
+import { type Context, holdUnread } from '../context.ts';
 import { openings, Pacer } from '../pacer.ts';
 import { serializer } from '../schema/compile.ts';
 import { FAILURE } from '../schema/shapes.ts';
@@ -77,29 +77,14 @@ export class Exchange {
     const identity = await authenticate(token, this.request.socket);
     this.tenant = senderOf(identity);
     if (identity.kind !== 'user') return identity;
+    const isSpent = shard.turns.isSpent(this.tenant);
+    if (isSpent) userRequests.noteBusy(token, this.tenant);
     this.#underWay ??= userRequests.begin(this.tenant, this.request, this.response);
-    const release = shard.turns.isSpent(this.tenant) ? this.#holdUnread() : undefined;
+    const unreadBytes = this.request.url!.length + this.request.readableLength;
+    const release = isSpent ? holdUnread(this.context, this.tenant, unreadBytes) : undefined;
     await shard.turns.take(this.tenant, WORK_MS.request + WORK_MS.bytes(this.request.url!.length));
     release?.();
     return identity;
-  }
-
-  /** Charges what a request holds while it waits, or throws. Returns what ends that, and throws if it had to go. */
-  #holdUnread(): () => void {
-    const { inputBudget } = this.context;
-    const sizeBytes = this.request.url!.length + this.request.readableLength;
-    if (!inputBudget.allows(this.tenant, sizeBytes)) throw inputRefusal('share');
-    let refusal: RingcastError | undefined;
-    const claim = inputBudget.hold(
-      this.tenant,
-      { giveWay: (limit) => (refusal = inputRefusal(limit)) },
-      sizeBytes,
-    );
-    inputBudget.enforce(claim);
-    return () => {
-      inputBudget.release(claim);
-      if (refusal) throw refusal;
-    };
   }
 
   /** Charges a user for a part of the body, and holds back the rest while it is out of turn. */

@@ -1,7 +1,9 @@
 import { createServer, type IncomingMessage, type Server, type ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
-import { type Context, refusalOf, type TransportSettings } from '../context.ts';
+import { WORK_MS } from '../../actors/turns.ts';
+import type { Claim, Tenant } from '../../core/limits/shares.ts';
+import { type Context, holdUnread, refusalOf, type TransportSettings } from '../context.ts';
 import { Pacer, TURN_MS } from '../pacer.ts';
 import { pathOf } from './exchange.ts';
 import type { Guard } from './guard.ts';
@@ -89,10 +91,33 @@ export class HttpServer {
       const request = readPlainUpgrade(bytes, socket);
       if (request) return this.#upgrade(request, socket, NO_BYTES);
       const [server, pacer] = [this.#http1, this.#firstRequests];
+      const user = this.#context.userRequests.busySenderOf(bytes);
+      if (user !== undefined && this.#context.shard.turns.isSpent(user))
+        return void this.#parseInTurn(socket, bytes, user);
       if (!pacer.isFull) return pacer.run(() => handOver(server, socket, bytes));
       pacer.run(handOverLater(server, socket, bytes), claimedSource(bytes));
       this.#context.shard.hurry();
     });
+  }
+
+  /** To parse a request, and even to refuse it then, costs more than all else that a new socket does. */
+  async #parseInTurn(socket: Socket, bytes: Buffer, user: Tenant): Promise<void> {
+    const { userRequests, shard } = this.#context;
+    let underWay: Claim<undefined> | undefined;
+    try {
+      socket.pause();
+      underWay = userRequests.claim(user);
+      const release = holdUnread(this.#context, user, bytes.length);
+      const parse = handOverLater(this.#http1, socket, bytes);
+      shard.hurry();
+      await shard.turns.take(user, WORK_MS.request);
+      release();
+      parse();
+    } catch (thrown) {
+      refuseSocket(socket.removeAllListeners('resume'), refusalOf(this.#context, thrown));
+    } finally {
+      userRequests.end(underWay);
+    }
   }
 
   #upgrade(request: RequestHead, socket: Duplex, head: Buffer): void {

@@ -1,9 +1,12 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { RingcastError } from '../../core/errors.ts';
+import { FairCache } from '../../core/limits/fair-cache.ts';
 import { type Claim, Shares, type Tenant } from '../../core/limits/shares.ts';
+import { claimedSource, sourceOf } from './wire/first-read.ts';
 
 /** On each shard. A browser has six. */
 const PER_USER = 256;
+const MAX_BUSY_TOKENS = 256;
 
 /** The requests that each user has under way, and the sockets that it keeps between them. */
 export class UserRequests {
@@ -11,6 +14,17 @@ export class UserRequests {
   readonly #sockets = new Shares(PER_USER);
   /** A proxy's socket carries many users' requests, and is charged to the first. */
   readonly #charged = new WeakSet<object>();
+  /** The users whose requests have had to wait, by the ends of their tokens. */
+  readonly #busy = new FairCache<Tenant>(MAX_BUSY_TOKENS);
+
+  noteBusy(token: string, tenant: Tenant): void {
+    this.#busy.set(tenant, sourceOf(token), tenant);
+  }
+
+  /** Whose a socket's first bytes are, if they have the token of a user that has been busy. */
+  busySenderOf(bytes: Buffer): Tenant | undefined {
+    return this.#busy.count === 0 ? undefined : this.#busy.get(claimedSource(bytes));
+  }
 
   /** Throws if the user has too many. Past its share of sockets, each closes with its answer. */
   begin(

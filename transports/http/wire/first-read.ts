@@ -51,13 +51,18 @@ export function handOverLater(server: Server, socket: Socket, bytes: Buffer): ()
 }
 
 /**
- * Tells senders apart before anything is parsed, by the end of their tokens. It only orders those that wait,
- * so to make one up gains no more than to send none.
+ * Tells senders apart before anything is parsed, by the end of their tokens. It can only hold a request
+ * back, so to make one up gains no more than to send none.
  */
 export function claimedSource(bytes: Buffer): string {
   const header = bytes.indexOf('uthorization:');
   const start = header >= 0 ? header : bytes.indexOf('token=');
   if (start < 0) return '';
   const rest = bytes.toString('latin1', start, start + MAX_CLAIM_BYTES);
-  return rest.split(header >= 0 ? '\r' : /[ &]/, 1)[0]!.slice(-SOURCE_CHARACTERS);
+  return sourceOf(rest.split(header >= 0 ? '\r' : /[ &]/, 1)[0]!);
+}
+
+/** A part of the signature, which nobody but the token's holder knows. */
+export function sourceOf(token: string): string {
+  return token.slice(-SOURCE_CHARACTERS);
 }
