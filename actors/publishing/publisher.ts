@@ -109,13 +109,27 @@ export class Publisher {
         mailbox.room(home) !== undefined
       )
         return this.#sendLater(draft, home, verdict, reply).catch((error) =>
-          this.#refuse(request, error, reply),
+          this.refuse(request, error, reply !== undefined),
         );
       this.#send(draft, home, reply);
       return undefined;
     } catch (error) {
-      return this.#refuse(request, error, reply);
+      return this.refuse(request, error, reply !== undefined);
     }
+  }
+
+  /** Throws `error`. A producer that does not wait for it goes on writing, so its stream would complete with a hole. */
+  refuse(
+    { topic, type, data }: Pick<PublishRequest, 'topic' | 'type' | 'data'>,
+    error: unknown,
+    isAnswered: boolean,
+  ): never {
+    if (!(error instanceof RingcastError) || error.code === 'invalid_topic') throw error;
+    const id = namedStream(type, data);
+    if (id !== undefined && !isAnswered) this.#failStream(topic, id, error);
+    else if (id !== undefined && this.#streams === undefined)
+      (this.#refused ??= new RefusedStreams()).add(topic, id, error);
+    throw error;
   }
 
   /** A frame was lost that may have been part of any stream in these topics. None of them may now complete. */
@@ -256,16 +270,6 @@ export class Publisher {
     if (!(await mailbox.askTopic({ ask: 'hasLost', ...query }))) return;
     const failure = this.#failure(topic, streamId, LOST_IN_BREAK);
     await promised<Stamp>((reply) => mailbox.publish(home, failure, mailbox.expect(home, reply)));
-  }
-
-  /** A producer that asks for no answer goes on writing, so its stream would complete with a hole. */
-  #refuse({ topic, type, data }: PublishRequest, error: unknown, reply: Reply<Stamp> | undefined): never {
-    if (!(error instanceof RingcastError) || error.code === 'invalid_topic') throw error;
-    const id = namedStream(type, data);
-    if (id !== undefined && reply === undefined) this.#failStream(topic, id, error);
-    else if (id !== undefined && this.#streams === undefined)
-      (this.#refused ??= new RefusedStreams()).add(topic, id, error);
-    throw error;
   }
 
   /** An ending is free only for a stream that has been paid for. Any other fails with its next message. */

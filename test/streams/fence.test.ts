@@ -319,6 +319,16 @@ for (const withRedis of [false, true]) {
           [(await stateOf(one, topic)).status, (await stateOf(one, topic, 'u')).code],
           ['streaming', 'not_found'],
         );
+        const deep = { stream_id: 's', content: 'd', nest: JSON.parse('['.repeat(90) + ']'.repeat(90)) };
+        for (const flaw of [{ ttl: 'soon' }, { data: deep }]) {
+          const [code, ...rest] = await batch(
+            { ...say('s', 'token', 'd'), ...flaw },
+            say('s', 'message.complete'),
+          );
+          assert.deepEqual([typeof code, rest], ['string', [code]]);
+        }
+        const aside = await batch({ topic, data: 1, ttl: 'soon' }, [], say('s', 'message.complete'));
+        assert.deepEqual(aside.map(Boolean), [true, true, false]);
       });
 
       test('a refusal that its sender was told of by ref leaves the stream open', async () => {

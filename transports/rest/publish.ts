@@ -65,7 +65,7 @@ export const publishRoutes: Route[] = [
         await readBody(exchange, context.settings.maxBatchBytes),
       ).entries()) {
         try {
-          const request = readMessage(context, item);
+          const request = readItem(context, publisher, item);
           const idempotencyKey = request.idempotencyKey ?? (key && `${key}#${index}`);
           const { stamp } = await submit(context, publisher, { ...request, idempotencyKey });
           results.push(stamp.then(receiptOf, refuse));
@@ -110,6 +110,18 @@ function readMessage({ shard }: Context, bytes: Buffer, topic?: string): Publish
   const { fields } = message;
   message.readObject('A message', bytes, shard.limits.maxJsonDepth);
   return publishRequestOf(topic ?? fields.topic.text(), fields.type, fields);
+}
+
+/** An item that is refused for its form may still say which stream it was part of. */
+function readItem(context: Context, publisher: Publisher, bytes: Buffer): PublishRequest {
+  try {
+    return readMessage(context, bytes);
+  } catch (thrown) {
+    const { topic, type, data } = message.fields;
+    if (!message.read(bytes, MAX_BATCH_DEPTH) || !topic.isString || !type.isString || !data.present)
+      throw thrown;
+    return publisher.refuse({ topic: topic.text()!, type: type.text()!, data: data.raw() }, thrown, true);
+  }
 }
 
 function readBatch({ settings }: Context, bytes: Buffer): Buffer[] {
