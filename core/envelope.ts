@@ -2,7 +2,9 @@ import { encodeTime } from 'ulid';
 import { ByteWriter } from './bytes/byte-writer.ts';
 import { Literal } from './bytes/literal.ts';
 import { viewOf } from './bytes/words.ts';
+import { parseLazily } from './json/command.ts';
 import { ANY_DEPTH, FieldReader } from './json/field-reader.ts';
+import { OPEN_OBJECT } from './json/scanner.ts';
 import { BASE32, OFFSET_LENGTH, type Stamp } from './message-id.ts';
 import {
   countOf,
@@ -161,6 +163,7 @@ function fourDigits(value: number): number {
   return DIGIT_PAIRS[(value >> 10) & 1023]! | (DIGIT_PAIRS[value & 1023]! << 16);
 }
 
+const DATA_MARK = ',"data":';
 const reader = new FieldReader('type', 'data', 'sender', 'ttl');
 
 /** Takes an envelope apart again. `data` is a view of the publisher's own bytes. */
@@ -184,12 +187,18 @@ export function entryOf(message: Message): Entry {
   return { draft: draftOf(topic, type, data, sender, { ttl, stream }), stamp: message };
 }
 
+/** Whether its `data` is an object. Only strings come before that, in which a quote is escaped. */
+export function hasFields({ bytes }: Message): boolean {
+  let at = bytes.indexOf(DATA_MARK) + DATA_MARK.length;
+  while (bytes[at]! <= 0x20) at++;
+  return bytes[at] === OPEN_OBJECT;
+}
+
 const parsed = new WeakMap<Message, Envelope>();
 
 /** The envelope as a value, parsed once however many subscribers ask. Do not change it. */
 export function envelopeOf(message: Message): Envelope {
   let envelope = parsed.get(message);
-  if (envelope === undefined)
-    parsed.set(message, (envelope = JSON.parse(message.bytes.toString()) as Envelope));
+  if (envelope === undefined) parsed.set(message, (envelope = parseLazily(message.bytes, 2) as Envelope));
   return envelope;
 }

@@ -53,6 +53,25 @@ export function parseSparse(name: string, bytes: Buffer, start = 0, end = bytes.
   return JSON.parse(bytes.toString('utf8', start, end));
 }
 
+/**
+ * As `JSON.parse` for a valid text, but the dense members of an object are built only once they are read, and
+ * so for `levels` of objects.
+ */
+export function parseLazily(bytes: Buffer, levels: number): unknown {
+  if (levels === 0 || bytes.length <= NEVER_DENSE_BYTES || bytes[0] !== OPEN_OBJECT)
+    return JSON.parse(bytes.toString());
+  const members = {};
+  forEachMember(bytes, ANY_DEPTH, 0, bytes.length, (name, from, to) => {
+    let built: unknown;
+    const access =
+      surplusIn(to - from) > SPARE_CONTAINERS
+        ? { get: () => (built ??= parseLazily(bytes.subarray(from, to), levels - 1)) }
+        : { value: JSON.parse(bytes.toString('utf8', from, to)) as unknown };
+    Object.defineProperty(members, name, { ...access, enumerable: true, configurable: true });
+  });
+  return members;
+}
+
 /** What to charge for keeping a valid text as a value: its size, and more if it is dense. */
 export function parsedBytesOf(bytes: Buffer): number {
   return bytes.length + surplusOf(bytes, 0, bytes.length) * CONTAINER_HEAP_BYTES;

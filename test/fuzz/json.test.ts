@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { isUtf8 } from 'node:buffer';
 import { test } from 'node:test';
-import { parseCommand, UNBUILT } from '../../core/json/command.ts';
+import { parseCommand, parseLazily, UNBUILT } from '../../core/json/command.ts';
 import { arrayItems, checkedJson, FieldReader } from '../../core/json/field-reader.ts';
 import { forSeeds } from '../support/random.ts';
 import { mutate } from './mutate.ts';
@@ -73,4 +73,13 @@ test('a large command is parsed as JSON.parse does, but for members of too many 
       else if (isUtf8(bytes)) assert.throws(() => parseCommand(bytes));
     }
   });
+});
+
+test('a dense member is built when it is read, to what JSON.parse makes of it', () => {
+  const dense = Array.from({ length: 9000 }, () => ({}));
+  const value = { id: 'a', data: { name: 'b', rows: dense, deep: { rows: dense } } };
+  const lazy: any = parseLazily(Buffer.from(JSON.stringify(value)), 2);
+  assert.deepEqual([lazy.id, lazy.data.name], ['a', 'b']);
+  assert.equal(typeof Object.getOwnPropertyDescriptor(lazy.data, 'rows')!.get, 'function');
+  assert.deepEqual(JSON.parse(JSON.stringify(lazy)), value);
 });

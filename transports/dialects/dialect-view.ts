@@ -2,7 +2,7 @@ import type { Notice } from '../../actors/connection/outlet.ts';
 import type { Subscribed, SubscribeRequest } from '../../actors/connection/subscriptions.ts';
 import type { Identity } from '../../core/access/identity.ts';
 import { isRecord } from '../../core/access/shape.ts';
-import { envelopeOf } from '../../core/envelope.ts';
+import { envelopeOf, hasFields } from '../../core/envelope.ts';
 import type { Failure, RingcastError } from '../../core/errors.ts';
 import type { Message } from '../../core/message.ts';
 import type { Exchange } from '../http/exchange.ts';
@@ -10,6 +10,7 @@ import { unfold } from '../ingress/folding.ts';
 import { EventStream } from '../sse/event-stream.ts';
 import { ResumableView, SHORT_ID_BYTES } from '../sse/resumable-view.ts';
 
+const LARGE_BYTES = 8 * 1024;
 const MAX_REMEMBERED_CHARACTERS = 1024;
 
 export interface DialectEvent {
@@ -20,6 +21,8 @@ export interface DialectEvent {
 
 /** A message's `data` as fields, of which any may be missing or of any type. */
 export function fieldsOf(message: Message): Record<string, unknown> {
+  // A long array is slow to build, and would be built in the reader's time, not its publisher's.
+  if (message.bytes.length > LARGE_BYTES && !hasFields(message)) return {};
   const { data } = envelopeOf(message);
   return isRecord(data) ? data : {};
 }

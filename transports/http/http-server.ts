@@ -88,12 +88,12 @@ export class HttpServer {
 
   #serveHttp1(socket: Socket): void {
     onFirstRead(socket, this.#context.settings.requestTimeoutMs, refuseSlowRequest, (bytes) => {
-      const request = readPlainUpgrade(bytes, socket);
-      if (request) return this.#upgrade(request, socket, NO_BYTES);
-      const [server, pacer] = [this.#http1, this.#firstRequests];
       const user = this.#context.userRequests.busySenderOf(bytes);
       if (user !== undefined && this.#context.shard.turns.isSpent(user))
         return void this.#parseInTurn(socket, bytes, user);
+      const request = readPlainUpgrade(bytes, socket);
+      if (request) return this.#upgrade(request, socket, NO_BYTES);
+      const [server, pacer] = [this.#http1, this.#firstRequests];
       if (!pacer.isFull) return pacer.run(() => handOver(server, socket, bytes));
       pacer.run(handOverLater(server, socket, bytes), claimedSource(bytes));
       this.#context.shard.hurry();
