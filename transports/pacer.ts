@@ -10,7 +10,7 @@ export class Pacer {
   readonly #perTurn: number;
   readonly #turnMs: number;
   /** The source whose turn is next comes first. */
-  readonly #waiting = new Map<string, (() => void)[]>();
+  readonly #waiting = new Map<string, Set<() => void>>();
   #started = 0;
   #turnEndsAt = 0;
 
@@ -28,7 +28,15 @@ export class Pacer {
   run(task: () => void, source = ''): void {
     if (!this.isFull) return this.#start(task);
     this.waitingCount++;
-    if (this.#waiting.get(source)?.push(task) === undefined) this.#waiting.set(source, [task]);
+    if (this.#waiting.get(source)?.add(task) === undefined) this.#waiting.set(source, new Set([task]));
+  }
+
+  /** Lets go of a task that still waits, and so of all that it holds. */
+  cancel(task: () => void, source = ''): void {
+    const tasks = this.#waiting.get(source);
+    if (!tasks?.delete(task)) return;
+    this.waitingCount--;
+    if (tasks.size === 0) this.#waiting.delete(source);
   }
 
   /** Resolves in the caller's turn. */
@@ -52,10 +60,9 @@ export class Pacer {
     this.#started = 0;
     for (const [source, tasks] of this.#waiting) {
       if (this.#isSpent) return;
-      const task = tasks.shift()!;
-      this.waitingCount--;
-      this.#waiting.delete(source);
-      if (tasks.length > 0) this.#waiting.set(source, tasks);
+      const task = tasks.values().next().value!;
+      this.cancel(task, source);
+      if (this.#waiting.delete(source)) this.#waiting.set(source, tasks);
       this.#start(task);
     }
   };

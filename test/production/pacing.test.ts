@@ -71,3 +71,14 @@ for (const when of ['at once', 'later']) {
     assert.ok(body.equals(await buffer(request)));
   });
 }
+
+test('a task that is cancelled while it waits never starts', async () => {
+  const pacer = new Pacer(1);
+  const started: number[] = [];
+  const tasks = [1, 2, 3].map((n) => () => void started.push(n));
+  for (const task of tasks) pacer.run(task);
+  pacer.cancel(tasks[1]);
+  assert.equal(pacer.waitingCount, 1);
+  while (pacer.waitingCount > 0) await setImmediate();
+  assert.deepEqual(started, [1, 3]);
+});

@@ -95,9 +95,20 @@ export class HttpServer {
       if (request) return this.#upgrade(request, socket, NO_BYTES);
       const [server, pacer] = [this.#http1, this.#firstRequests];
       if (!pacer.isFull) return pacer.run(() => handOver(server, socket, bytes));
-      pacer.run(handOverLater(server, socket, bytes), claimedSource(bytes));
-      this.#context.shard.hurry();
+      this.#parseInCrowd(socket, handOverLater(server, socket, bytes), claimedSource(bytes));
     });
+  }
+
+  /** A flood's sockets are turned away faster than they are parsed, and must not stay in the queue. */
+  #parseInCrowd(socket: Socket, parse: () => void, source: string): void {
+    const cancel = (): void => this.#firstRequests.cancel(start, source);
+    const start = (): void => {
+      socket.off('close', cancel);
+      parse();
+    };
+    socket.once('close', cancel);
+    this.#firstRequests.run(start, source);
+    this.#context.shard.hurry();
   }
 
   /** To parse a request, and even to refuse it then, costs more than all else that a new socket does. */

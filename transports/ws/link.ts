@@ -14,6 +14,7 @@ const BACKED_UP_CLOSE_GRACE_MS = 30_000;
 const NORMAL_CLOSURE = 1000;
 /** Room for the pings of a client whose next frame waits behind a long replay, so that it is still heard. */
 const MAX_HELD_BYTES = 4096;
+const FIRST_FRAME_BYTES = 64 * 1024;
 /** A user's frames are read so many at a time, between which its turn may end. */
 const FRAMES_PER_READ = 64;
 /** Sockets that are nobody's yet share these turns, once they send more than a token and a few frames. */
@@ -88,6 +89,7 @@ export class Link implements FrameListener {
   /** Paused until its user's turn. */
   #isReadDue = false;
   #framesRead = 0;
+  #bulkBytes = 0;
   /** A service's, and so read without turns. */
   #isTrusted = false;
   #isPongDue = false;
@@ -154,8 +156,7 @@ export class Link implements FrameListener {
     const isPong = this.#isPongDue && chunk.length === PONG_BYTES && this.#reader.heldBytes === 0;
     this.#isPongDue = false;
     if (isPong) return this.#reader.push(chunk);
-    if (this.#meter !== undefined || (!this.#isTrusted && chunk.length > MAX_HELD_BYTES))
-      this.#reader.isPaused = true;
+    if (this.#meter !== undefined || this.#isStrangersBulk(chunk)) this.#reader.isPaused = true;
     this.#meter?.received(chunk.length);
     this.#reader.push(chunk);
     if (this.#isHeld) this.#account();
@@ -172,6 +173,7 @@ export class Link implements FrameListener {
 
   closed(): void {
     clearTimeout(this.#closeTimer);
+    this.#reader.discard();
     this.#meter?.holds(0);
     this.#listener.closed();
   }
@@ -203,6 +205,12 @@ export class Link implements FrameListener {
     this.#listener.refuse(new RingcastError(code, `Invalid WebSocket frame: ${cause}`));
     this.close(closeCode, code);
     this.socket.end();
+  }
+
+  /** One that may yet show a token gets its first frame read at once. */
+  #isStrangersBulk({ length }: Buffer): boolean {
+    if (this.#isTrusted || length <= MAX_HELD_BYTES) return false;
+    return (this.#bulkBytes += length) > FIRST_FRAME_BYTES || this.#closeTimer !== undefined;
   }
 
   #readInTurn(): void {

@@ -83,7 +83,7 @@ export class SocketLimiter {
     this.#weighing ??= setInterval(() => this.#weigh(), WEIGH_INTERVAL_MS).unref();
   }
 
-  /** Over the budget, those that have sent more than an equal share of it go, the oldest first. */
+  /** Over the budget, those that have sent more than an equal share of it go, the oldest first, down to half. */
   #weigh(): void {
     const { maxPendingBytes } = this.#limits;
     if (this.#pending.size === 0) this.#weighing = void clearInterval(this.#weighing);
@@ -95,7 +95,7 @@ export class SocketLimiter {
       if (socket.bytesRead <= shareBytes) continue;
       totalBytes -= socket.bytesRead;
       this.#turnAway(socket);
-      if (totalBytes <= maxPendingBytes) return;
+      if (totalBytes <= maxPendingBytes / 2) return;
     }
   }
 
