@@ -23,15 +23,18 @@ const runOf = (...samples) => ({
 });
 const outcome = (run, target) => verdicts(run).find((verdict) => verdict.target.startsWith(target)).outcome;
 
-test('tokens gather in twos, for 40 ms at most, and the answers take turns', () => {
+test('tokens gather in twos, for 30 to 40 ms, and the answers take turns', () => {
   const [answers, writes] = [4, []];
   let dueNumber = 0;
   const write = (answer, first, stride, count) => writes.push({ answer, first, stride, count, dueNumber });
   const gatherer = new Gatherer({ gathers: true, write, flush() {} }, answers, 0);
   for (; dueNumber < 40; dueNumber++) gatherer.takeTurn(dueNumber + 1);
   const steady = writes.filter(({ first }) => first >= answers);
-  assert.ok(steady.every((each) => each.count === 2 && each.dueNumber - each.first === 2 * answers));
-  assert.equal(new Set(writes.map((each) => each.dueNumber)).size, writes.length);
+  const waitsMs = steady.map((each) => ((each.dueNumber - each.first) * 20) / answers);
+  assert.ok(steady.every((each) => each.count === 2));
+  assert.deepEqual([Math.min(...waitsMs), Math.max(...waitsMs)], [30, 40]);
+  for (const { dueNumber } of steady)
+    assert.ok(steady.filter((each) => each.dueNumber === dueNumber).length < answers);
   gatherer.finish(40);
   const numbers = writes.flatMap(({ first, stride, count }) =>
     Array.from({ length: count }, (_, n) => first + n * stride),
