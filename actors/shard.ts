@@ -19,9 +19,9 @@ import type { Reply } from './reply.ts';
 import type { Board } from './ring/board.ts';
 import type { Mesh, RingPair } from './ring/mesh.ts';
 import { type Runtime, TICK_MS } from './runtime.ts';
-import { answerTopicQuery } from './topic/topic-queries.ts';
+import { answeredBytes, answerTopicQuery } from './topic/topic-queries.ts';
 import { Topics } from './topic/topics.ts';
-import { Turns } from './turns.ts';
+import { Turns, WORK_MS } from './turns.ts';
 
 /** Small questions can have large answers, so they are refused while this much waits for the asker. */
 const MAX_UNREAD_ANSWER_BYTES = 32 * 1024 * 1024;
@@ -255,6 +255,8 @@ export class Shard implements MailboxOwner {
     const isStale = this.watchPeer(from);
     const reply: Reply<unknown> = (value) => {
       if (isStale()) return;
+      if ('by' in query && query.by !== undefined)
+        this.turns.spend(query.by, WORK_MS.replayed(answeredBytes(value)));
       if (value instanceof RingcastError) this.mailbox.refuse(from, replyTo, value);
       else this.mailbox.send(from, { kind: 'answer', replyTo, value });
     };

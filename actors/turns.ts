@@ -27,6 +27,8 @@ export const WORK_MS = {
   received: (count: number): number => count / 50_000,
   /** Handing them to a socket. */
   sent: (count: number): number => count / 500_000,
+  /** Collecting the several copies that are made of them. */
+  replayed: (count: number): number => count / 100_000,
   bytes: (count: number): number => count / 15_000,
   /** Of a model's answer, which may hold a token in every few. */
   piped: (count: number): number => count / 5000,

@@ -28,7 +28,7 @@ export function answerTopicQuery(
   };
   const run = (): void => {
     try {
-      answer(actor, actor.history!, query, now(), settle);
+      answer(actor, actor.history!, query, now(), inTurn, settle);
     } catch (refusal) {
       if (refusal instanceof RingcastError) return settle(refusal);
       actor.questions--;
@@ -43,11 +43,22 @@ export function answerTopicQuery(
   });
 }
 
+/** How much of history an answer holds. */
+export function answeredBytes(value: unknown): number {
+  if (typeof value === 'string') return value.length;
+  const list: unknown = Array.isArray(value)
+    ? value
+    : (value as Partial<Replay> | null | undefined)?.messages;
+  if (!Array.isArray(list)) return 0;
+  return (list as Partial<Message>[]).reduce((total, { bytes }) => total + (bytes?.length ?? 0), 0);
+}
+
 function answer(
   actor: TopicActor,
   history: History,
   query: TopicQuery,
   now: number,
+  inTurn: (task: () => void) => void,
   reply: Reply<unknown>,
 ): void {
   switch (query.ask) {
@@ -87,7 +98,7 @@ function answer(
     case 'unread':
       return actor.link.marker(query.reader, query.markId, (markerId) => {
         if (markerId instanceof RingcastError) return reply(markerId);
-        reply({ ...countUnread(history, markerId, query.sender, query.types, now), markerId });
+        inTurn(() => reply({ ...countUnread(history, markerId, query.sender, query.types, now), markerId }));
       });
     case 'sponsor':
       return reply(actor.sponsor(query.streamId, query.by!) ?? null);

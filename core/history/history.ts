@@ -2,7 +2,7 @@ import type { Stamp } from '../message-id.ts';
 import { countOf, type Draft, NO_TTL } from '../message.ts';
 import { StreamLog } from '../streams/stream-log.ts';
 import { MessageLog, type Records } from './message-log.ts';
-import { inOrder, type Piece, type Span } from './piece.ts';
+import { inOrder, type KeptPiece, type Span } from './piece.ts';
 
 export interface Retention {
   readonly historyMaxMessages: number;
@@ -149,7 +149,7 @@ export class History {
     streams: readonly StreamLog[],
     streamSpan: Span,
     now: number,
-  ): { pieces: Piece[]; lostOffset: number } {
+  ): { pieces: KeptPiece[]; lostOffset: number } {
     let lostOffset = 0;
     const plain = this.#plain.pieces(this.topic, this.epoch, span, now, (offset) => (lostOffset = offset));
     const pieces = [...inOrder([plain, ...streams.map((stream) => stream.pieces(streamSpan))], streamSpan)];

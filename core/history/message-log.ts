@@ -3,7 +3,7 @@ import { ByteWriter } from '../bytes/byte-writer.ts';
 import { encodeMessage } from '../envelope.ts';
 import type { Stamp } from '../message-id.ts';
 import { countOf, type Draft } from '../message.ts';
-import type { Piece, Span } from './piece.ts';
+import type { KeptPiece, Piece, Span } from './piece.ts';
 
 /*
  * A record holds a message or a bundle. Records lie end to end in one buffer, padded to 8 bytes:
@@ -121,7 +121,7 @@ export class MessageLog {
     span: Span,
     now: number,
     onExpired: (offset: number) => void,
-  ): Generator<Piece> {
+  ): Generator<KeptPiece> {
     const words = this.#words;
     for (let at = this.#head; at < this.#tail; at += recordWords(words[at + LENGTH]!)) {
       const first = words[at + OFFSET]!;
@@ -145,7 +145,17 @@ export class MessageLog {
         const sizeBytes = ENVELOPE_BYTES + topic.length + type.length + sender.length + data.length;
         const build: Piece['build'] = (partial) =>
           encodeMessage({ topic, type, data, sender, ttl }, { epoch, offset, timestamp }, undefined, partial);
-        yield { epoch, offset, timestamp, firstOffset: offset, sizeBytes, build };
+        yield {
+          epoch,
+          offset,
+          timestamp,
+          firstOffset: offset,
+          sizeBytes,
+          build,
+          type,
+          sender,
+          streamId: undefined,
+        };
       }
     }
   }

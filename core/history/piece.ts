@@ -8,6 +8,13 @@ export interface Piece extends Stamp {
   build(partial?: Position['partial']): Message;
 }
 
+/** A piece of history, which says what it is without being built. */
+export interface KeptPiece extends Piece {
+  readonly type: string;
+  readonly sender: string;
+  readonly streamId: string | undefined;
+}
+
 /** Which part of a log to read. */
 export interface Span {
   readonly afterOffset: number;
@@ -29,8 +36,8 @@ export interface Span {
  * a reader cut off after A(3) still lacks 2. So its position says `partial: [after, upTo]`: of this
  * span, I have the pieces that end by my offset. Reading the same span again gives the same pieces.
  */
-export function* inOrder(sources: Iterable<Iterator<Piece>>, span: Span): Generator<Piece> {
-  const heads: { piece: Piece; source: Iterator<Piece> }[] = [];
+export function* inOrder<Each extends Piece>(sources: Iterable<Iterator<Each>>, span: Span): Generator<Each> {
+  const heads: { piece: Each; source: Iterator<Each> }[] = [];
   for (const source of sources) {
     const first = source.next();
     if (!first.done) heads.push({ piece: first.value, source });

@@ -1,7 +1,7 @@
 import { messageId } from '../message-id.ts';
 import type { Message, Position } from '../message.ts';
 import type { History } from './history.ts';
-import type { Piece, Span } from './piece.ts';
+import type { KeptPiece, Span } from './piece.ts';
 
 /** Where a reader starts. */
 export type Start =
@@ -45,11 +45,12 @@ export function replay(history: History, request: ReplayRequest, now: number): R
   return { messages: pieces.slice(first).map((piece) => piece.build()), gap: found.gap, hasMore: first > 0 };
 }
 
-function select(
+/** What a replay is chosen from, none of it built yet. */
+export function select(
   history: History,
-  { start, merge }: ReplayRequest,
+  { start, merge }: Pick<ReplayRequest, 'start' | 'merge'>,
   now: number,
-): { pieces: Piece[]; gap: boolean } {
+): { pieces: KeptPiece[]; gap: boolean } {
   const all: Span = { afterOffset: 0, upToOffset: history.offset, afterTimestamp: -1, merge };
   switch (start.kind) {
     case 'live': {
@@ -94,7 +95,7 @@ function selectAfter(
   position: Position,
   all: Span,
   now: number,
-): { pieces: Piece[]; gap: boolean } {
+): { pieces: KeptPiece[]; gap: boolean } {
   const { offset, partial } = position;
   const spans: Span[] = [{ ...all, afterOffset: partial?.[1] ?? offset }];
   if (partial)

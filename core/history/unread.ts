@@ -1,7 +1,8 @@
 import { parseMessageId } from '../message-id.ts';
-import { AGENT_PREFIX, type Message } from '../message.ts';
+import { AGENT_PREFIX } from '../message.ts';
 import type { History } from './history.ts';
-import { replay } from './replay.ts';
+import type { KeptPiece } from './piece.ts';
+import { select } from './replay.ts';
 
 export interface Unread {
   readonly count: number;
@@ -20,24 +21,21 @@ export function countUnread(
   const marker = markerId === undefined ? undefined : parseMessageId(markerId);
   const isInEpoch = marker?.epoch === history.epoch;
   // A log that was carried into a new epoch has kept its times and offsets, though not its ids.
-  const follows = ({ offset, timestamp }: Message): boolean =>
+  const follows = ({ offset, timestamp }: KeptPiece): boolean =>
     marker === undefined || offset > marker.offset || (!isInEpoch && timestamp > marker.timestamp);
   const start = { kind: 'watermark', timestamp: (marker?.timestamp ?? 0) - 1 } as const;
-  const unread = replay(history, { start, merge: 'fully', maxBytes: Infinity }, now).messages.filter(
-    (message) =>
-      follows(message) &&
-      (types?.includes(message.type) ?? true) &&
-      ![readerId, AGENT_PREFIX + readerId].includes(senderIdOf(message)),
+  history.expire(now);
+  const unread = select(history, { start, merge: 'fully' }, now).pieces.filter(
+    (piece) =>
+      follows(piece) &&
+      (types?.includes(piece.type) ?? true) &&
+      ![readerId, AGENT_PREFIX + readerId].includes((JSON.parse(piece.sender) as { id: string }).id),
   );
   // There is no telling how much followed a marker in a log that has since been lost.
   const gap = isInEpoch
     ? history.droppedOffset > marker.offset
     : marker !== undefined || history.droppedTimestamp >= 0;
-  return { count: new Set(unread.map((message) => message.streamId ?? message.offset)).size, gap };
+  return { count: new Set(unread.map((piece) => piece.streamId ?? piece.offset)).size, gap };
 }
 
 /** The sender follows the data in an envelope, so the data, which may be megabytes in all, need not be scanned. */
-function senderIdOf({ bytes }: Message): string {
-  const tail = bytes.toString('utf8', bytes.lastIndexOf(',"sender":') + 1);
-  return (JSON.parse(`{${tail}`) as { sender: { id: string } }).sender.id;
-}

@@ -1,7 +1,7 @@
 import type { ByteReader } from '../bytes/byte-reader.ts';
 import { type ByteWriter, ownCopy } from '../bytes/byte-writer.ts';
 import { type Content, encodeMessage } from '../envelope.ts';
-import type { Piece, Span } from '../history/piece.ts';
+import type { KeptPiece, Piece, Span } from '../history/piece.ts';
 import { ANY_DEPTH, FieldReader } from '../json/field-reader.ts';
 import type { Stamp } from '../message-id.ts';
 import type { Draft } from '../message.ts';
@@ -133,7 +133,7 @@ export class StreamLog {
   }
 
   /** With `byStretch`, the deltas of two producers are not merged. */
-  *pieces(span: Span, byStretch = false): Generator<Piece> {
+  *pieces(span: Span, byStretch = false): Generator<KeptPiece> {
     const wholes = this.#wholes.filter(
       ({ offset, timestamp }) =>
         offset > span.afterOffset && offset <= span.upToOffset && timestamp > span.afterTimestamp,
@@ -206,38 +206,42 @@ export class StreamLog {
     const { content } = ending.fields;
     ending.read(data, ANY_DEPTH);
     const [start, end] = [content.start + 1, content.end - 1];
-    if (!content.isString || !this.#answer().equals(data.subarray(start, end))) return { data, textAt: -1 };
+    if (!content.isString || !Buffer.concat(this.#answer()).equals(data.subarray(start, end)))
+      return { data, textAt: -1 };
     return { data: Buffer.concat([data.subarray(0, start), data.subarray(end)]), textAt: start };
   }
 
-  #answer(): Buffer {
+  /** The tokens' text, in views. */
+  #answer(): Buffer[] {
     const runs = [...this.#deltas.runs(WHOLE_STREAM, [])].filter((run) => run.channel.type === 'token');
-    return Buffer.concat(runs.map((run) => this.#deltas.text(run)));
+    return runs.map((run) => this.#deltas.text(run));
   }
 
-  #wholePiece(whole: Whole): Piece {
-    const { epoch, offset, timestamp, textAt } = whole;
-    const data =
-      textAt < 0
-        ? whole.data
-        : Buffer.concat([whole.data.subarray(0, textAt), this.#answer(), whole.data.subarray(textAt)]);
-    const build: Piece['build'] = (partial) => encodeMessage({ ...whole, data }, whole, this.id, partial);
+  #wholePiece(whole: Whole): KeptPiece {
+    const { epoch, offset, timestamp, textAt, type, sender, data } = whole;
+    const parts = textAt < 0 ? [data] : [data.subarray(0, textAt), ...this.#answer(), data.subarray(textAt)];
+    const build: Piece['build'] = (partial) =>
+      encodeMessage({ ...whole, data: textAt < 0 ? data : Buffer.concat(parts) }, whole, this.id, partial);
+    const sizeBytes = parts.reduce((total, { length }) => total + length, MESSAGE_OVERHEAD_BYTES);
     return {
       epoch,
       offset,
       timestamp,
       firstOffset: offset,
-      sizeBytes: data.length + MESSAGE_OVERHEAD_BYTES,
+      sizeBytes,
       build,
+      type,
+      sender,
+      streamId: this.id,
     };
   }
 
-  #runPiece(run: Run): Piece {
+  #runPiece(run: Run): KeptPiece {
     const { channel, firstOffset, offset, timestamp, index } = run;
     const stamp = { epoch: this.#epoch, offset, timestamp };
     const text = this.#deltas.text(run);
+    const { type, sender, ttl } = channel;
     const build: Piece['build'] = (partial) => {
-      const { type, sender, ttl } = channel;
       return encodeMessage(
         { topic: this.#topic, type, data: channel.dataFor(text, index), sender, ttl },
         stamp,
@@ -250,6 +254,9 @@ export class StreamLog {
       firstOffset,
       sizeBytes: text.length + channel.sizeBytes + MESSAGE_OVERHEAD_BYTES,
       build,
+      type,
+      sender,
+      streamId: this.id,
     };
   }
 }

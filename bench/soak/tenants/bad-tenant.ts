@@ -24,6 +24,7 @@ export class BadTenant {
   readonly refusals: Record<string, number> = {};
   readonly #port: number;
   readonly #lines = new Set<Line>();
+  readonly #opening = new Set<WebSocket>();
   readonly #requests = new Set<ClientRequest>();
   #isStopped = false;
 
@@ -40,6 +41,8 @@ export class BadTenant {
       skipUTF8Validation: true,
       maxPayload: 0,
     });
+    const [oldest] = this.#opening;
+    if (this.#opening.add(socket).size > MAX_REQUESTS && this.#opening.delete(oldest!)) oldest!.terminate();
     socket.on('message', (bytes: Buffer) => this.#note(bytes));
     const line = await new Promise<Line | undefined>((resolve) => {
       socket.once('upgrade', (response) =>
@@ -47,6 +50,7 @@ export class BadTenant {
       );
       socket.on('error', () => resolve(undefined));
     });
+    this.#opening.delete(socket);
     if (line === undefined || this.#isStopped) return void socket.terminate();
     this.#lines.add(line);
     socket.once('close', () => this.#lines.delete(line));
@@ -91,6 +95,7 @@ export class BadTenant {
   stop(): void {
     this.#isStopped = true;
     this.leave(() => true);
+    for (const socket of this.#opening) socket.terminate();
   }
 
   #drop(line: Line): void {

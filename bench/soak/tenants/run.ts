@@ -10,6 +10,8 @@ import type { Invitation, Notices } from './neighbours.ts';
 /** So many sequences of moves go on at once. */
 const SEQUENCES = 4;
 const PAUSE_MS = 30;
+/** A move that the server holds back goes on beside the next, or holding it back would weaken the run. */
+const MOVE_WAIT_MS = 300;
 const MEMBER = { org_id: 'acme', spaces: ['s1'], rooms: ['lobby'] };
 
 export interface Trial {
@@ -90,7 +92,8 @@ async function play(tenant: BadTenant, routes: string[], seed: number, seconds: 
     const inputs = new Inputs(random);
     for (let left: string[] = []; !deadline.aborted; count++, await sleep(PAUSE_MS)) {
       if (left.length === 0) left = [...names];
-      await MOVES[left.splice(random.below(left.length), 1)[0]!]!({ tenant, random, inputs, routes });
+      const move = MOVES[left.splice(random.below(left.length), 1)[0]!]!;
+      await Promise.race([move({ tenant, random, inputs, routes }), sleep(MOVE_WAIT_MS)]);
     }
   };
   await Promise.race([Promise.all(list(SEQUENCES, sequence)), once(deadline, 'abort')]);
