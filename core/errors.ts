@@ -49,7 +49,11 @@ export class RingcastError extends Error {
   readonly retryAfterMs: number | undefined;
 
   constructor(code: ErrorCode, message: string, retryAfterMs?: number) {
+    // A refusal is an answer, not a fault. Its stack would be a fifth of what turning a flood away costs.
+    const { stackTraceLimit } = Error;
+    Error.stackTraceLimit = 0;
     super(message);
+    Error.stackTraceLimit = stackTraceLimit;
     this.code = code;
     this.retryAfterMs = retryAfterMs ?? (code === 'unavailable' ? 1000 : undefined);
   }

@@ -95,16 +95,16 @@ export class HttpServer {
       if (request) return this.#upgrade(request, socket, NO_BYTES);
       const [server, pacer] = [this.#http1, this.#firstRequests];
       if (!pacer.isFull) return pacer.run(() => handOver(server, socket, bytes));
-      this.#parseInCrowd(socket, handOverLater(server, socket, bytes), claimedSource(bytes));
+      this.#inCrowd(socket, handOverLater(server, socket, bytes), claimedSource(bytes));
     });
   }
 
   /** A flood's sockets are turned away faster than they are parsed, and must not stay in the queue. */
-  #parseInCrowd(socket: Socket, parse: () => void, source: string): void {
+  #inCrowd(socket: Socket, task: () => void, source: string): void {
     const cancel = (): void => this.#firstRequests.cancel(start, source);
     const start = (): void => {
       socket.off('close', cancel);
-      parse();
+      task();
     };
     socket.once('close', cancel);
     this.#firstRequests.run(start, source);
@@ -125,7 +125,8 @@ export class HttpServer {
       release();
       parse();
     } catch (thrown) {
-      refuseSocket(socket.removeAllListeners('resume'), refusalOf(this.#context, thrown));
+      const refuse = (): void => refuseSocket(socket, refusalOf(this.#context, thrown));
+      this.#inCrowd(socket.removeAllListeners('resume'), refuse, user);
     } finally {
       userRequests.end(underWay);
     }
