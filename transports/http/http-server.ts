@@ -13,6 +13,7 @@ import { Router } from './router.ts';
 import { claimedSource, handOver, handOverLater, onFirstRead } from './wire/first-read.ts';
 import { Http2Acceptor } from './wire/http2.ts';
 import { MAX_HEADER_BYTES } from './wire/limits.ts';
+import { pacePipelining } from './wire/pipelining.ts';
 import { readPlainUpgrade, type RequestHead } from './wire/plain-upgrade.ts';
 import { Request } from './wire/request.ts';
 import { type Certificate, TlsAcceptor } from './wire/tls.ts';
@@ -170,6 +171,14 @@ function createHttp1Server({ requestTimeoutMs, keepAliveTimeoutMs }: TransportSe
     const responses = unfinished.get(socket) ?? new Set();
     unfinished.set(socket, responses.add(response.on('finish', () => responses.delete(response))));
   });
+  const unpace = new WeakMap<Duplex, () => void>();
+  server.on('connection', (socket) =>
+    unpace.set(
+      socket,
+      pacePipelining(socket, () => unfinished.get(socket)?.size ?? 0),
+    ),
+  );
+  server.on('upgrade', (_request, socket) => unpace.get(socket)?.());
   server.on('clientError', (error, socket) => {
     const [current] = unfinished.get(socket) ?? [];
     refuseBrokenRequest(error, socket, current?.headersSent ?? false);

@@ -1,5 +1,5 @@
 import { type ClientRequest, request } from 'node:http';
-import type { Socket } from 'node:net';
+import { connect, type Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { WebSocket } from 'ws';
 
@@ -24,6 +24,7 @@ export class BadTenant {
   readonly refusals: Record<string, number> = {};
   readonly #port: number;
   readonly #lines = new Set<Line>();
+  readonly #raws = new Set<Socket>();
   readonly #opening = new Set<WebSocket>();
   readonly #requests = new Set<ClientRequest>();
   #isStopped = false;
@@ -86,10 +87,20 @@ export class BadTenant {
     return this.#isStopped ? call.destroy() : call;
   }
 
+  /** A socket that begins with these bytes, and whose answers are thrown away. */
+  raw(first: string): Socket {
+    const [oldest] = this.#raws;
+    if (this.#raws.size >= MAX_SOCKETS && this.#raws.delete(oldest!)) oldest!.destroy();
+    const socket = connect(this.#port, '127.0.0.1').on('error', () => {});
+    this.#raws.add(socket.once('close', () => this.#raws.delete(socket)).resume());
+    socket.write(first);
+    return this.#isStopped ? socket.destroy() : socket;
+  }
+
   /** Drops each socket and request for which `isMeant` says so. */
   leave(isMeant: () => boolean): void {
     for (const line of this.#lines) if (isMeant()) this.#drop(line);
-    for (const call of this.#requests) if (isMeant()) call.destroy();
+    for (const call of [...this.#requests, ...this.#raws]) if (isMeant()) call.destroy();
   }
 
   stop(): void {

@@ -167,6 +167,14 @@ export const MOVES: Record<string, (turn: Turn) => Promise<void> | void> = {
 
   'one route, often': (turn) => requestTo(turn, turn.random.pick(turn.routes), 150),
 
+  async 'pipelined requests'({ tenant, random }) {
+    const headers = random.pick(['', `Authorization: ${tenant.token}\r\n`]);
+    const one = `GET /v1/topics/user.mallory.t0/history HTTP/1.1\r\nHost: a\r\n${headers}\r\n`;
+    const sockets = list(random.pick([1, 40]), () => tenant.raw(one));
+    await sleep(200);
+    for (const socket of sockets) socket.write(one.repeat(Math.floor((64 * KB) / one.length)));
+  },
+
   'large bodies'({ tenant, random }) {
     const [isSlow, padding] = [random.chance(0.5), Buffer.alloc(7000 * KB, 32)];
     for (let left = 20; left > 0; left--) {

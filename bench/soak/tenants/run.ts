@@ -12,6 +12,7 @@ const SEQUENCES = 4;
 const PAUSE_MS = 30;
 /** A move that the server holds back goes on beside the next, or holding it back would weaken the run. */
 const MOVE_WAIT_MS = 300;
+const MAX_ROUNDS = 5;
 const MEMBER = { org_id: 'acme', spaces: ['s1'], rooms: ['lobby'] };
 
 export interface Trial {
@@ -48,7 +49,10 @@ export async function runBadTenant({ seed, seconds, startServer, sign, starting 
     const tenant = new BadTenant(port, token);
     const routes = [...(await documentedRoutes(port)), ...DIALECT_ROUTES];
     starting?.();
-    const moves = await play(tenant, routes, seed, seconds);
+    let moves = 0;
+    // A short run on a busy machine may end before it has met any limit, and would then show nothing.
+    for (let round = 0; round < MAX_ROUNDS && Object.keys(tenant.refusals).length === 0; round++)
+      moves += await play(tenant, routes, seed + round, seconds);
     neighbours.postMessage('stop');
     const { complaints, waits, ownStallMs } = await hear<Notices>().finally(() => tenant.stop());
     return {

@@ -34,14 +34,12 @@ export function handOver(server: Server, socket: Socket, bytes: Buffer): void {
   // Or else the stream would ask for more afterwards, and undo for good a pause that the request has asked for.
   socket.read(0);
   server.emit('connection', socket);
-  // At once, since Node's parser takes later reads straight from the handle, ahead of anything buffered.
   socket.emit('data', bytes);
 }
 
 /** Stops reading a socket, and returns a function that hands it over. */
 export function handOverLater(server: Server, socket: Socket, bytes: Buffer): () => void {
   socket.pause().unshift(bytes);
-  // Not before this event, on which Node's parser would start reading again though its request had stopped it.
   socket.once('resume', () => {
     const chunks: Buffer[] = [];
     for (let chunk: Buffer | null; (chunk = socket.read() as Buffer | null) !== null;) chunks.push(chunk);
