@@ -23,6 +23,8 @@ import { WaitingStreams } from './waiting-streams.ts';
 
 /** Between two such slices the socket is read again, and other links and readers have their turn. */
 const STREAMS_PER_TURN = 64;
+/** A turn is longer after a long read, or reading would take all the time that a collection leaves. */
+const MAX_RECORDS_PER_SERVE = 6;
 const MAX_TOKEN_CHECKS = 32;
 const MAX_REF = 2 ** 32 - 1;
 
@@ -37,6 +39,8 @@ export class PipeLink implements LinkListener, StreamLink {
   readonly #timer: NodeJS.Timeout;
   readonly #waiting = new WaitingStreams<LinkedStream>();
   #isServeDue = false;
+  /** Since the last turn. */
+  #recordsRead = 0;
   #tokenChecks = 0;
   #isKnown = false;
   #request: Claim<undefined> | undefined;
@@ -113,7 +117,9 @@ export class PipeLink implements LinkListener, StreamLink {
 
   readonly #serve = (): void => {
     const now = this.context.shard.runtime.now();
-    for (let left = STREAMS_PER_TURN, stream; left > 0 && (stream = this.#waiting.take(now)); left--) {
+    const most = Math.max(STREAMS_PER_TURN, this.#recordsRead / MAX_RECORDS_PER_SERVE);
+    this.#recordsRead = 0;
+    for (let left = most, stream; left > 0 && (stream = this.#waiting.take(now)); left--) {
       stream.isScheduled = false;
       stream.serve();
       this.context.shard.sourceRead();
@@ -128,6 +134,7 @@ export class PipeLink implements LinkListener, StreamLink {
       const to = from > end ? Infinity : from + bytes.readUInt32BE(at + 4);
       if (to > end) throw invalid('A record goes past the end of its message');
       this.#streams.get(bytes.readUInt32BE(at))?.push(bytes, from, to);
+      this.#recordsRead++;
       at = to;
     }
   }
