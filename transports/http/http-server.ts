@@ -1,7 +1,7 @@
 import { createServer, type IncomingMessage, type Server, type ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
-import { WORK_MS } from '../../actors/turns.ts';
+import { type Turns, WORK_MS } from '../../actors/turns.ts';
 import type { Claim, Tenant } from '../../core/limits/shares.ts';
 import { type Context, holdUnread, refusalOf, type TransportSettings } from '../context.ts';
 import { Pacer, TURN_MS } from '../pacer.ts';
@@ -49,7 +49,7 @@ export class HttpServer {
     this.#context = context;
     this.#options = options;
     this.#router = new Router(context, options.routes, options.guard);
-    this.#http1 = createHttp1Server(context.settings).on('request', this.#handle);
+    this.#http1 = createHttp1Server(context.settings, context.shard.turns).on('request', this.#handle);
     // Node has taken its own listener away, and an error would be thrown while the socket waits.
     this.#http1.on('upgrade', (request, socket, head) =>
       this.#upgrade(request, socket.on('error', ignore), head),
@@ -156,7 +156,10 @@ export class HttpServer {
   };
 }
 
-function createHttp1Server({ requestTimeoutMs, keepAliveTimeoutMs }: TransportSettings): Server {
+function createHttp1Server(
+  { requestTimeoutMs, keepAliveTimeoutMs }: TransportSettings,
+  turns: Turns,
+): Server {
   const server = createServer({
     // A piped stream is a request body that may last an hour. Other bodies have a deadline of their own.
     requestTimeout: 0,
@@ -175,7 +178,7 @@ function createHttp1Server({ requestTimeoutMs, keepAliveTimeoutMs }: TransportSe
   server.on('connection', (socket) =>
     unpace.set(
       socket,
-      pacePipelining(socket, () => unfinished.get(socket)?.size ?? 0),
+      pacePipelining(socket, turns, () => unfinished.get(socket)?.size ?? 0),
     ),
   );
   server.on('upgrade', (_request, socket) => unpace.get(socket)?.());

@@ -1,33 +1,39 @@
 import type { Socket } from 'node:net';
+import { type Turns, WORK_MS } from '../../../actors/turns.ts';
 import { Pacer } from '../../pacer.ts';
 
 const HEAD_END = Buffer.from('\r\n\r\n');
 const HEADS_PER_SLICE = 4;
 const SLICES_PER_TURN = 16;
+/** Browsers do not pipeline. Whoever does and is no service, with a token or without, shares one user's time. */
+const PIPELINERS = '{"type":"user"}';
 const slices = new Pacer(SLICES_PER_TURN);
+
+/** The sockets that have shown a service's token. */
+export const serviceSockets = new WeakSet<Socket>();
 
 /**
  * Stands between a socket and the parser that Node's HTTP server has just put on it. One read may hold two thousand
  * pipelined requests, and the parser would take them in one step, from every socket that has such a read.
  * `unanswered` counts the socket's requests. Returns what ends this, for a socket that leaves the server.
  */
-export function pacePipelining(socket: Socket, unanswered: () => number): () => void {
+export function pacePipelining(socket: Socket, turns: Turns, unanswered: () => number): () => void {
   const parse = socket.listeners('data').at(-1) as (bytes: Buffer) => void;
   let isWaiting = false;
   let hasTurn = false;
   const goOn = (): void => {
-    socket.off('close', cancel);
     [isWaiting, hasTurn] = [false, true];
     socket.resume();
   };
-  const cancel = (): void => slices.cancel(goOn);
   const onData = (bytes: Buffer): void => {
     if (isWaiting || (unanswered() > 1 && !hasTurn)) {
       socket.pause().unshift(bytes);
       if (isWaiting) return;
       isWaiting = true;
-      socket.once('close', cancel);
-      return slices.run(goOn);
+      const turn = serviceSockets.has(socket)
+        ? undefined
+        : turns.take(PIPELINERS, HEADS_PER_SLICE * WORK_MS.request);
+      return turn ? void turn.then(goOn) : slices.run(goOn);
     }
     hasTurn = false;
     const end = sliceEnd(bytes);
