@@ -87,41 +87,19 @@ export function draftOf(
   type: string,
   data: Buffer,
   sender: string,
-  extras?: Partial<Draft>,
+  extras?: Partial<Omit<Draft, 'topic' | 'type' | 'data' | 'sender'>>,
 ): Draft {
   return {
     topic,
     type,
     data,
     sender,
-    ttl: NO_TTL,
-    transient: false,
-    idempotencyKey: undefined,
-    stream: undefined,
-    ends: undefined,
-    ...extras,
-  };
-}
-
-/** As `draftOf`, without the copying of its extras, which costs a delta as much as its envelope. */
-export function streamDraftOf(
-  topic: string,
-  type: string,
-  data: Buffer,
-  sender: string,
-  stream: StreamTag,
-  ends?: readonly number[],
-): Draft {
-  return {
-    topic,
-    type,
-    data,
-    sender,
-    ttl: NO_TTL,
-    transient: false,
-    idempotencyKey: undefined,
-    stream,
-    ends,
+    // Field by field, since a spread calls into V8's runtime for every delta.
+    ttl: extras?.ttl ?? NO_TTL,
+    transient: extras?.transient ?? false,
+    idempotencyKey: extras?.idempotencyKey,
+    stream: extras?.stream,
+    ends: extras?.ends,
   };
 }
 

@@ -4,7 +4,7 @@ import type { Budget, Holder } from '../../core/limits/budget.ts';
 import type { Limits } from '../../core/limits/limits.ts';
 import type { Claim } from '../../core/limits/shares.ts';
 import type { Stamp } from '../../core/message-id.ts';
-import { type Draft, jsonBytes, senderOf, streamDraftOf, type StreamTag } from '../../core/message.ts';
+import { type Draft, draftOf, jsonBytes, senderOf, type StreamTag } from '../../core/message.ts';
 import { statusAfter, type StreamEvent } from '../../core/streams/events.ts';
 import { PIPE_PREFIX, type Resumable, resumableSuffix } from '../../core/streams/producer-key.ts';
 import { checkStreamId } from '../../core/streams/stream-data.ts';
@@ -260,7 +260,7 @@ export class StreamProducer implements ProducerListener, Holder {
 
   #draft(type: string, data: Buffer, ends?: number[]): Draft {
     this.#unwrittenBytes = 0;
-    return streamDraftOf(this.#topic, type, data, this.#sender, this.#tag, ends);
+    return draftOf(this.#topic, type, data, this.#sender, { stream: this.#tag, ends });
   }
 
   #send(draft: Draft, replyTo: number): void {
