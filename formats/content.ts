@@ -110,7 +110,14 @@ export class Content {
 
   /** Counts what a reader keeps for later in the model call, and returns it. */
   hold<T>(value: T): T {
-    this.#heldChars += typeof value === 'string' ? value.length : ENTRY_CHARS + jsonLength(value);
+    if (typeof value === 'string') {
+      this.#output.footprint?.keep(value.length);
+      this.#heldChars += value.length;
+    } else {
+      const json = JSON.stringify(checkDepth(value) ?? null);
+      this.#output.footprint?.keepValue(json);
+      this.#heldChars += ENTRY_CHARS + json.length;
+    }
     if (this.#heldChars <= MAX_EVENT_CHARS) return value;
     const what = 'The citations, signatures and unfinished parts of one model call';
     throw new BodyError('stream_too_large', `${what} are longer than ${MAX_EVENT_CHARS} characters`);
@@ -136,10 +143,6 @@ export class Content {
     if (citations.length > 0) this.#output.update({ type: 'text', id, citations });
     for (const { url, title } of citations) this.source(url, title);
   }
-}
-
-function jsonLength(value: unknown): number {
-  return JSON.stringify(checkDepth(value) ?? null).length;
 }
 
 /** Google's Python client writes the URL-safe alphabet, which a `data:` URL may not have. */

@@ -1,5 +1,6 @@
 import { quote } from '../core/errors.ts';
 import type { StreamEvent } from '../core/streams/events.ts';
+import { Footprint } from './footprint.ts';
 import type { Format, ChunkTemplate } from './format.ts';
 import { Characters } from './framing/characters.ts';
 import { EventStreamFramer, isEventStream, TELLING_BYTES } from './framing/event-stream.ts';
@@ -125,6 +126,11 @@ export class StreamDecoder {
     return applies ? template : undefined;
   }
 
+  /** For a user's body, before its first bytes: bounds the cost of parsing it, and tells what is held. */
+  meter(): Footprint {
+    return (this.#output.footprint ??= new Footprint());
+  }
+
   push(bytes: Uint8Array): StreamEvent[] {
     try {
       if (!this.ended) this.#write(bytes);
@@ -152,6 +158,8 @@ export class StreamDecoder {
   }
 
   #write(bytes: Uint8Array): void {
+    // Text is passed on as it comes.
+    if (this.#framing !== 'text') this.#output.footprint?.take(bytes.length);
     if (this.#head) {
       if (this.#head.length > 0) bytes = Buffer.concat([this.#head, bytes]);
       if (!bytes[0] && bytes.length < TELLING_BYTES) return void (this.#head = Buffer.from(bytes));
@@ -225,6 +233,7 @@ export class StreamDecoder {
     const feed = (text: string): void => {
       const json = plain.feed(text);
       if (json === undefined) return;
+      this.#output.footprint?.take(json.length);
       this.#translator = new Translator(this.#output);
       this.#readAs('json', new JsonObjectFramer(this.#translator)).feed(json);
     };

@@ -46,3 +46,12 @@ export function mergeInto(block: Fields, delta: Fields): void {
       block[field] = typeof value === 'string' ? textOf(block[field]) + value : value;
   }
 }
+
+/** JSON has no `undefined`, so that stands for text that is not JSON. */
+export function tryParse(json: string): unknown {
+  try {
+    return JSON.parse(json);
+  } catch {
+    return undefined;
+  }
+}

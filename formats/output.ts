@@ -11,7 +11,8 @@ import {
 import { type Origin, originOf } from '../core/streams/origin.ts';
 import type { Part } from '../core/streams/parts.ts';
 import { sumUsage, type Usage } from '../core/streams/usage.ts';
-import { textOf, type Fields } from './fields.ts';
+import { textOf, tryParse, type Fields } from './fields.ts';
+import type { Footprint } from './footprint.ts';
 import { checkDepth } from './limits.ts';
 
 const MAX_ERROR_CHARS = 2000;
@@ -24,6 +25,8 @@ type Traced = Extract<StreamEvent, { type: PartEvent['type'] }>;
 /** Collects a reader's events, and lets nothing follow the first ending. */
 export class Output {
   ended = false;
+  /** Present where the body is a user's. */
+  footprint: Footprint | undefined;
   #events: StreamEvent[] = [];
   readonly #providerCalls = new Set<string>();
   #usage: Usage | undefined;
@@ -32,6 +35,20 @@ export class Output {
     const events = this.#events;
     this.#events = [];
     return events;
+  }
+
+  /** As `tryParse`, for any text that may be long. Throws if a user's is too costly to build. */
+  parse(json: string): unknown {
+    this.footprint?.admit(json);
+    return tryParse(json);
+  }
+
+  /** Has `read` translate one event of the body, and settles its cost. */
+  reading(json: string, read: () => void): void {
+    const first = this.#events.length;
+    read();
+    const added = this.#events.slice(first);
+    this.footprint!.settle(json, added.length > 0 && added.every(({ type }) => isDeltaType(type)));
   }
 
   add(reported: Reported): void {

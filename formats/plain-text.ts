@@ -25,7 +25,8 @@ export class PlainText {
   constructor(output: Output, mayBeJson: boolean) {
     this.#output = output;
     const onObject = (event: Fields) => void (this.#first ??= event);
-    if (mayBeJson) this.#framer = new JsonObjectFramer({ onObject, onDoneMarker() {} });
+    const parse = (json: string): unknown => output.parse(json);
+    if (mayBeJson) this.#framer = new JsonObjectFramer({ parse, onObject, onDoneMarker() {} });
   }
 
   /** Returns the body so far once it has turned out to be a provider's JSON. */

@@ -1,5 +1,4 @@
-import { fieldsOf } from './fields.ts';
-import { tryParse } from './framing/framer.ts';
+import { fieldsOf, tryParse } from './fields.ts';
 import type { Output } from './output.ts';
 import { failWith } from './providers/errors.ts';
 

@@ -83,7 +83,8 @@ export class ToolCalls {
     this.#heldChars -= call.input.length;
     const input = whole || call.input;
     call.input = '';
-    const argumentsJson = call.takes === 'text' ? JSON.stringify(input) : argumentsAsJson(input);
+    const argumentsJson =
+      call.takes === 'text' ? JSON.stringify(input) : argumentsAsJson(input, this.#output);
     this.#output.add({ type: 'tool.call', call_id: call.id, name: call.name, argumentsJson });
   }
 
@@ -116,6 +117,7 @@ export class ToolCalls {
   }
 
   #hold(chars: number): void {
+    this.#output.footprint?.keep(chars);
     this.#heldChars += chars;
     if (this.#heldChars > MAX_EVENT_CHARS)
       throw new BodyError('stream_too_large', `Tool calls are longer than ${MAX_EVENT_CHARS} characters`);
@@ -138,14 +140,10 @@ export class ToolCalls {
 }
 
 /** Models do write broken JSON, and token limits cut it short. That is kept as a string, and the answer stands. */
-function argumentsAsJson(input: string): string {
+function argumentsAsJson(input: string, output: Output): string {
   if (input.trim() === '') return '{}';
-  let value: unknown;
-  try {
-    value = JSON.parse(input);
-  } catch {
-    return JSON.stringify(input);
-  }
+  const value = output.parse(input);
+  if (value === undefined) return JSON.stringify(input);
   checkDepth(value);
   return input;
 }

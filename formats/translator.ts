@@ -84,25 +84,13 @@ export class Translator implements FrameSink {
     return this.#answer.isRunning ? this.#reader?.template : undefined;
   }
 
+  parse(json: string): unknown {
+    return this.#output.parse(json);
+  }
+
   onObject(event: Fields, json: string): void {
-    if (this.#output.ended) return;
-    if (isProviderError(event)) return failWith(this.#output, event);
-    const reader = this.#reader;
-    if (reader && this.format !== ndjson && this.format!.recognizes(event))
-      return this.#read(reader, event, json);
-    if (event.type === 'ping' || event.type === 'keepalive') return;
-    const inner = invokedModelEvent(event);
-    if (inner) return this.onObject(...inner);
-    if (this.#named === ndjson) return reader!.read(event, json);
-    const found = (reader ? PROVIDERS : FORMATS).find((format) => format.recognizes(event));
-    const isProtocol = reader && this.format !== ndjson && !PROVIDERS.includes(this.format!);
-    if (found && found !== ndjson && !isProtocol) return this.#read(this.#open(found), event, json);
-    if (readApplicationEvent(this.#output, this.#answer, event, json)) {
-      if (!reader && !this.#named) this.#open(ndjson);
-      this.#hasOwnEvents = true;
-    } else if (!reader) this.#countUnknown(event);
-    else if (PROVIDERS.includes(this.format!)) this.#keepUnknown(event);
-    else this.#read(this.format === ndjson ? this.#afterLines(event) : reader, event, json);
+    if (this.#output.footprint === undefined) this.#translate(event, json);
+    else this.#output.reading(json, () => this.#translate(event, json));
   }
 
   onDoneMarker(): void {
@@ -118,6 +106,27 @@ export class Translator implements FrameSink {
     else this.#answer.complete();
     const name = this.format?.name ?? 'model';
     this.#output.fail('stream_truncated', `The body stopped before the end of the ${name} stream`);
+  }
+
+  #translate(event: Fields, json: string): void {
+    if (this.#output.ended) return;
+    if (isProviderError(event)) return failWith(this.#output, event);
+    const reader = this.#reader;
+    if (reader && this.format !== ndjson && this.format!.recognizes(event))
+      return this.#read(reader, event, json);
+    if (event.type === 'ping' || event.type === 'keepalive') return;
+    const inner = invokedModelEvent(event, this.#output);
+    if (inner) return this.#translate(...inner);
+    if (this.#named === ndjson) return reader!.read(event, json);
+    const found = (reader ? PROVIDERS : FORMATS).find((format) => format.recognizes(event));
+    const isProtocol = reader && this.format !== ndjson && !PROVIDERS.includes(this.format!);
+    if (found && found !== ndjson && !isProtocol) return this.#read(this.#open(found), event, json);
+    if (readApplicationEvent(this.#output, this.#answer, event, json)) {
+      if (!reader && !this.#named) this.#open(ndjson);
+      this.#hasOwnEvents = true;
+    } else if (!reader) this.#countUnknown(event);
+    else if (PROVIDERS.includes(this.format!)) this.#keepUnknown(event);
+    else this.#read(this.format === ndjson ? this.#afterLines(event) : reader, event, json);
   }
 
   #read(reader: FormatReader, event: Fields, json: string): void {

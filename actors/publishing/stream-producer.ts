@@ -69,10 +69,9 @@ export class StreamProducer implements ProducerListener, Holder {
   readonly #isResumable: boolean;
   #resolve!: (outcome: StreamOutcome) => void;
   #heardAt = 0;
-  /** A user's source since its last message, all of which its decoder may hold. */
-  #unwrittenBytes = 0;
-  /** What the source takes besides, as to be decompressed. */
-  sourceBytes = 0;
+  /** What a user's source holds: in its decoder, and to be decompressed. */
+  #decoding = { sizeBytes: 0 };
+  windowBytes = 0;
   #claim: Claim<Holder> | undefined;
 
   /** Resolves once the topic has accepted the opening, and rejects if it has refused it. */
@@ -137,18 +136,29 @@ export class StreamProducer implements ProducerListener, Holder {
     return isSpent ? turns.take(this.#sender, WORK_MS.turn) : undefined;
   }
 
+  /** The time to give `received`, once the next bytes are decoded. A service's are not timed. */
+  get clock(): number | undefined {
+    return this.#isUser ? this.#deps.runtime.now() : undefined;
+  }
+
   /** The most of its source that may be decoded before it asks for room again. */
   get sliceBytes(): number {
     return this.#isUser ? USER_SLICE_BYTES : Infinity;
   }
 
-  /** Charges a user for so much of its source, or for the time that it took if that is more. */
-  received(sizeBytes: number, tookMs = 0): void {
+  /** Has a user charged for what this decoder holds. */
+  decodesWith(decoder: { meter(): { sizeBytes: number } }): void {
+    if (this.#isUser) this.#decoding = decoder.meter();
+  }
+
+  /** Charges a user for so much of its source, which has been decoded, or for the time since `startedAt` if more. */
+  received(sizeBytes: number, startedAt?: number): void {
     if (!this.#isUser) return;
-    const { turns, connections } = this.#deps;
+    const { turns, connections, runtime } = this.#deps;
+    const tookMs = startedAt === undefined ? 0 : runtime.now() - startedAt;
     turns.spend(this.#sender, Math.max(tookMs, WORK_MS.piped(sizeBytes)));
     if (this.#ending) return;
-    const heldBytes = this.sourceBytes + (this.#unwrittenBytes += sizeBytes);
+    const heldBytes = this.windowBytes + this.#decoding.sizeBytes;
     this.#claim = connections.backlogs.hold(this.#sender, this, heldBytes, this.#claim);
     connections.backlogs.enforce(this.#claim);
   }
@@ -259,7 +269,6 @@ export class StreamProducer implements ProducerListener, Holder {
   }
 
   #draft(type: string, data: Buffer, ends?: number[]): Draft {
-    this.#unwrittenBytes = 0;
     return draftOf(this.#topic, type, data, this.#sender, { stream: this.#tag, ends });
   }
 

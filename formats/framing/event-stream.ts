@@ -2,7 +2,7 @@ import { createRequire } from 'node:module';
 import type * as Smithy from '@smithy/eventstream-codec';
 import { BodyError, eventTooLarge, MAX_EVENT_CHARS } from '../limits.ts';
 import { unread } from '../unread.ts';
-import { notJson, tryParse, type FrameSink } from './framer.ts';
+import { notJson, type FrameSink } from './framer.ts';
 
 /** A frame's length, its headers' length, and their checksum. */
 const PRELUDE_BYTES = 12;
@@ -50,7 +50,7 @@ export class EventStreamFramer {
         '',
       );
     const json = Buffer.from(body).toString();
-    const payload = tryParse(json);
+    const payload = this.#sink.parse(json);
     if (payload === undefined) throw notJson(json);
     const name = header('event-type') ?? header('exception-type') ?? '';
     this.#sink.onObject({ [name]: payload }, `{${JSON.stringify(name)}:${json}}`);

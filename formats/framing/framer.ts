@@ -10,19 +10,12 @@ export interface Framer {
 }
 
 export interface FrameSink {
+  /** See `Output.parse`. */
+  parse(json: string): unknown;
   onObject(event: Fields, json: string): void;
   onDoneMarker(): void;
 }
 
 export function notJson(text: string): BodyError {
   return unread(`Expected a JSON object, and got ${quote(text)}`);
-}
-
-/** JSON has no `undefined`, so that stands for text that is not JSON. */
-export function tryParse(json: string): unknown {
-  try {
-    return JSON.parse(json);
-  } catch {
-    return undefined;
-  }
 }

@@ -1,6 +1,6 @@
 import { isRecord } from '../../core/access/shape.ts';
 import { BodyError, eventTooLarge, MAX_EVENT_CHARS } from '../limits.ts';
-import { notJson, tryParse, type Framer, type FrameSink } from './framer.ts';
+import { notJson, type Framer, type FrameSink } from './framer.ts';
 
 const [SPACE, QUOTE, COMMA, COLON, BRACKET, BACKSLASH, OPEN, CLOSE] = Buffer.from(' ",:[\\{}');
 /** What may stand between objects: an array's punctuation, and the SSE that an SDK frames its caller's events in. */
@@ -78,7 +78,7 @@ export class JsonObjectFramer implements Framer {
     const json = this.#unfinished + lastPart;
     this.#unfinished = '';
     if (json.length > MAX_EVENT_CHARS) throw eventTooLarge();
-    const value = tryParse(json);
+    const value = this.#sink.parse(json);
     if (!isRecord(value)) throw notJson(json);
     this.#sink.onObject(value, json);
   }

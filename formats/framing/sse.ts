@@ -1,7 +1,7 @@
 import { createParser, type EventSourceMessage, type ParseError } from 'eventsource-parser';
 import { isRecord } from '../../core/access/shape.ts';
 import { BodyError, eventTooLarge, MAX_EVENT_CHARS } from '../limits.ts';
-import { notJson, tryParse, type Framer, type FrameSink } from './framer.ts';
+import { notJson, type Framer, type FrameSink } from './framer.ts';
 import { JsonObjectFramer } from './json-objects.ts';
 
 /** Server-sent events whose `data` is JSON. */
@@ -42,7 +42,7 @@ export class SseFramer implements Framer {
   #onEvent({ event: name, data }: EventSourceMessage): void {
     if (data.length > MAX_EVENT_CHARS) throw eventTooLarge();
     if (data === '[DONE]') return this.#sink.onDoneMarker();
-    const value = tryParse(data);
+    const value = this.#sink.parse(data);
     if (value === undefined) return this.#onOtherText(name, data.trim());
     if (name === 'error')
       return this.#sink.onObject(isRecord(value) && value.error ? value : { error: value }, data);

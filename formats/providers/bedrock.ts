@@ -3,7 +3,7 @@ import { outcomeOf, type Answer } from '../answer.ts';
 import { citationOf } from '../content.ts';
 import { fieldsOf, itemsOf, recordsOf, textOf, type Fields } from '../fields.ts';
 import type { Format, FormatReader } from '../format.ts';
-import { notJson, tryParse } from '../framing/framer.ts';
+import { notJson } from '../framing/framer.ts';
 import type { Output } from '../output.ts';
 import { inputAsJson } from '../tool-calls.ts';
 
@@ -22,11 +22,14 @@ export const bedrock: Format = {
 };
 
 /** InvokeModelWithResponseStream wraps each of the model's own events, such as Anthropic's, in a `chunk`. */
-export function invokedModelEvent({ chunk }: Fields): [event: Fields, json: string] | undefined {
+export function invokedModelEvent(
+  { chunk }: Fields,
+  output: Output,
+): [event: Fields, json: string] | undefined {
   const { bytes } = fieldsOf(chunk);
   if (typeof bytes !== 'string') return undefined;
   const json = Buffer.from(bytes, 'base64').toString();
-  const event = tryParse(json);
+  const event = output.parse(json);
   if (!isRecord(event) || 'chunk' in event) throw notJson(json);
   return [event, json];
 }

@@ -2,8 +2,17 @@ import { isRecord } from '../../core/access/shape.ts';
 import type { Citation } from '../../core/streams/parts.ts';
 import { inputAsText, type Answer } from '../answer.ts';
 import { citationOf } from '../content.ts';
-import { fieldsOf, filled, isBlank, itemsOf, numberOf, recordsOf, textOf, type Fields } from '../fields.ts';
-import { tryParse } from '../framing/framer.ts';
+import {
+  fieldsOf,
+  filled,
+  isBlank,
+  itemsOf,
+  numberOf,
+  recordsOf,
+  textOf,
+  tryParse,
+  type Fields,
+} from '../fields.ts';
 import type { Output } from '../output.ts';
 import type { ToolCall } from '../tool-calls.ts';
 

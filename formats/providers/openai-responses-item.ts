@@ -1,7 +1,6 @@
 import { inputAsText, outcomeOf, type Answer, type Tool } from '../answer.ts';
 import { citationOf } from '../content.ts';
 import { fieldsOf, filled, recordsOf, textOf, type Fields } from '../fields.ts';
-import { tryParse } from '../framing/framer.ts';
 import type { Output } from '../output.ts';
 
 type Channel = 'summary' | 'content';
@@ -151,7 +150,7 @@ export class ResponseItem {
     const input = inputAsText(item.arguments);
     const call = filled({
       name: textOf(item.name),
-      arguments: tryParse(input) ?? input,
+      arguments: this.#output.parse(input) ?? input,
       details: item.server_label ? { type: item.type, server_label: item.server_label } : undefined,
     });
     const outcome = item.type === 'mcp_call' && outcomeOf(item.error ?? item.output, item.error);

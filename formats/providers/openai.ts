@@ -3,7 +3,6 @@ import { callCutShort, type Answer } from '../answer.ts';
 import { readToolMessage } from '../application.ts';
 import { fieldsOf, isBlank, itemsOf, textOf, type Fields } from '../fields.ts';
 import type { Format, FormatReader } from '../format.ts';
-import { tryParse } from '../framing/framer.ts';
 import type { Output } from '../output.ts';
 import { failWith } from './errors.ts';
 import { ChatMessage, hasContent } from './openai-message.ts';
@@ -43,7 +42,7 @@ class ChatReader implements FormatReader {
   read(event: Fields, json: string): void {
     const answer = this.#answer;
     if (textOf(event.object).startsWith(RUNNER_MESSAGE)) {
-      const { message } = fieldsOf(tryParse(textOf(event.object).slice(RUNNER_MESSAGE.length)));
+      const { message } = fieldsOf(this.#output.parse(textOf(event.object).slice(RUNNER_MESSAGE.length)));
       return void readToolMessage(answer, fieldsOf(message));
     }
     // With n > 1 the alternatives interleave, and a stream is one answer: the first.

@@ -9,6 +9,8 @@ import { chunk, ENDING, tokens } from '../pipe/support/provider.ts';
 import { sse } from './support/bodies.ts';
 import { anthropicTurn } from './support/turns.ts';
 
+const UNMETERED = { turn() {}, touch() {}, received() {}, decodesWith() {} };
+
 /** A pump that has relayed "one" and has no room for "two". A real shard cannot be held full for as long as a test likes. */
 async function stalledPump() {
   const [source, written] = [new PassThrough(), [] as string[]];
@@ -20,8 +22,7 @@ async function stalledPump() {
   const producer: any = {
     outcome: outcome.promise,
     room: () => room.promise,
-    touch() {},
-    received() {},
+    ...UNMETERED,
     write,
   };
   const pumped = pump(source, new StreamDecoder(), producer, { code: 'broke', message: 'It broke' });
@@ -73,7 +74,7 @@ test('a body that stays open after its ending completes, once no other model cal
   ] as const) {
     const [source, types] = [new PassThrough(), [] as string[]];
     const write = ({ type }) => types.push(type);
-    const producer: any = { outcome: new Promise(() => {}), room() {}, touch() {}, received() {}, write };
+    const producer: any = { outcome: new Promise(() => {}), room() {}, ...UNMETERED, write };
     void pump(source, new StreamDecoder({ status }), producer);
     await setImmediate(source.write(sse(...anthropicTurn(turn))));
     t.mock.timers.tick(Math.min(waitMs - 1, 100_000));

@@ -56,6 +56,7 @@ export class LinkedStream {
   begin(producer: StreamProducer, sink: JoinedSink): void {
     this.#producer = producer;
     this.#sink = sink;
+    producer.decodesWith(this.#body.decoder);
     this.#schedule();
   }
 
@@ -65,6 +66,7 @@ export class LinkedStream {
       this.#body = new WaitingBody(
         decoderFor(this.#link.context.shard, { format: this.#format, ...checkSource(fields) }),
       );
+      this.#producer?.decodesWith(this.#body.decoder);
     } catch (thrown) {
       this.finish(refusalOf(this.#link.context, thrown));
     }
@@ -126,8 +128,8 @@ export class LinkedStream {
   /** Returns whether there was a delta. */
   #decode(): boolean {
     const ending = this.#ending;
-    this.#producer!.received(this.#unservedBytes);
-    this.#unservedBytes = 0;
+    const producer = this.#producer!;
+    const startedAt = producer.clock;
     joiner.begin(this.#sink!);
     this.#body.moveTo(joiner);
     if (ending !== undefined) {
@@ -135,7 +137,10 @@ export class LinkedStream {
       for (const event of ending === 'end' ? decoder.end() : decoder.abort(ending.code, ending.message))
         joiner.write(event);
     }
-    return joiner.end();
+    const hadDelta = joiner.end();
+    producer.received(this.#unservedBytes, startedAt);
+    this.#unservedBytes = 0;
+    return hadDelta;
   }
 
   #endIfLeftOpen(): void {

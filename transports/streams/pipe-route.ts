@@ -77,7 +77,7 @@ async function relayBody(exchange: Exchange): Promise<{ outcome: StreamOutcome; 
   const decompress = decompressorFor(exchange.header('content-encoding'));
   const { producer, earlier } = await openPipe(shard, identity, topic, query);
   for (const event of earlier) producer.write(event);
-  producer.sourceBytes = windowBytesOf(exchange.header('content-encoding'));
+  producer.windowBytes = windowBytesOf(exchange.header('content-encoding'));
   producer.received(0);
   const body = decompress(exchange.request);
   try {

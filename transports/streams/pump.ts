@@ -29,6 +29,7 @@ export function pump(
 ): Promise<StreamOutcome> {
   return new Promise((resolve, reject) => {
     const fastPath = new FastPath(decoder);
+    producer.decodesWith(decoder);
     let relaying = true;
     let hasTurn = false;
     let openEnding: NodeJS.Timeout | undefined;
@@ -58,6 +59,14 @@ export function pump(
         source.resume();
       });
     };
+    /** Returns what it has left for later. */
+    const decodeSlice = (bytes: Buffer): Buffer | undefined => {
+      const { sliceBytes, clock: startedAt } = producer;
+      const slice = bytes.length > sliceBytes ? bytes.subarray(0, sliceBytes) : bytes;
+      if (!fastPath.push(slice, producer)) producer.touch();
+      producer.received(slice.length, startedAt);
+      return slice === bytes ? undefined : bytes.subarray(sliceBytes);
+    };
     const onData = (bytes: Buffer): void => {
       const turn = bytes.length > UNHELD_BYTES && !hasTurn ? producer.turn() : undefined;
       hasTurn = false;
@@ -65,34 +74,41 @@ export function pump(
         waitFor(turn);
         return source.unshift(bytes);
       }
-      const slice = bytes.length > producer.sliceBytes ? bytes.subarray(0, producer.sliceBytes) : bytes;
-      const startedAt = slice === bytes ? undefined : performance.now();
+      let rest: Buffer | undefined;
       try {
-        if (!fastPath.push(slice, producer)) producer.touch();
+        rest = decodeSlice(bytes);
       } catch (error) {
         return fail(error);
       }
-      producer.received(slice.length, startedAt && performance.now() - startedAt);
       clearTimeout(openEnding);
       const { openEndingMs } = decoder;
       if (openEndingMs !== undefined) openEnding = setTimeout(endIfSilent, openEndingMs);
       const room = producer.room();
       if (room !== undefined) waitFor(room);
-      if (slice !== bytes) source.unshift(bytes.subarray(slice.length));
+      if (rest !== undefined) source.unshift(rest);
+    };
+    /** A source that broke while it was paused still holds bytes: all of them, if its sender merely did not wait. */
+    const finish = async (broke: Error | null | undefined): Promise<void> => {
+      clearTimeout(openEnding);
+      const nextHeld = (): Buffer | undefined => (broke && (source.read() as Buffer | null)) ?? undefined;
+      // A user's pipes may all end at once, so this too is done in its turns.
+      for (let rest = nextHeld(); ; rest = decodeSlice(rest) ?? nextHeld()) {
+        const turn = producer.turn();
+        if (turn !== undefined) await turn;
+        if (!relaying) return;
+        if (rest === undefined) break;
+      }
+      const { code, message } = broke instanceof BodyError ? broke : breakage;
+      const isWhole = !broke || (source instanceof IncomingMessage && source.complete);
+      const startedAt = producer.clock;
+      relay(isWhole ? decoder.end() : decoder.abort(code, message), producer);
+      producer.received(0, startedAt);
     };
 
     // Its listeners stay on, so that an error in a source that we have left is not thrown at the thread.
     finished(source, (broke) => {
       source.off('data', onData);
-      try {
-        if (!relaying) return;
-        relay(
-          broke ? salvage(source, decoder, broke instanceof BodyError ? broke : breakage) : decoder.end(),
-          producer,
-        );
-      } catch (error) {
-        fail(error);
-      }
+      if (relaying) finish(broke).catch(fail);
     });
     source.on('data', onData).resume();
     void producer.outcome.then((outcome) => {
@@ -107,16 +123,4 @@ export function pump(
 function relay(events: readonly StreamEvent[], producer: StreamProducer): void {
   if (events.length === 0) producer.touch();
   for (const event of events) producer.write(event);
-}
-
-/** A source that broke while it was paused still holds bytes: all of them, if its sender merely did not wait. */
-function salvage(
-  source: Readable,
-  decoder: StreamDecoder,
-  { code, message }: typeof DISCONNECTED,
-): StreamEvent[] {
-  const events: StreamEvent[][] = [];
-  for (let bytes: Buffer | null; (bytes = source.read()) !== null;) events.push(decoder.push(bytes));
-  const isWhole = source instanceof IncomingMessage && source.complete;
-  return [...events.flat(), ...(isWhole ? decoder.end() : decoder.abort(code, message))];
 }

@@ -1,7 +1,7 @@
 import jsonPatch, { type Operation } from 'fast-json-patch';
 import type { Part } from '../../../core/streams/parts.ts';
 import { itemsOf } from '../../fields.ts';
-import { checkDepth, MAX_EVENT_CHARS } from '../../limits.ts';
+import { BodyError, checkDepth, MAX_EVENT_CHARS } from '../../limits.ts';
 import type { Output } from '../../output.ts';
 
 /** What a patch earns towards the next copy of its document, beside its own size. */
@@ -65,15 +65,17 @@ export class Documents {
         document.value = jsonPatch.applyOperation(document.value, operation, true).newDocument;
       }
       return true;
-    } catch {
+    } catch (error) {
+      if (error instanceof BodyError) throw error;
       return false;
     }
   }
 
   #mayCopy(value: unknown, pointer: string): boolean {
-    if (this.#copiedChars <= MAX_EVENT_CHARS)
-      this.#copiedChars += JSON.stringify(jsonPatch.getValueByPointer(value, pointer)).length;
-    return this.#copiedChars <= MAX_EVENT_CHARS;
+    if (this.#copiedChars > MAX_EVENT_CHARS) return false;
+    const json = JSON.stringify(jsonPatch.getValueByPointer(value, pointer));
+    this.#output.footprint?.keepValue(json);
+    return (this.#copiedChars += json.length) <= MAX_EVENT_CHARS;
   }
 }
 
