@@ -9,11 +9,17 @@ import type { Stretch } from '../core/streams/stretches.ts';
 import type { Changes, SaveMode } from './changes.ts';
 import { KIND, type LoadedRow } from './rows.ts';
 
+/** What a row takes besides its topic and its body: in SQLite, and as an id in memory. */
+const ROW_OVERHEAD_BYTES = 32;
+/** An open stream is joined once its rows take this many times what its log is charged. So joining at most doubles what is written. */
+const MAX_ROWS_TO_LOG = 2;
+
 /** One stream's rows, and how far they go. */
 interface Segments {
   readonly log: StreamLog;
   readonly generation: number;
   readonly ids: number[];
+  rowBytes: number;
   saved: SavedLog;
   savedStretches: number;
   offset: number;
@@ -28,7 +34,7 @@ interface State {
   readonly stretches?: Stretch[];
 }
 
-/** The rows of one topic's streams. An open stream gains one in each batch, and an ended one is joined into one. */
+/** The rows of one topic's streams. An open stream gains one in each batch, until it ends or they outgrow it. */
 export class SavedStreams {
   readonly #changes: Changes;
   readonly #source: LogSource;
@@ -51,6 +57,7 @@ export class SavedStreams {
       segments.saved = log.load(input);
       segments.offset = log.lastOffset;
       segments.ids.push(row.id);
+      segments.rowBytes += ROW_OVERHEAD_BYTES + topic.length + row.body.length;
       if (input.index === row.body.length) continue;
       const {
         fence,
@@ -78,14 +85,21 @@ export class SavedStreams {
   save(mode: SaveMode): void {
     const { history } = this.#source;
     for (const segments of this.#byId.values()) {
-      const { log, generation, ids } = segments;
-      const isJoined = log.status === 'streaming' ? mode === 'last' : mode !== 'new' && ids.length > 1;
+      const { log, generation, ids, rowBytes } = segments;
+      const isOpen = log.status === 'streaming';
+      const isScattered = ids.length > 1 && (!isOpen || rowBytes > log.sizeBytes * MAX_ROWS_TO_LOG);
+      const isJoined = mode !== 'new' && (isScattered || (isOpen && mode === 'last'));
       if (isJoined || history.stream(log.id) !== log || log.generation !== generation) this.#remove(segments);
     }
     for (const log of history.streams()) {
       const segments = this.#byId.get(log.id) ?? this.#begin(log);
       if (segments.offset === log.lastOffset) continue;
-      segments.ids.push(this.#changes.add(KIND.stream, history.topic, (out) => this.#write(out, segments)));
+      const id = this.#changes.add(KIND.stream, history.topic, (out) => {
+        const start = out.length;
+        this.#write(out, segments);
+        segments.rowBytes += ROW_OVERHEAD_BYTES + history.topic.length + out.length - start;
+      });
+      segments.ids.push(id);
       segments.offset = log.lastOffset;
     }
     for (const id of this.#cancelUnwatchedMs?.keys() ?? [])
@@ -98,7 +112,15 @@ export class SavedStreams {
 
   #begin(log: StreamLog): Segments {
     const saved = { channels: 0, textBytes: 0, markBytes: 0, wholes: 0 };
-    const segments = { log, generation: log.generation, ids: [], saved, savedStretches: 0, offset: 0 };
+    const segments = {
+      log,
+      generation: log.generation,
+      ids: [],
+      rowBytes: 0,
+      saved,
+      savedStretches: 0,
+      offset: 0,
+    };
     this.#byId.set(log.id, segments);
     return segments;
   }

@@ -136,3 +136,18 @@ test('slow messages and a long answer end up in a few rows, and what has expired
   kept.save(30_000, 'tidy');
   assert.equal(kept.rows.size, 1);
 });
+
+test("a slow open stream's rows stay in proportion to what it is charged", () => {
+  const nextId = new SharedArrayBuffer(8);
+  const kept = new Kept(nextId);
+  const stream = { id: 's'.repeat(128), producer: 'p', cancelUnwatchedMs: 0 };
+  let mostBytes = 0;
+  for (let now = 1; now <= 2000; now++) {
+    kept.append(draftOf('t', 'token', jsonBytes({ content: 'a' }), SENDER, { stream }), now);
+    kept.save(now, now % 8 === 0 ? 'tidy' : 'new');
+    const sizeBytes = [...kept.rows.values()].reduce((total, { body }) => total + body.length, 0);
+    mostBytes = Math.max(mostBytes, sizeBytes);
+  }
+  assert.ok(mostBytes < kept.history.sizeBytes * 3, `${mostBytes} bytes for ${kept.history.sizeBytes}`);
+  assert.deepEqual(viewOf(new Kept(nextId, kept.rows).history, 2000), viewOf(kept.history, 2000));
+});
