@@ -9,11 +9,12 @@ import {
 import { statusAfter } from '../../core/streams/events.ts';
 import type { TopicView } from '../messages.ts';
 import { Batch } from './batch.ts';
-import type { Notice, Outlet } from './outlet.ts';
+import type { Notice } from './outlet.ts';
 
+/** It never throws: one reader's fault must not keep a batch from the others. */
 export interface FeedReader {
-  readonly owner: { readonly outlet: Pick<Outlet, 'presenceChanged'> };
   take(batch: Batch): void;
+  presenceChanged(changes: readonly Draft[]): void;
   notify(notice: Notice): void;
 }
 
@@ -91,7 +92,7 @@ export class Feed<Reader extends FeedReader = FeedReader> {
     this.#batch = this.#presenceChanges = undefined;
     if (this.#soleReader !== undefined) this.#soleReader.take(batch);
     else for (const subscription of this.subscriptions) subscription.take(batch);
-    if (changes) for (const { owner } of this.subscriptions) owner.outlet.presenceChanged?.(changes);
+    if (changes) for (const subscription of this.subscriptions) subscription.presenceChanged(changes);
     return batch;
   }
 

@@ -12,6 +12,7 @@ import type { Counters, ShardObserver } from '../observer.ts';
 import type { Reply } from '../reply.ts';
 import type { Runtime } from '../runtime.ts';
 import { Feed } from './feed.ts';
+import type { Outbox } from './outbox.ts';
 import { Subscription, type SubscriptionOwner } from './subscription.ts';
 
 const MARK_INTERVAL_MS = 1000;
@@ -21,6 +22,7 @@ const RECOVERY_RETRY_MS = 500;
 
 /** A connection that holds wildcards. */
 export interface Watcher {
+  readonly outlet: { readonly outbox: Pick<Outbox, 'guard'> };
   appeared(topic: string): void;
   glimpsed(topic: string, glimpse: Glimpse): void;
   /** Topics may have come and gone unannounced. */
@@ -67,15 +69,16 @@ export class Feeds {
         return;
       }
       case 'appeared':
-        for (const watcher of this.#watchers.match(message.topic)) watcher.appeared(message.topic);
+        for (const watcher of this.#watchers.match(message.topic))
+          watcher.outlet.outbox.guard(() => watcher.appeared(message.topic));
         return this.#report(message.topic, true);
       case 'glimpse':
         for (const watcher of this.#watchers.match(message.topic))
-          watcher.glimpsed(message.topic, message.glimpse);
+          watcher.outlet.outbox.guard(() => watcher.glimpsed(message.topic, message.glimpse));
         return;
       case 'retired':
         for (const subscription of this.settled(message.topic)?.subscriptions ?? [])
-          subscription.owner.retired(subscription);
+          subscription.owner.outlet.outbox.guard(() => subscription.owner.retired(subscription));
         return;
       case 'gap': {
         const feed = this.settled(message.topic);

@@ -27,6 +27,7 @@ export class Framing {
   }
 
   one(message: Message): Buffer {
+    discardUnfinished();
     this.#frame(message, out);
     return out.take();
   }
@@ -34,6 +35,7 @@ export class Framing {
   /** Frames a batch for its first reader. The others get the same bytes. */
   all(batch: Batch): Buffer {
     if (batch === this.#batch && this.#generation === frameMemory.generation) return this.#chunk;
+    discardUnfinished();
     for (const entry of batch.entries) {
       if (!this.#frameInPlace?.(entry, out))
         for (const message of messagesOf(entry)) this.#frame(message, out);
@@ -42,4 +44,9 @@ export class Framing {
     this.#generation = frameMemory.generation;
     return (this.#chunk = out.take());
   }
+}
+
+/** A framing that threw has left part of a frame, which would begin the next reader's chunk. */
+function discardUnfinished(): void {
+  out.end = out.start;
 }

@@ -2,7 +2,7 @@ import { type Filter, passes } from '../../core/filter.ts';
 import { Backlog, type Parcel } from '../../core/history/backlog.ts';
 import type { Span } from '../../core/history/piece.ts';
 import { isUser, type Tenant } from '../../core/limits/shares.ts';
-import type { Message } from '../../core/message.ts';
+import type { Draft, Message } from '../../core/message.ts';
 import { type Member, snapshotBytesOf } from '../../core/presence.ts';
 import type { Runtime } from '../runtime.ts';
 import type { Batch } from './batch.ts';
@@ -72,8 +72,24 @@ export class Subscription implements FeedReader {
     return this.#filters?.some((filter) => passes(filter, message)) ?? true;
   }
 
+  // Neither uses `Outbox.guard`, which would cost a closure for each reader of each batch.
   take(batch: Batch): void {
-    if (!this.live) return;
+    try {
+      if (this.live) this.#take(batch);
+    } catch (thrown) {
+      this.#outbox.fail(thrown);
+    }
+  }
+
+  presenceChanged(changes: readonly Draft[]): void {
+    try {
+      this.owner.outlet.presenceChanged?.(changes);
+    } catch (thrown) {
+      this.#outbox.fail(thrown);
+    }
+  }
+
+  #take(batch: Batch): void {
     const framing = this.#framing;
     const outbox = this.#outbox;
     const plain =

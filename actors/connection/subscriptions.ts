@@ -177,11 +177,11 @@ export class Subscriptions implements SubscriptionOwner, CatchUpOwner, Watcher {
     await this.#endForbidden().finally(() => this.#unsettled--);
     if (!this.selectors.hasWildcards || this.#isRescanQueued) return;
     this.#isRescanQueued = true;
-    void this.#rescan({});
+    this.#inBackground(this.#rescan({}));
   }
 
   rediscover(): void {
-    void this.#rescan({ resumeSince: this.#watermark });
+    this.#inBackground(this.#rescan({ resumeSince: this.#watermark }));
   }
 
   appeared(topic: string): void {
@@ -196,7 +196,7 @@ export class Subscriptions implements SubscriptionOwner, CatchUpOwner, Watcher {
       subscription.live = true;
       if (this.#round && !this.#isOwed(topic)) this.#round.hold(subscription);
     }
-    if (typeof verdict !== 'boolean') void this.#awaitVerdict(subscription, verdict);
+    if (typeof verdict !== 'boolean') this.#inBackground(this.#awaitVerdict(subscription, verdict));
   }
 
   glimpsed(topic: string, glimpse: Glimpse): void {
@@ -322,8 +322,13 @@ export class Subscriptions implements SubscriptionOwner, CatchUpOwner, Watcher {
     const startedAt = outlet.outbox.meter();
     const verdict = allows();
     if (typeof verdict === 'boolean') send(verdict);
-    else verdict.then(send, () => this.connection.notify({ kind: 'gap', topic }));
+    else this.#inBackground(verdict.then(send, () => this.connection.notify({ kind: 'gap', topic })));
     outlet.outbox.meter(startedAt);
+  }
+
+  /** Nobody waits for it, so its fault would otherwise be the shard's. */
+  #inBackground(work: Promise<void>): void {
+    work.catch((thrown) => this.outlet.outbox.fail(thrown));
   }
 
   #inRound(from: Resumption, task: (round: CatchUp) => Promise<void>): Promise<void> {

@@ -1,11 +1,16 @@
 import assert from 'node:assert/strict';
 import { writeFileSync } from 'node:fs';
 import { describe, test } from 'node:test';
+import { Outbox } from '../../actors/connection/outbox.ts';
+import { frameMemory } from '../../actors/connection/frame-memory.ts';
 import { startAuthority } from '../access/fixtures.ts';
 import { admin, rulesFor, scratchFile } from '../admin/support/operator.ts';
 import { startHost, startPair } from '../dialects/support/backend.ts';
 import { platformClient } from '../dialects/support/platform-client.ts';
+import { Subscription } from '../../actors/connection/subscription.ts';
+import { Subscriptions } from '../../actors/connection/subscriptions.ts';
 import { Execution } from '../../transports/dialects/agent-platform/executions.ts';
+import { EventStream } from '../../transports/sse/event-stream.ts';
 import { eventually } from '../support/inbox.ts';
 import { startTestServer, token } from '../support/server.ts';
 import { bystander, list, userToken } from './support.ts';
@@ -69,6 +74,7 @@ describe('isolation', { concurrency: true }, () => {
 
   test("a user's run cannot speak under a service's name", async (t) => {
     const { server, backend } = await startPair(t);
+    const noticedNothing = await bystander(server);
     const [ada, eve] = await Promise.all(['ada', 'eve'].map((sub) => token({ sub, spaces: ['s1'] })));
     const reader = await server.connect(ada);
     await reader.subscribe('space.s1');
@@ -83,6 +89,7 @@ describe('isolation', { concurrency: true }, () => {
     const unread = async (id: string) =>
       (await server.http('GET', `/api/spaces/s1/read?entityId=${id}`)).json.unreadCount;
     assert.deepEqual([await unread('backend'), await unread('ada')], [0, 1]);
+    await noticedNothing();
   });
 });
 
@@ -101,5 +108,40 @@ test('an exception while translating for a connection closes that connection onl
   const replayed = await platformClient(server, as);
   replayed.send({ type: 'subscribe', payload: { channel: 'executions' } });
   assert.equal((await replayed.closed).code, 1011);
+  await noticedNothing();
+});
+
+test('an exception in any other work for a connection closes that connection only', async (t) => {
+  const rulesFile = scratchFile(t, 'rules.json');
+  writeFileSync(rulesFile, rulesFor('user.**', 'room.**'));
+  const server = await startHost(t, { logLevel: 'fatal', rulesFile });
+  const noticedNothing = await bystander(server);
+  const as = await token({ sub: 'ada' });
+  const failOnce = (object, name) => t.mock.method(object, name, () => assert.fail(name), { times: 1 });
+  const faults = {
+    filter: [
+      { filter: { types: ['note'] } },
+      Subscription.prototype,
+      'wants',
+      (topic) => server.publish(topic, 1),
+    ],
+    'new topic': [{}, Subscriptions.prototype, 'appeared', (topic) => server.publish(topic, 1)],
+    rescan: [{}, Outbox.prototype, 'replay', () => admin(server, 'rules/reload')],
+    // Half a frame has been written by then, which must reach nobody.
+    framing: [{}, frameMemory.out, 'take', (topic) => server.publish(topic, 1)],
+  } as const;
+  for (const [at, [name, [options, object, method, cause]]] of Object.entries(faults).entries()) {
+    const client = await server.connect(as);
+    await client.subscribe(`room.r${at}.*`, options);
+    failOnce(object, method);
+    await cause(`room.r${at}.a`);
+    assert.equal((await client.closed).code, 1011, name);
+  }
+
+  const events = await server.sse('topics=room.lobby', as);
+  await events.next('subscribed');
+  failOnce(EventStream.prototype, 'presenceChanged');
+  await (await server.connect()).subscribe('room.lobby');
+  assert.equal((await events.next('error')).code, 'internal');
   await noticedNothing();
 });

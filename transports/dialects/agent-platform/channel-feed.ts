@@ -186,7 +186,8 @@ export class ChannelFeed {
   #forget(key: string, ownId: string | undefined): void {
     this.#executions.delete(key);
     // Not at once: the topic is still handing out its batch.
-    if (ownId !== undefined && this.#own.delete(ownId)) queueMicrotask(() => this.#prune());
+    if (ownId !== undefined && this.#own.delete(ownId))
+      queueMicrotask(() => this.#connection.outlet.outbox.guard(() => this.#prune()));
   }
 
   #takers(topic: string, payload: unknown): ChannelSubscription[] {
