@@ -1,3 +1,4 @@
+import { RingcastError } from '../core/errors.ts';
 import type { Bulletin, Effect } from './bridge/bridge.ts';
 import type { Mailbox } from './mailbox.ts';
 import type { Runtime } from './runtime.ts';
@@ -30,17 +31,24 @@ export class Bulletins {
   }
 
   /**
-   * Resolves when it has taken effect on this host, or after `patienceMs`. A shard that dies meanwhile takes
-   * its clients with it.
+   * Resolves when it has taken effect on this host, and rejects if that is not known within `patienceMs`. A shard
+   * that dies meanwhile takes its clients with it.
    */
   postHere(bulletin: Bulletin, patienceMs?: number): Promise<void> {
     const { mailbox, runtime } = this.#deps;
     mailbox.broadcast({ kind: 'bulletin', bulletin });
-    return new Promise((resolve) => {
-      const cancel = patienceMs === undefined ? undefined : runtime.after(patienceMs, resolve);
-      let left = mailbox.shardCount;
-      for (let shard = 0; shard < mailbox.shardCount; shard++)
-        mailbox.request(shard, { ask: 'obeyed' }, () => --left === 0 && resolve(cancel?.()));
+    return new Promise((resolve, reject) => {
+      const silent = new Set(Array.from({ length: mailbox.shardCount }, (_, shard) => shard));
+      const giveUp = (): void => {
+        const message = `Not confirmed by shard ${[...silent].join(', ')} of this host; send it again`;
+        reject(new RingcastError('unavailable', message));
+      };
+      const cancel = patienceMs === undefined ? undefined : runtime.after(patienceMs, giveUp);
+      for (const shard of [...silent])
+        mailbox.request(shard, { ask: 'obeyed' }, () => {
+          silent.delete(shard);
+          if (silent.size === 0) resolve(cancel?.());
+        });
     });
   }
 

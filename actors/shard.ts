@@ -260,7 +260,9 @@ export class Shard implements MailboxOwner {
       if (value instanceof RingcastError) this.mailbox.refuse(from, replyTo, value);
       else this.mailbox.send(from, { kind: 'answer', replyTo, value });
     };
-    if (from !== this.index && this.#mesh.writer(from).stagedBytes > MAX_UNREAD_ANSWER_BYTES) {
+    // A refusal of `obeyed` would be taken for the shard's death, and so for obedience.
+    const mayRefuse = from !== this.index && query.ask !== 'obeyed';
+    if (mayRefuse && this.#mesh.writer(from).stagedBytes > MAX_UNREAD_ANSWER_BYTES) {
       reply(new RingcastError('unavailable', 'The server is overloaded with replays; try again'));
     } else if ('topic' in query) {
       const inTurn = (task: () => void): void => this.#inTurn(from, query, task);

@@ -3,6 +3,7 @@ import { grantsAllow } from '../core/access/grants.ts';
 import type { AccessPolicy, Action, Identity } from '../core/access/identity.ts';
 import { evaluate, type Question, type Requirement } from '../core/access/requirement.ts';
 import { findRule, type Rule } from '../core/access/rules.ts';
+import type { RingcastError } from '../core/errors.ts';
 import { senderOf } from '../core/message.ts';
 import { Webhook, type Inquiry, type WebhookOptions } from './webhook.ts';
 
@@ -14,6 +15,8 @@ export interface PolicyOptions {
   readonly authzSecret?: string | undefined;
   readonly log: Logger;
   readonly turn?: WebhookOptions['turn'];
+  /** Why a token is no longer good. A request may have waited long since its token was checked. */
+  readonly revocationOf?: (identity: Identity) => RingcastError | undefined;
 }
 
 interface Attempt {
@@ -29,9 +32,12 @@ type Answer = Question & { readonly allowed: boolean };
 export class Policy implements AccessPolicy {
   #rules: readonly Rule[];
   readonly #webhook: Webhook | undefined;
+  readonly #revocationOf: PolicyOptions['revocationOf'];
 
-  constructor({ rules, authzUrl, authzTimeoutMs, authzCacheMs, authzSecret, log, turn }: PolicyOptions) {
+  constructor(options: PolicyOptions) {
+    const { rules, authzUrl, authzTimeoutMs, authzCacheMs, authzSecret, log, turn } = options;
     this.#rules = rules;
+    this.#revocationOf = options.revocationOf;
     this.#webhook = authzUrl
       ? new Webhook({
           url: authzUrl,
@@ -49,6 +55,8 @@ export class Policy implements AccessPolicy {
   }
 
   allows(identity: Identity, action: Action, topic: string): boolean | Promise<boolean> {
+    const revocation = this.#revocationOf?.(identity);
+    if (revocation) return Promise.reject(revocation);
     const { grants } = identity;
     if (identity.kind === 'service') return grants === undefined || grantsAllow(grants, action, topic);
     // A run spends the operator's model budget, which a user's right to publish does not imply.
@@ -75,7 +83,8 @@ export class Policy implements AccessPolicy {
     if (typeof verdict === 'boolean') return verdict;
     const rules = this.#rules;
     return webhook!.ask(senderOf(attempt.identity), inquiry(attempt, verdict)).then((allowed) => {
-      if (rules !== this.#rules) return this.allows(attempt.identity, attempt.action, attempt.topic);
+      if (rules !== this.#rules || this.#revocationOf?.(attempt.identity))
+        return this.allows(attempt.identity, attempt.action, attempt.topic);
       return this.#decide(requirement, attempt, [...answers, { ...verdict, allowed }]);
     });
   }

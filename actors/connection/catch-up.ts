@@ -77,9 +77,12 @@ export class CatchUp {
   get snapshots(): PresenceSnapshot[] {
     const { access } = this.#deps;
     const { identity } = this.#owner.connection;
-    return this.#unrevoked(this.#snapshots).filter(
-      ({ topic }) => !this.#quiet.has(topic) || access.allows(identity, 'subscribe', topic) !== false,
-    );
+    return this.#unrevoked(this.#snapshots).filter(({ topic }) => {
+      const verdict = !this.#quiet.has(topic) || access.allows(identity, 'subscribe', topic);
+      // Nobody waits for it, and a rejection that is not handled would end the shard.
+      if (typeof verdict !== 'boolean') verdict.catch(() => {});
+      return verdict !== false;
+    });
   }
 
   /** With `only: 'missing'`, topics that the connection reads already are left alone. */

@@ -5,12 +5,15 @@ import { PIPE_PREFIX, producerKey } from '../../core/streams/producer-key.ts';
 import type { StreamOutcome } from '../messages.ts';
 
 export interface ProducerListener {
-  readonly identity?: Identity;
   streamOver(outcome: StreamOutcome): void;
   /** The shard with this index has died, with whatever was on its way there. */
   shardLost?(shard: number): void;
-  /** A pipe's producer writes an event to its stream. */
-  write?(event: StreamEvent): void;
+}
+
+export interface Pipe extends ProducerListener {
+  readonly identity: Identity;
+  readonly topic: string;
+  write(event: StreamEvent): void;
 }
 
 /** The stream producers on one shard, by their keys. */
@@ -47,10 +50,12 @@ export class Producers {
 
   /** Gives an ending to every piped stream, or to those of some identities. */
   failPipes({ code, message }: RingcastError, isMeant?: (identity: Identity) => boolean): void {
-    for (const listener of [...this.#listeners.values()]) {
-      if (isMeant === undefined || (listener.identity && isMeant(listener.identity)))
-        listener.write?.({ type: 'stream.error', code, message });
-    }
+    for (const pipe of this.pipes())
+      if (isMeant?.(pipe.identity) ?? true) pipe.write({ type: 'stream.error', code, message });
+  }
+
+  pipes(): Pipe[] {
+    return [...this.#listeners.values()].filter((listener): listener is Pipe => 'write' in listener);
   }
 
   streamOver(key: string, outcome: StreamOutcome): void {

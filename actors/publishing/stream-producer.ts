@@ -52,12 +52,12 @@ export interface StreamProducerDeps {
 
 /** Writes one attempt of one stream. The caller has checked the rules and the rate limit. */
 export class StreamProducer implements ProducerListener, Holder {
+  readonly topic: string;
   readonly streamId: string;
   readonly identity: Identity;
   /** How the attempt ended, whoever ended it. Never rejects. Later writes are ignored. */
   readonly outcome: Promise<StreamOutcome>;
   readonly #deps: StreamProducerDeps;
-  readonly #topic: string;
   readonly #home: number;
   readonly #sender: string;
   readonly #tag: StreamTag;
@@ -85,6 +85,8 @@ export class StreamProducer implements ProducerListener, Holder {
     );
     try {
       await producer.room();
+      // It was failed while it waited, and its opening would now undo that ending.
+      if (producer.#ending) return producer;
       await promised<Stamp>((reply) => producer.#send(draft, deps.mailbox.expect(producer.#home, reply)));
     } catch (error) {
       // An opening that was not answered may have landed all the same.
@@ -106,7 +108,7 @@ export class StreamProducer implements ProducerListener, Holder {
     this.#deps = deps;
     this.#isUser = identity.kind === 'user';
     this.#isResumable = resumable !== undefined;
-    this.#topic = topic;
+    this.topic = topic;
     this.#home = deps.mailbox.homeOf(topic);
     this.#sender = senderOf(identity);
     this.#tag = {
@@ -200,7 +202,7 @@ export class StreamProducer implements ProducerListener, Holder {
     if (this.#ending) return;
     const draft = this.#draft('token', this.#deltas.escaped(bytes, start, end));
     this.#deps.mailbox.tell(
-      { kind: 'publish', topic: this.#topic, draft, replyTo: this.#refusalsTo },
+      { kind: 'publish', topic: this.topic, draft, replyTo: this.#refusalsTo },
       this.#home,
     );
   }
@@ -214,8 +216,8 @@ export class StreamProducer implements ProducerListener, Holder {
   /** Stops writing and leaves the stream open, for its attempt to come back. */
   leave(message = 'The producer has left'): void {
     const { id, producer } = this.#tag;
-    this.#deps.mailbox.tell({ kind: 'producerLeft', topic: this.#topic, producer });
-    const stream = { topic: this.#topic, stream_id: id };
+    this.#deps.mailbox.tell({ kind: 'producerLeft', topic: this.topic, producer });
+    const stream = { topic: this.topic, stream_id: id };
     this.streamOver({ ...stream, status: 'failed', code: 'unavailable', message, isInterruption: true });
   }
 
@@ -226,7 +228,7 @@ export class StreamProducer implements ProducerListener, Holder {
     if (this.#ending || now - this.#heardAt < Math.min(MAX_TOUCH_INTERVAL_MS, limits.streamIdleTimeoutMs / 8))
       return;
     this.#heardAt = now;
-    mailbox.tell({ kind: 'streamAlive', topic: this.#topic, streamId: this.streamId });
+    mailbox.tell({ kind: 'streamAlive', topic: this.topic, streamId: this.streamId });
   }
 
   streamOver(outcome: StreamOutcome): void {
@@ -241,7 +243,7 @@ export class StreamProducer implements ProducerListener, Holder {
 
   /** Once a message is lost the text has a hole, so the attempt can only fail or be sent again. */
   #refused({ code, message }: RingcastError): void {
-    const stream = { topic: this.#topic, stream_id: this.streamId };
+    const stream = { topic: this.topic, stream_id: this.streamId };
     if (code === 'stream_superseded') return this.streamOver({ ...stream, status: 'superseded' });
     if (code === 'stream_cancelled') return this.streamOver({ ...stream, status: 'cancelled' });
     if (code === 'unavailable' && this.#isResumable) return this.leave(message);
@@ -260,7 +262,7 @@ export class StreamProducer implements ProducerListener, Holder {
   }
 
   #outcomeOf(ending: StreamEvent): StreamOutcome {
-    const stream = { topic: this.#topic, stream_id: this.streamId };
+    const stream = { topic: this.topic, stream_id: this.streamId };
     if (ending.type === 'stream.error')
       return { ...stream, status: 'failed', code: ending.code, message: ending.message };
     return ending.type === 'stream.cancelled'
@@ -269,7 +271,7 @@ export class StreamProducer implements ProducerListener, Holder {
   }
 
   #draft(type: string, data: Buffer, ends?: number[]): Draft {
-    return draftOf(this.#topic, type, data, this.#sender, { stream: this.#tag, ends });
+    return draftOf(this.topic, type, data, this.#sender, { stream: this.#tag, ends });
   }
 
   #send(draft: Draft, replyTo: number): void {

@@ -27,7 +27,7 @@ export type Action = 'subscribe' | 'publish' | 'cancel' | 'run';
 export interface AccessPolicy {
   /**
    * Answers without a promise whenever the token and the rules suffice, as this is on the publish path.
-   * The promise rejects with `unavailable` when an outside authority cannot be asked.
+   * The promise rejects with `unavailable` when an outside authority cannot be asked, and with `token_revoked`.
    */
   allows(identity: Identity, action: Action, topic: string): boolean | Promise<boolean>;
   /** False where the topic's rule says `presence: false`. */

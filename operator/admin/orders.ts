@@ -3,9 +3,7 @@ import type { Shard } from '../../actors/shard.ts';
 import type { Rule } from '../../core/access/rules.ts';
 import type { Revocation } from './revocations.ts';
 
-/** A stuck shard serves nobody, and closes connections as it wakes. New rules take it longer, and are waited for. */
-const STUCK_SHARD_WAIT_MS = 1000;
-/** For the other hosts. A reload checks each of their connections, and may ask `AUTHZ_URL`. */
+/** For each shard of each host. A reload checks each of their connections, and may ask `AUTHZ_URL`. */
 const CONFIRMATION_WAIT_MS = 3000;
 const RELOAD_WAIT_MS = 30_000;
 const STANDING_MS = 7 * 86_400_000;
@@ -59,7 +57,7 @@ export async function postEverywhere(
   if (elsewhere.order === 'disconnect' || elsewhere.order === 'reloadRules')
     posts.push({ order: 'standing', given: elsewhere, at });
   const results = await Promise.allSettled([
-    bulletins.postHere(bulletinOf(order), isReload ? undefined : STUCK_SHARD_WAIT_MS),
+    bulletins.postHere(bulletinOf(order), isReload ? undefined : CONFIRMATION_WAIT_MS),
     ...posts.map((each) => bridge.post(bulletinOf(each), isReload ? RELOAD_WAIT_MS : CONFIRMATION_WAIT_MS)),
   ]);
   for (const result of results) if (result.status === 'rejected') throw result.reason;

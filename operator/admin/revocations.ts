@@ -65,7 +65,6 @@ export class Revocations {
   }
 
   covering({ kind, id, tokenId, issuedAtMs = 0 }: Identity, now: number): Revocation | undefined {
-    if (this.count === 0) return undefined;
     const keys = tokenId === undefined ? [keyOf(kind, id)] : [keyOf(kind, id), keyOf('token', tokenId)];
     return keys
       .map((key) => this.#byKey.get(key))

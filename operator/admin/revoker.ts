@@ -53,6 +53,10 @@ export class Revoker {
     return identity;
   }
 
+  revocationOf(identity: Identity): RingcastError | undefined {
+    return this.#isRevoked(identity) ? revoked() : undefined;
+  }
+
   /** A token that is issued after this has resolved is not covered. */
   async revoke(target: Target, ttlMs = this.#options.ttlMs): Promise<Revocation> {
     const { shard } = this.#context;
@@ -87,6 +91,7 @@ export class Revoker {
   }
 
   #isRevoked(identity: Identity): boolean {
+    if (this.#revocations.count === 0) return false;
     const { shard, log } = this.#context;
     const revocation = this.#revocations.covering(identity, shard.runtime.now());
     if (revocation === undefined) return false;

@@ -3,6 +3,7 @@ import type { Identity } from '../../core/access/identity.ts';
 import { RingcastError } from '../../core/errors.ts';
 import { checkTopic } from '../../core/topic.ts';
 import { readJsonObject } from '../../transports/http/body.ts';
+import type { Exchange } from '../../transports/http/exchange.ts';
 import type { Route } from '../../transports/http/route.ts';
 import { serializer, validator } from '../../transports/schema/compile.ts';
 import { BOOLEAN, INTEGER, LABEL, object } from '../../transports/schema/shapes.ts';
@@ -45,14 +46,14 @@ export type Recorder = (action: string, admin: Identity, details: Body) => void;
 
 export function adminRoutes(revoker: Revoker, reloader: RulesReloader, record: Recorder): Route[] {
   return [
-    disconnectRoute(record),
+    disconnectRoute(revoker, record),
     revokeRoute(revoker, record),
     reloadRoute(reloader, record),
     eraseRoute(record),
   ];
 }
 
-function disconnectRoute(record: Recorder): Route {
+function disconnectRoute(revoker: Revoker, record: Recorder): Route {
   return {
     method: 'POST',
     path: '/v1/admin/disconnect',
@@ -62,8 +63,8 @@ function disconnectRoute(record: Recorder): Route {
       status: 204,
     },
     async handle(exchange) {
-      const admin = await exchange.identifyAdmin();
-      const body = checkDisconnect(await readJsonObject(exchange, MAX_BODY_BYTES));
+      const { admin, fields } = await readOrder(exchange, revoker);
+      const body = checkDisconnect(fields);
       const target = targetOf(body, { user_id: 'user', service_id: 'service', client_id: 'client' });
       record('admin.disconnect', admin, body);
       await postEverywhere(exchange.context.shard, { order: 'disconnect', ...target, reason: body.reason });
@@ -82,8 +83,8 @@ function revokeRoute(revoker: Revoker, record: Recorder): Route {
       response: REVOKED,
     },
     async handle(exchange) {
-      const admin = await exchange.identifyAdmin();
-      const body = checkRevoke(await readJsonObject(exchange, MAX_BODY_BYTES));
+      const { admin, fields } = await readOrder(exchange, revoker);
+      const body = checkRevoke(fields);
       const target = targetOf(body, { user_id: 'user', service_id: 'service', jti: 'token' });
       record('admin.revoke', admin, body);
       const { keepUntil } = await revoker.revoke(target, body.ttl && body.ttl * 1000);
@@ -120,6 +121,13 @@ function eraseRoute(record: Recorder): Route {
       exchange.reply(204);
     },
   };
+}
+
+/** An order names no topic, so the access policy never sees that its token was revoked while its body came. */
+async function readOrder(exchange: Exchange, revoker: Revoker): Promise<{ admin: Identity; fields: Body }> {
+  const admin = await exchange.identifyAdmin();
+  const fields = await readJsonObject(exchange, MAX_BODY_BYTES);
+  return { admin: revoker.check(admin), fields };
 }
 
 function targetOf<const Kind>(body: Body, kinds: Record<string, Kind>): { kind: Kind; id: string } {

@@ -1,17 +1,21 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import pLimit from 'p-limit';
 import type { Bulletin } from '../../actors/bridge/bridge.ts';
-import type { ConnectionActor } from '../../actors/connection/connection-actor.ts';
+import type { Pipe } from '../../actors/publishing/producers.ts';
+import { requireAccess } from '../../actors/readable-topics.ts';
 import type { Rule } from '../../core/access/rules.ts';
 import { RingcastError } from '../../core/errors.ts';
+import type { Tenant } from '../../core/limits/shares.ts';
+import { senderOf } from '../../core/message.ts';
 import type { Policy } from '../../auth/policy.ts';
-import type { Context } from '../../transports/context.ts';
+import { type Context, refusalOf } from '../../transports/context.ts';
 import type { MetricRow } from '../metrics/metric-table.ts';
 import { bulletinOf, type Order, postEverywhere } from './orders.ts';
 
 /** So many identities are asked about at a time, so that neither delivery nor AUTHZ_URL is swamped. */
 const RECHECKS_AT_ONCE = 64;
 
+type Recheck = () => Promise<void>;
 type UseRules = Extract<Order, { order: 'useRules' }>;
 
 export interface ReloaderOptions {
@@ -60,7 +64,7 @@ export class RulesReloader {
     return undefined;
   }
 
-  /** Resolves once nobody on this shard reads what these rules, or newer ones, forbid. */
+  /** Resolves once nobody on this shard reads or pipes what these rules, or newer ones, forbid. */
   apply(order: UseRules): Promise<void> {
     // A replacement hears from its peers and from the primary, in either order.
     if (order.readAt <= this.#readAt) return this.#rechecked;
@@ -91,19 +95,33 @@ export class RulesReloader {
   /** One identity's connections go one by one, so whoever is slow to decide on holds up nobody else's. */
   async #recheck(readAt: number): Promise<void> {
     await nextTurn();
-    const byTenant = new Map<string, ConnectionActor[]>();
-    for (const connection of this.#context.shard.connections.all())
-      if (byTenant.get(connection.tenant)?.push(connection) === undefined)
-        byTenant.set(connection.tenant, [connection]);
+    const { connections, producers } = this.#context.shard;
+    const byTenant = new Map<Tenant, Recheck[]>();
+    const add = (tenant: Tenant, recheck: Recheck): unknown =>
+      byTenant.get(tenant)?.push(recheck) ?? byTenant.set(tenant, [recheck]);
+    // The rules do not bind a service.
+    for (const pipe of producers.pipes())
+      if (pipe.identity.kind === 'user') add(senderOf(pipe.identity), () => this.#recheckPipe(pipe));
+    for (const connection of connections.all())
+      add(connection.tenant, () =>
+        connection.subscriptions.recheck().catch((thrown) => connection.failed(thrown)),
+      );
     const inTurn = pLimit(RECHECKS_AT_ONCE);
-    const recheckAll = async (connections: ConnectionActor[]): Promise<void> => {
-      for (const [index, connection] of connections.entries()) {
+    const recheckAll = async (rechecks: Recheck[]): Promise<void> => {
+      for (const [index, recheck] of rechecks.entries()) {
         if (index % RECHECKS_AT_ONCE === 0) await nextTurn();
         if (readAt !== this.#readAt) return;
-        await connection.subscriptions.recheck().catch((thrown) => connection.failed(thrown));
+        await recheck();
       }
     };
-    await Promise.all([...byTenant.values()].map((connections) => inTurn(recheckAll, connections)));
+    await Promise.all([...byTenant.values()].map((rechecks) => inTurn(recheckAll, rechecks)));
     if (readAt !== this.#readAt) await this.#rechecked;
+  }
+
+  #recheckPipe(pipe: Pipe): Promise<void> {
+    return requireAccess(this.#context.shard, pipe.identity, 'publish', pipe.topic).catch((thrown) => {
+      const { code, message } = refusalOf(this.#context, thrown);
+      pipe.write({ type: 'stream.error', code, message });
+    });
   }
 }

@@ -1,5 +1,4 @@
 import { join } from 'node:path';
-import type { Identity } from '../../core/access/identity.ts';
 import { disconnect } from '../../operator/admin/disconnect.ts';
 import { orderOf } from '../../operator/admin/orders.ts';
 import { RevocationFile } from '../../operator/admin/revocation-file.ts';
@@ -20,8 +19,7 @@ import { startAudit, startWebhooks } from './reporting.ts';
 
 export interface Admin {
   readonly routes: readonly Route[];
-  /** Returns the identity, or throws if its token has been revoked. */
-  unrevoked(identity: Identity): Identity;
+  readonly revoker: Pick<Revoker, 'check' | 'revocationOf'>;
   close(): Promise<void>;
 }
 
@@ -48,7 +46,7 @@ export async function startAdmin(context: Context, policy: Policy, setup: ShardS
   const access = { isPublic: settings.metricsPublic ?? mode === 'development', token: settings.metricsToken };
   return {
     routes: [...adminRoutes(revoker, reloader, record), metricsRoute(table, sample, access)],
-    unrevoked: (identity) => revoker.check(identity),
+    revoker,
     async close() {
       revoker.close();
       await Promise.all([webhooks?.close(), audit?.close()]);

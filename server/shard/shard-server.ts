@@ -54,6 +54,7 @@ export async function startShardServer(
     authzCacheMs: settings.authzCache,
     log,
     turn: (tenant) => shard.turns.take(tenant, WORK_MS.inquiry),
+    revocationOf: (identity) => admin.revoker.revocationOf(identity),
   });
   const { shard, shedder } = await createShard(setup, policy, log, fail);
   const authenticator = createAuthenticator(settings, log);
@@ -64,7 +65,7 @@ export async function startShardServer(
     inputBudget: inputBudgetOf(config, shard.board.shardCount),
     userRequests: new UserRequests(),
     async authenticate(token, socket, graceMs) {
-      const identity = admin.unrevoked(await authenticator.authenticate(token, graceMs));
+      const identity = admin.revoker.check(await authenticator.authenticate(token, graceMs));
       if (socket) limiter.recognize(carrierOf(socket));
       return identity;
     },

@@ -44,7 +44,7 @@ describe('when a shard fails', { concurrency: true }, () => {
     assert.equal((await host.logged('Webhook events were lost')).reason, 'their shard died');
   });
 
-  test('by hanging, a scrape and a revocation are still answered', async (t) => {
+  test('by hanging, a scrape is still answered, and an order says that it has not been obeyed', async (t) => {
     const host = await Host.start(t, { SHARD_TIMEOUT: '600' });
     for (const topic of ['a', 'b', 'c', 'd']) await host.publish(topic, 1);
     await scraped(host, { messages_published_total: 4 });
@@ -53,7 +53,9 @@ describe('when a shard fails', { concurrency: true }, () => {
     const viaLiveShard = await liveSocket(host);
     await scraped(viaLiveShard, { shards: 2, shards_answering: 1 });
     assert.equal((await scrape(viaLiveShard)).messages_published_total, 4);
-    assert.equal((await admin(viaLiveShard, 'revoke', { jti: 'any' })).status, 200);
+    const { status, text } = await admin(viaLiveShard, 'revoke', { jti: 'any' });
+    assert.equal(status, 503);
+    assert.match(text, /shard 1 of this host/);
   });
 });
 

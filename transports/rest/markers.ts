@@ -53,7 +53,7 @@ export const markerRoutes: Route[] = [
     path: PATH,
     doc: { summary: "A reader's marker and unread count", query: QUERY, response: MARKER },
     async handle(exchange) {
-      const { topic, reading } = await begin(exchange);
+      const { topic, reading } = await begin(exchange, await exchange.identify());
       exchange.reply(200, writeMarker(await markerOf(exchange.context.shard, topic, reading)));
     },
   },
@@ -63,12 +63,10 @@ export const markerRoutes: Route[] = [
     doc: { summary: "Move a reader's marker forward", query: QUERY, body: MOVE, response: MARKER },
     async handle(exchange) {
       const { shard } = exchange.context;
-      const { topic, reading } = await begin(exchange);
-      const markId = await placeOf(
-        exchange,
-        topic,
-        checkMove(await readJsonObject(exchange)).message_id ?? undefined,
-      );
+      const identity = await exchange.identify();
+      const body = await readJsonObject(exchange);
+      const { topic, reading } = await begin(exchange, identity);
+      const markId = await placeOf(exchange, topic, checkMove(body).message_id ?? undefined);
       exchange.reply(200, writeMarker(await markerOf(shard, topic, reading, markId)));
     },
   },
@@ -126,9 +124,8 @@ export function readerOf(identity: Identity, named: string | null | undefined): 
   throw new RingcastError('invalid_request', `A reader's id may have ${MAX_READER_LENGTH} characters`);
 }
 
-async function begin(exchange: Exchange): Promise<{ topic: string; reading: Reading }> {
+async function begin(exchange: Exchange, identity: Identity): Promise<{ topic: string; reading: Reading }> {
   const { shard } = exchange.context;
-  const identity = await exchange.identify();
   const topic = exchange.param('topic');
   checkTopic(topic, shard.limits.maxTopicLength);
   await requireAccess(shard, identity, 'subscribe', topic);

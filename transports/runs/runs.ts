@@ -3,7 +3,7 @@ import type { StreamOutcome } from '../../actors/messages.ts';
 import { Publisher } from '../../actors/publishing/publisher.ts';
 import { forbidden, requireAccess } from '../../actors/readable-topics.ts';
 import { StreamProducer } from '../../actors/publishing/stream-producer.ts';
-import type { Identity } from '../../core/access/identity.ts';
+import type { Action, Identity } from '../../core/access/identity.ts';
 import { quote, RingcastError } from '../../core/errors.ts';
 import { jsonBytes, senderOf } from '../../core/message.ts';
 import { checkTopic } from '../../core/topic.ts';
@@ -59,6 +59,8 @@ export class Runs {
     try {
       if (identity.kind === 'user')
         await shard.mailbox.askTopic({ ask: 'sponsor', topic, streamId: id, by: senderOf(identity) });
+      // Both of those may have waited, past a revocation or a reload.
+      await requireAccess(shard, identity, actionOf(request), topic);
       const metadata = jsonBytes({ kind, agent_id: agentId ?? null, user_id: identity.id, job });
       // The caller asks, and the backend speaks: its words must not count as the user's own.
       const agent = { ...identity, kind: 'service', id: 'agent' } as const;
@@ -112,14 +114,12 @@ export class Runs {
       .metadata?.user_id;
   }
 
-  async #admit(
-    identity: Identity,
-    { topic, inputJson, contextJson = '', isPiped }: RunRequest,
-  ): Promise<void> {
+  async #admit(identity: Identity, request: RunRequest): Promise<void> {
+    const { topic, inputJson, contextJson = '', isPiped } = request;
     const { shard } = this.#context;
     const { maxTopicLength, maxMessageBytes } = shard.limits;
     checkTopic(topic, maxTopicLength);
-    await requireAccess(shard, identity, isPiped ? 'publish' : 'run', topic);
+    await requireAccess(shard, identity, actionOf(request), topic);
     if (!isPiped && !this.hasBackend)
       throw new RingcastError('not_found', 'This server starts no runs: AGENT_URL is not set');
     if (this.#isClosed) throw new RingcastError('unavailable', 'The server is stopping');
@@ -135,6 +135,10 @@ export class Runs {
     if (await quotas.claim(key, limit)) return () => quotas.release(key);
     throw new RingcastError('stream_limit', `A user may have ${limit} runs under way`, 1000);
   }
+}
+
+function actionOf({ isPiped }: RunRequest): Action {
+  return isPiped ? 'publish' : 'run';
 }
 
 function bodyOf(

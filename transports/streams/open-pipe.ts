@@ -82,6 +82,8 @@ export async function openPipe(
     options.continue ?? (options.regenerate ? false : undefined),
     ifUser(senderOf(identity)),
   );
+  // A revocation or a reload ends only the pipes that are open, and this one may have waited for its turn.
+  if (options.id !== undefined) await requireAccess(shard, identity, 'publish', topic);
   const producer = await StreamProducer.open(shard, {
     topic,
     streamId: options.id,
