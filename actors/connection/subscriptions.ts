@@ -20,6 +20,7 @@ import { costOf, type Selector, Selectors } from './selectors.ts';
 const RESCAN_RETRY_MS = 2000;
 /** So many names are checked, or left, between two chances for the turn to end. */
 const NAMES_PER_STEP = 128;
+const ENTRY_BYTES = 100;
 const GLIMPSE_BYTES = 300;
 
 export interface SubscribeRequest extends Resumption {
@@ -131,10 +132,13 @@ export class Subscriptions implements SubscriptionOwner, CatchUpOwner, Watcher {
       }
       const { positions, gaps } = round;
       const watermark = names.some(isWildcard) ? Math.min(this.#watermark, settledAt) : undefined;
-      this.outlet.outbox.replay(() => {
-        present({ topics: names, history: round.history, positions, gaps: [...gaps], watermark });
-        for (const snapshot of round.snapshots) this.outlet.notify({ kind: 'presence', snapshot });
-      }, round.sizeBytes + 1000);
+      this.outlet.outbox.replay(
+        () => {
+          present({ topics: names, history: round.history, positions, gaps: [...gaps], watermark });
+          for (const snapshot of round.snapshots) this.outlet.notify({ kind: 'presence', snapshot });
+        },
+        round.sizeBytes + waitingBytesOf(request, positions.size),
+      );
       if (!this.connection.isClosed) this.#deps.observer.subscribed?.(this.connection, names);
     });
   }
@@ -464,4 +468,11 @@ export class Subscriptions implements SubscriptionOwner, CatchUpOwner, Watcher {
 function selectorOf(name: string, { presence, filter, throttleMs }: SubscribeRequest): Selector {
   const merge = throttleMs === undefined ? 'neighbours' : 'fully';
   return { name, joins: presence !== false, filter, throttleMs: throttleMs ?? 0, merge };
+}
+
+/** What a confirmation keeps alive, besides its replay, while it waits for a slow reader. */
+function waitingBytesOf({ topics, resume, filter }: SubscribeRequest, positionCount: number): number {
+  let sizeBytes = 1000 + positionCount * ENTRY_BYTES + (filter ? JSON.stringify(filter).length : 0);
+  for (const name of [...topics, ...(resume?.keys() ?? [])]) sizeBytes += name.length + ENTRY_BYTES;
+  return sizeBytes;
 }

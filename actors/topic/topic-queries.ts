@@ -12,6 +12,9 @@ import type { TopicQuery } from '../messages.ts';
 import type { Reply } from '../reply.ts';
 import type { TopicActor } from './topic-actor.ts';
 
+/** Building so many takes some 30 ms. Only unmerged deltas come to more, and a page has a `limit` of its own. */
+const MAX_USER_PIECES = 10_000;
+
 type Asked<Name extends TopicQuery['ask']> = Extract<TopicQuery, { ask: Name }>;
 
 /** Answers once the actor has caught up, so that nobody reads less than they were acknowledged. */
@@ -63,14 +66,16 @@ function answer(
 ): void {
   switch (query.ask) {
     case 'read': {
-      const { start } = query.request;
+      const isCapped = query.by !== undefined && query.request.limit === undefined;
+      const request = isCapped ? { ...query.request, maxPieces: MAX_USER_PIECES } : query.request;
+      const { start } = request;
       const state = {
         uncertain: 'timestamp' in start && actor.link.mayHaveLost(start.timestamp),
         position: actor.position,
         presence: presenceOf(actor),
         openStreams: actor.streams?.ids ?? [],
       };
-      return reply({ ...replayAcrossEpochs(actor, history, query.request, now), ...state });
+      return reply({ ...replayAcrossEpochs(actor, history, request, now), ...state });
     }
     case 'members':
       return reply(presenceOf(actor, query.limit));

@@ -83,7 +83,7 @@ export class Backlog {
   #appendToStream(id: string, message: Message): void {
     let stream = this.#streams.get(id);
     if (stream === undefined)
-      this.#streams.set(id, (stream = new StreamLog(message.topic, message.epoch, id)));
+      this.#streams.set(id, (stream = new StreamLog(message.topic, message.epoch, id, false)));
     else this.sizeBytes -= stream.sizeBytes;
     stream.append(contentOf(message), message);
     this.sizeBytes += stream.sizeBytes;

@@ -143,16 +143,24 @@ export class History {
   /**
    * The plain messages in `span` and the given streams' part of `streamSpan`, in order.
    * `lostOffset` is the latest offset in the span that has expired but is not dropped yet.
+   * Of more than `maxPieces`, only so many of the latest offsets are read, and the rest count as lost.
    */
   read(
     span: Span,
     streams: readonly StreamLog[],
     streamSpan: Span,
     now: number,
+    maxPieces = Infinity,
   ): { pieces: KeptPiece[]; lostOffset: number } {
     let lostOffset = 0;
     const plain = this.#plain.pieces(this.topic, this.epoch, span, now, (offset) => (lostOffset = offset));
-    const pieces = [...inOrder([plain, ...streams.map((stream) => stream.pieces(streamSpan))], streamSpan)];
+    const pieces: KeptPiece[] = [];
+    for (const piece of inOrder([plain, ...streams.map((stream) => stream.pieces(streamSpan))], streamSpan)) {
+      if (pieces.push(piece) <= maxPieces) continue;
+      const cut = streamSpan.upToOffset - maxPieces;
+      const latest = (whole: Span): Span => ({ ...whole, afterOffset: Math.max(whole.afterOffset, cut) });
+      return { pieces: this.read(latest(span), streams, latest(streamSpan), now).pieces, lostOffset: cut };
+    }
     return { pieces, lostOffset };
   }
 

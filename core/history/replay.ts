@@ -1,5 +1,6 @@
 import { messageId } from '../message-id.ts';
 import type { Message, Position } from '../message.ts';
+import type { StreamLog } from '../streams/stream-log.ts';
 import type { History } from './history.ts';
 import type { KeptPiece, Span } from './piece.ts';
 
@@ -21,6 +22,8 @@ export interface ReplayRequest {
   /** Only messages with a smaller id. */
   readonly beforeId?: string | undefined;
   readonly limit?: number | undefined;
+  /** See `History.read`. */
+  readonly maxPieces?: number | undefined;
 }
 
 export interface Replay {
@@ -30,6 +33,8 @@ export interface Replay {
   /** Older matches were left out, for `limit` or `maxBytes`. */
   readonly hasMore: boolean;
 }
+
+type Read = (span: Span, streams: readonly StreamLog[], streamSpan: Span) => ReturnType<History['read']>;
 
 export function replay(history: History, request: ReplayRequest, now: number): Replay {
   history.expire(now);
@@ -48,38 +53,39 @@ export function replay(history: History, request: ReplayRequest, now: number): R
 /** What a replay is chosen from, none of it built yet. */
 export function select(
   history: History,
-  { start, merge }: Pick<ReplayRequest, 'start' | 'merge'>,
+  { start, merge, maxPieces }: Pick<ReplayRequest, 'start' | 'merge' | 'maxPieces'>,
   now: number,
 ): { pieces: KeptPiece[]; gap: boolean } {
   const all: Span = { afterOffset: 0, upToOffset: history.offset, afterTimestamp: -1, merge };
+  const read: Read = (span, streams, streamSpan) => history.read(span, streams, streamSpan, now, maxPieces);
   switch (start.kind) {
     case 'live': {
       const open = history.streams().filter((stream) => stream.status === 'streaming');
       if (open.length === 0) return { pieces: [], gap: false };
-      return { pieces: history.read({ ...all, upToOffset: 0 }, open, all, now).pieces, gap: false };
+      const { pieces, lostOffset } = read({ ...all, upToOffset: 0 }, open, all);
+      return { pieces, gap: lostOffset > 0 };
     }
     case 'since':
     case 'watermark': {
       const later = { ...all, afterTimestamp: start.timestamp };
       const streams = history.streams().filter((stream) => stream.lastTimestamp > start.timestamp);
-      const { pieces, lostOffset } = history.read(
+      const { pieces, lostOffset } = read(
         later,
         streams,
         start.kind === 'since' ? all : { ...later, apartUntil: start.seenUntil },
-        now,
       );
       return { pieces, gap: lostOffset > 0 || history.droppedTimestamp > start.timestamp };
     }
     case 'position': {
       if (!isWithin(history, start.position))
-        return { pieces: history.read(all, history.streams(), all, now).pieces, gap: true };
-      if (start.seenUntil === undefined) return selectAfter(history, start.position, all, now);
+        return { pieces: read(all, history.streams(), all).pieces, gap: true };
+      if (start.seenUntil === undefined) return selectAfter(history, start.position, all, read);
       // A `partial` would not bring these pieces back, so none may pass another.
       return selectAfter(
         history,
         start.position,
         { ...all, merge: 'neighbours', apartUntil: start.seenUntil },
-        now,
+        read,
       );
     }
   }
@@ -94,14 +100,14 @@ function selectAfter(
   history: History,
   position: Position,
   all: Span,
-  now: number,
+  read: Read,
 ): { pieces: KeptPiece[]; gap: boolean } {
   const { offset, partial } = position;
   const spans: Span[] = [{ ...all, afterOffset: partial?.[1] ?? offset }];
   if (partial)
     spans.unshift({ afterOffset: partial[0], upToOffset: partial[1], afterTimestamp: -1, merge: 'fully' });
   const streams = history.streams().filter((stream) => stream.lastOffset > offset);
-  const parts = spans.map((span) => history.read(span, streams, span, now));
+  const parts = spans.map((span) => read(span, streams, span));
   return {
     pieces: parts.flatMap((part) => part.pieces).filter((piece) => piece.offset > offset),
     gap: history.droppedOffset > offset || parts.some((part) => part.lostOffset > offset),

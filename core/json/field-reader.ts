@@ -154,6 +154,13 @@ export function arrayItems(field: Field, limit: number): Buffer[] | undefined {
   return items;
 }
 
+/** The members and items of a valid text, at all depths. */
+export function countItems(bytes: Buffer): number {
+  scanner.begin(bytes, 0, bytes.length, ANY_DEPTH);
+  scanner.value(scanner.space(0), 0);
+  return scanner.itemCount;
+}
+
 /** Validates any JSON text, and returns it on one line. */
 export function checkedJson(bytes: Buffer, maxDepth: number): Buffer {
   scanner.begin(bytes, 0, bytes.length, maxDepth);

@@ -1,4 +1,3 @@
-import { isUtf8 } from 'node:buffer';
 import { RingcastError } from '../errors.ts';
 
 export const QUOTE = 0x22;
@@ -32,6 +31,8 @@ export class JsonScanner {
   sawLineBreak = false;
   /** The objects and arrays that it has passed since `begin`. */
   containerCount = 0;
+  /** Their members and items. */
+  itemCount = 0;
   #start = 0;
   #maxDepth = 0;
 
@@ -41,7 +42,7 @@ export class JsonScanner {
     if (this.bytes !== bytes) this.bytes = bytes;
     this.end = end;
     this.#maxDepth = maxDepth;
-    this.containerCount = 0;
+    this.containerCount = this.itemCount = 0;
   }
 
   /** The byte at `index`, or -1 past the end. */
@@ -131,6 +132,7 @@ export class JsonScanner {
     index = this.space(index + 1);
     if (this.peek(index) === closer) return index + 1;
     for (;;) {
+      this.itemCount++;
       if (closer === CLOSE_OBJECT) index = this.colon(this.string(index));
       index = this.space(this.value(index, depth));
       if (this.peek(index) === closer) return index + 1;
@@ -150,12 +152,19 @@ export class JsonScanner {
     return index + 5;
   }
 
-  /** Checks the string as far as its next quote in one call, however many characters that is. */
+  /** One character, by table 3-7 of the Unicode Standard. To call `isUtf8` costs as much as fifty of them. */
   #nonAscii(start: number): number {
-    const { bytes, end } = this;
-    let index = start;
-    while (index < end && (bytes[index]! >= 0x80 || PLAIN[bytes[index]!] === 1)) index++;
-    if (isUtf8(bytes.subarray(start, index))) return index;
+    const lead = this.bytes[start]!;
+    const second = this.peek(start + 1);
+    const least = lead === 0xe0 ? 0xa0 : lead === 0xf0 ? 0x90 : 0x80;
+    const most = lead === 0xed ? 0x9f : lead === 0xf4 ? 0x8f : 0xbf;
+    if (lead >= 0xc2 && lead <= 0xf4 && second >= least && second <= most) {
+      if (lead < 0xe0) return start + 2;
+      if (isContinuation(this.peek(start + 2))) {
+        if (lead < 0xf0) return start + 3;
+        if (isContinuation(this.peek(start + 3))) return start + 4;
+      }
+    }
     throw new RingcastError(
       'invalid_json',
       `Invalid UTF-8 in a string, at or after byte ${start - this.#start}`,
@@ -185,6 +194,10 @@ export class JsonScanner {
     while (isDigit(this.peek(index)));
     return index;
   }
+}
+
+function isContinuation(byte: number): boolean {
+  return (byte & 0xc0) === 0x80;
 }
 
 function isDigit(byte: number): boolean {

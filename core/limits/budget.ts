@@ -1,7 +1,7 @@
 import { type Claim, Shares, type Tenant } from './shares.ts';
 
-/** So little is not worth a claim, and most never hold more. */
-const UNCOUNTED_BYTES = 16 * 1024;
+/** So little is not worth a claim, and most never hold more. A user may have some thousands of holders. */
+const UNCOUNTED_BYTES = 2 * 1024;
 
 /** Something that can be made to let go of its bytes, such as a connection. */
 export interface Holder {

@@ -54,6 +54,8 @@ export class DeltaLog {
   /** Absent in the usual stream, which has few channels. */
   #older: Map<string, number> | undefined;
   #channelBytes = 0;
+  /** How often the channel has changed, not counting what was loaded. No merge passes such a place. */
+  switchCount = 0;
   #channel = -1;
   #offset = 0;
   #timestamp = 0;
@@ -61,6 +63,11 @@ export class DeltaLog {
 
   get sizeBytes(): number {
     return this.#bytes.length + this.#channelBytes + this.#channels.length * CHANNEL_OVERHEAD_BYTES;
+  }
+
+  /** Grows with the number of deltas, and not in `extend`. */
+  get markRoom(): number {
+    return this.#bytes.length - this.#marksStart;
   }
 
   get textBytes(): number {
@@ -207,6 +214,7 @@ export class DeltaLog {
       at = putVarint(bytes, at, channel);
       at = putVarint(bytes, at, offset - this.#offset);
       at = putVarint(bytes, at, index + 1);
+      if (channel !== this.#channel && this.#channel >= 0) this.switchCount++;
       this.#channel = channel;
       this.#latest = this.#channels[channel];
     }

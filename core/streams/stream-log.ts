@@ -2,9 +2,9 @@ import type { ByteReader } from '../bytes/byte-reader.ts';
 import { type ByteWriter, ownCopy } from '../bytes/byte-writer.ts';
 import { type Content, encodeMessage } from '../envelope.ts';
 import type { KeptPiece, Piece, Span } from '../history/piece.ts';
-import { ANY_DEPTH, FieldReader } from '../json/field-reader.ts';
+import { ANY_DEPTH, countItems, FieldReader } from '../json/field-reader.ts';
 import type { Stamp } from '../message-id.ts';
-import type { Draft } from '../message.ts';
+import { type Draft, isUser } from '../message.ts';
 import { DeltaLog, type Run, type SavedDeltas } from './delta-log.ts';
 import { isDeltaType, isOpeningType, statusAfter, type StreamStatus } from './events.ts';
 import { kindOfProducer } from './producer-key.ts';
@@ -31,6 +31,11 @@ export const WHOLE_STREAM: Span = {
 
 const STREAM_OVERHEAD_BYTES = 700;
 const MESSAGE_OVERHEAD_BYTES = 300;
+/**
+ * A stream is read whole in one step, at a cost that goes by its pieces, values and deltas more than by its
+ * bytes. In a user's stream they count as so many bytes more, and its size limit then bounds that step.
+ */
+const READING_BYTES = { piece: 700, value: 32, markByte: 16 };
 const ending = new FieldReader('content');
 
 /** One stream's messages, in space linear in its text. It may begin in mid-stream. */
@@ -49,10 +54,15 @@ export class StreamLog {
   #deltas = new DeltaLog();
   #wholes: Whole[] = [];
   #wholeBytes = 0;
+  readonly #weighsUsers: boolean;
+  /** Whether its deltas are weighed as a user's. Unknown until the first. */
+  #isWeighed: boolean | undefined;
   #lastOffset = 0;
   #lastTimestamp = 0;
 
-  constructor(topic: string, epoch: string, id: string) {
+  /** Without `weighsUsers`, its sizes are only those of its memory. */
+  constructor(topic: string, epoch: string, id: string, weighsUsers = true) {
+    this.#weighsUsers = weighsUsers;
     this.#topic = topic;
     this.#epoch = epoch;
     this.id = id;
@@ -73,12 +83,20 @@ export class StreamLog {
 
   get sizeBytes(): number {
     const stretchBytes = this.stretches.length * STRETCH_BYTES;
-    return STREAM_OVERHEAD_BYTES + this.#deltas.sizeBytes + this.#wholeBytes + stretchBytes;
+    return (
+      STREAM_OVERHEAD_BYTES + this.#deltas.sizeBytes + this.#deltaWeight + this.#wholeBytes + stretchBytes
+    );
   }
 
   /** What counts against a stream's size limit: `sizeBytes` without spare room. */
   get contentBytes(): number {
-    return this.#deltas.textBytes + this.#wholeBytes;
+    return this.#deltas.textBytes + this.#deltaWeight + this.#wholeBytes;
+  }
+
+  get #deltaWeight(): number {
+    if (this.#isWeighed !== true) return 0;
+    const { switchCount, markRoom } = this.#deltas;
+    return switchCount * (MESSAGE_OVERHEAD_BYTES + READING_BYTES.piece) + markRoom * READING_BYTES.markByte;
   }
 
   get hasOpening(): boolean {
@@ -104,6 +122,7 @@ export class StreamLog {
     const { data, ends = [data.length] } = content;
     const isDelta = isDeltaType(content.type);
     if (content.stream?.producer !== this.producer) this.#handOver(content.stream!.producer, offset);
+    if (isDelta) this.#isWeighed ??= this.#weighs(content.sender);
     this.#lastOffset = offset + ends.length - 1;
     this.#lastTimestamp = timestamp;
     for (let index = 0, start = 0; index < ends.length; start = ends[index++]!) {
@@ -172,6 +191,7 @@ export class StreamLog {
   /** Appends what one `save` wrote. */
   load(input: ByteReader): SavedLog {
     const deltas = this.#deltas.load(input, this.#topic);
+    if (deltas.channels > 0) this.#isWeighed ??= this.#weighs(this.eachDelta().next().value.channel.sender);
     this.#lastOffset = input.varint();
     this.#lastTimestamp = input.varint();
     for (let left = input.varint(); left > 0; left--) {
@@ -188,6 +208,12 @@ export class StreamLog {
   #keep(whole: Whole): void {
     this.#wholes.push(whole);
     this.#wholeBytes += whole.data.length + MESSAGE_OVERHEAD_BYTES;
+    if (this.#weighs(whole.sender))
+      this.#wholeBytes += READING_BYTES.piece + countItems(whole.data) * READING_BYTES.value;
+  }
+
+  #weighs(sender: string): boolean {
+    return this.#weighsUsers && isUser(sender);
   }
 
   /** Only the first opener outlives a retry: whoever has seen more needs just the latest reset. */
@@ -197,6 +223,7 @@ export class StreamLog {
     this.#deltas = new DeltaLog();
     this.#wholes = [];
     this.#wholeBytes = 0;
+    this.#isWeighed = undefined;
     this.stretches = this.stretches.slice(-1);
     if (first?.type === 'stream.start') this.#keep(first);
   }

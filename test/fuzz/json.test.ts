@@ -83,3 +83,15 @@ test('a dense member is built when it is read, to what JSON.parse makes of it', 
   assert.equal(typeof Object.getOwnPropertyDescriptor(lazy.data, 'rows')!.get, 'function');
   assert.deepEqual(JSON.parse(JSON.stringify(lazy)), value);
 });
+
+test('a string is valid where its bytes are UTF-8', () => {
+  const edges = [0x41, 0x7f, 0x80, 0x8f, 0x90, 0x9f, 0xa0, 0xbf, 0xc0, 0xc2];
+  const tails = [[], [0x80], [0xc0], [0xbf, 0xbf], [0x80, 0x41], [0x80, 0x80, 0x80]];
+  for (let lead = 0x80; lead <= 0xff; lead++)
+    for (const second of edges)
+      for (const tail of tails) {
+        const bytes = Buffer.from([0x22, lead, second, ...tail, 0x22]);
+        if (isUtf8(bytes)) checkedJson(bytes, 1);
+        else assert.throws(() => checkedJson(bytes, 1), /Invalid UTF-8/, bytes.toString('hex'));
+      }
+});

@@ -128,7 +128,7 @@ describe('at 512 MB, one user harms nobody', () => {
 
   test('with parts that take far more as values than as text, and a reader that would keep them', async () => {
     const as = await userToken('parts');
-    const client = await server.connect(as);
+    const client = await server.connect();
     const path = '/v1/ai-sdk/user.parts.a/stream';
     const add = (n: number) =>
       write(client, 'user.parts.a', 'part.add', {

@@ -1,13 +1,12 @@
 import type { Notice } from '../../actors/connection/outlet.ts';
 import type { Subscribed, SubscribeRequest } from '../../actors/connection/subscriptions.ts';
-import type { Identity } from '../../core/access/identity.ts';
 import { isRecord } from '../../core/access/shape.ts';
 import { envelopeOf, hasFields } from '../../core/envelope.ts';
 import type { Failure, RingcastError } from '../../core/errors.ts';
 import type { Message } from '../../core/message.ts';
 import type { Exchange } from '../http/exchange.ts';
 import { unfold } from '../ingress/folding.ts';
-import { EventStream } from '../sse/event-stream.ts';
+import type { EventStream } from '../sse/event-stream.ts';
 import { ResumableView, SHORT_ID_BYTES } from '../sse/resumable-view.ts';
 
 const LARGE_BYTES = 8 * 1024;
@@ -57,10 +56,6 @@ export abstract class DialectView extends ResumableView {
   protected abstract eventsOf(message: Message): readonly DialectEvent[];
   protected abstract gapEvent(topic: string): DialectEvent;
   protected abstract errorEvent(failure: Failure): DialectEvent;
-
-  async serve(exchange: Exchange, identity: Identity): Promise<void> {
-    await EventStream.serve(exchange, identity, this.request, this);
-  }
 
   subscribed(subscribed: Subscribed, stream: EventStream): void {
     // Spread out, so that the readers of a host that stops do not all come back in the same instant.

@@ -37,8 +37,12 @@ export async function readBody(
   let refusal: RingcastError | undefined;
   let stopReading: ((error: RingcastError) => void) | undefined;
   const holder: Holder = { giveWay: (limit) => stopReading?.((refusal = inputRefusal(limit))) };
-  const hold = (sizeBytes: number): void =>
-    inputBudget.enforce((claim = inputBudget.hold(tenant, holder, sizeBytes, claim)));
+  const hold = (sizeBytes: number): void => {
+    inputBudget.release(claim);
+    // It goes itself, rather than a larger one that may be half carried out.
+    if (!inputBudget.allows(tenant, sizeBytes)) return holder.giveWay('share');
+    inputBudget.enforce((claim = inputBudget.hold(tenant, holder, sizeBytes)));
+  };
   try {
     const sent = await collect(exchange, (sizeBytes, stop) => {
       stopReading = stop;
@@ -51,6 +55,11 @@ export async function readBody(
       hold(bytes.length);
       if (refusal === undefined) await shard.turns.take(tenant, WORK_MS.bytes(bytes.length));
       if (refusal) throw refusal;
+      exchange.bodyClaim = inputBudget.hold(
+        tenant,
+        { giveWay: () => exchange.response.destroy() },
+        bytes.length,
+      );
     }
     return toUtf8(bytes, /charset=([^;]+)/i.exec(exchange.header('content-type') ?? '')?.[1]);
   } finally {

@@ -2,6 +2,7 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import { WORK_MS } from '../../actors/turns.ts';
 import type { Identity } from '../../core/access/identity.ts';
 import { ERROR_STATUS, RingcastError } from '../../core/errors.ts';
+import type { Holder } from '../../core/limits/budget.ts';
 import { type Claim, ifUser, isUser, NOBODY, type Tenant } from '../../core/limits/shares.ts';
 import { senderOf } from '../../core/message.ts';
 import { type Context, holdUnread } from '../context.ts';
@@ -37,6 +38,8 @@ export class Exchange {
   params: Readonly<Record<string, string | undefined>> = {};
   /** Known once the request has been identified. */
   tenant = NOBODY;
+  /** A user's body, which the route holds parsed. */
+  bodyClaim: Claim<Holder> | undefined;
   #underWay: Claim<undefined> | undefined;
   #query: URLSearchParams | undefined;
 
@@ -102,6 +105,7 @@ export class Exchange {
   /** The route has returned. An event stream goes on as a connection, which has limits of its own. */
   handled(): void {
     this.context.userRequests.end(this.#underWay);
+    this.context.inputBudget.release(this.bodyClaim);
   }
 
   async identifyAdmin(): Promise<Identity> {

@@ -16,19 +16,36 @@ import { LogSkipper } from './log-skipper.ts';
 import { openAttempt } from './open-attempt.ts';
 
 /** Opens a link's stream, or takes it up again. Resolves when the backend has had its last word of it. */
-export async function runAttempt(
+export function runAttempt(
   link: StreamLink,
   stream: LinkedStream,
   frame: OpenFrame,
   identity: Promise<Identity>,
 ): Promise<void> {
+  // The frame may be large, so nothing that lasts as long as the stream may refer to it.
+  return report(
+    link,
+    stream,
+    frame.id,
+    identity,
+    identity.then((author) => carry(link, stream, frame, author)),
+  );
+}
+
+async function report(
+  link: StreamLink,
+  stream: LinkedStream,
+  id: string,
+  identity: Promise<Identity>,
+  carried: Promise<StreamOutcome>,
+): Promise<void> {
   const { context } = link;
   const { ref } = stream;
   try {
+    const outcome = await carried;
     const author = await identity;
-    const outcome = await carry(link, stream, frame, author);
     const { topic, isInterruption, ...fields } = outcome;
-    if (outcome.status === 'superseded') throw RingcastError.from(fenceFailure('superseded', frame.id));
+    if (outcome.status === 'superseded') throw RingcastError.from(fenceFailure('superseded', id));
     if (isInterruption) throw new RingcastError('unavailable', outcome.message!, 0);
     const ended = JSON.stringify({ type: 'ended', ref, ...fields });
     link.sendLarge(await withAnswer(context.shard, outcome, ended, ifUser(senderOf(author))));

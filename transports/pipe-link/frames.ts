@@ -1,6 +1,7 @@
 import type { StreamOutcome } from '../../actors/messages.ts';
 import { isRecord } from '../../core/access/shape.ts';
 import { RingcastError } from '../../core/errors.ts';
+import { parseMembers } from '../../core/json/command.ts';
 import { ANY_DEPTH, FieldReader } from '../../core/json/field-reader.ts';
 import { validator } from '../schema/compile.ts';
 import { BOOLEAN, object, STRING } from '../schema/shapes.ts';
@@ -10,6 +11,8 @@ import { PIPE_OPTIONS, type PipeOptions, SOURCE_OPTIONS, type SourceOptions } fr
 
 export const WINDOW_BYTES = 64 * 1024;
 export const MAX_MESSAGE_BYTES = 256 * 1024;
+/** So little is quick to parse, whatever its shape. */
+const PLAINLY_PARSED_BYTES = 32 * 1024;
 /** The first byte of a binary message, which no JSON text has. */
 export const RECORDS_MARK = 0;
 export const RECORD_HEADER_BYTES = 8;
@@ -55,12 +58,22 @@ const checkOpen = validator<OpenFrame>(
 export const checkSource = validator<SourceOptions>(object(SOURCE_OPTIONS));
 const reader = new FieldReader('metadata');
 
-/** `fields` are unchecked, and may be nested to any depth: what is wrong with them costs only their stream. */
-export function readFrame(bytes: Buffer): { type: unknown; ref: number; fields: object } {
+/**
+ * `fields` are unchecked: what is wrong with them costs only their stream. So they may be nested to any depth,
+ * except in a large frame that is not known to be a service's.
+ */
+export function readFrame(
+  bytes: Buffer,
+  isServices: boolean,
+): { type: unknown; ref: number; fields: object } {
   let parsed: unknown;
   try {
-    parsed = JSON.parse(bytes.toString());
-  } catch {
+    parsed =
+      isServices || bytes.length <= PLAINLY_PARSED_BYTES
+        ? JSON.parse(bytes.toString())
+        : parseMembers(bytes, ANY_DEPTH / 10);
+  } catch (error) {
+    if (error instanceof RingcastError) throw error;
     // The parser's own message quotes the frame, which may hold a token.
     throw new RingcastError('invalid_json', 'A frame is not valid JSON');
   }

@@ -31,7 +31,10 @@ export class LogSkipper implements JoinedSink {
     this.#awaited = log
       .map(contentOf)
       .filter(({ type }) => type !== RESUME_TYPE && !isOpeningType(type))
-      .map(({ type, data }) => ({ type, data: JSON.parse(data.toString()) as Logged['data'] }))
+      .map(({ type, data }) => ({
+        type,
+        data: isDeltaType(type) ? (JSON.parse(data.toString()) as Logged['data']) : {},
+      }))
       .filter(
         ({ type, data }) => statusAfter(type) === 'streaming' && !(isDeltaType(type) && data.content === ''),
       )

@@ -140,7 +140,7 @@ export class PipeLink implements LinkListener, StreamLink {
   }
 
   #command(bytes: Buffer): void {
-    const { type, ref, fields } = readFrame(bytes);
+    const { type, ref, fields } = readFrame(bytes, this.#link.isTrusted);
     if (type === 'ping') return this.write(frameOf(OPCODE.text, '{"type":"pong"}'));
     if (ref < 1 || ref > MAX_REF) throw invalid(`A frame needs a "ref" from 1 to ${MAX_REF}`);
     const stream = this.#streams.get(ref);

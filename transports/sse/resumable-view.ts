@@ -1,10 +1,11 @@
 import type { Notice } from '../../actors/connection/outlet.ts';
 import type { Subscribed, SubscribeRequest } from '../../actors/connection/subscriptions.ts';
+import type { Identity } from '../../core/access/identity.ts';
 import type { RingcastError } from '../../core/errors.ts';
 import type { Message } from '../../core/message.ts';
 import type { Exchange } from '../http/exchange.ts';
 import { Cursor } from './cursor.ts';
-import type { EventStream, EventView } from './event-stream.ts';
+import { EventStream, type EventView } from './event-stream.ts';
 
 /** An id up to this long, which has room for some 40 topics, goes with every event of a replay. */
 export const SHORT_ID_BYTES = 512;
@@ -12,7 +13,7 @@ export const SHORT_ID_BYTES = 512;
 /** A view whose events carry ids, so that a bare `EventSource` resumes by itself. */
 export abstract class ResumableView implements EventView {
   /** The request to subscribe with: the given one, resumed from `Last-Event-ID` if there is one. */
-  readonly request: SubscribeRequest;
+  protected request: SubscribeRequest;
   protected readonly cursor: Cursor;
   protected readonly isResumed: boolean;
 
@@ -21,6 +22,13 @@ export abstract class ResumableView implements EventView {
     this.cursor = new Cursor(request.topics);
     this.isResumed = Boolean(lastEventId);
     this.request = { ...request, ...(lastEventId && this.cursor.restore(lastEventId)) };
+  }
+
+  async serve(exchange: Exchange, identity: Identity): Promise<void> {
+    const { request } = this;
+    // Its names and positions may take megabytes, which are charged only until the route returns.
+    this.request = { topics: [], filter: request.filter };
+    await EventStream.serve(exchange, identity, request, this);
   }
 
   abstract subscribed(subscribed: Subscribed, stream: EventStream): void;

@@ -6,7 +6,6 @@ import type { Route } from '../http/route.ts';
 import { queryValidator } from '../schema/compile.ts';
 import { object, STRING, SUBSCRIBE } from '../schema/shapes.ts';
 import { subscribeRequestOf } from '../schema/subscribe-input.ts';
-import { EventStream } from './event-stream.ts';
 import { NativeView } from './native-view.ts';
 
 const JSON_TEXT = { ...STRING, description: 'As in the subscribe frame, as JSON' };
@@ -40,9 +39,8 @@ export const sseRoutes: Route[] = [
   },
 ];
 
-async function subscribe(exchange: Exchange, identity: Identity, input: object): Promise<void> {
-  const view = new NativeView(exchange, subscribeRequestOf(input));
-  await EventStream.serve(exchange, identity, view.request, view);
+function subscribe(exchange: Exchange, identity: Identity, input: object): Promise<void> {
+  return new NativeView(exchange, subscribeRequestOf(input)).serve(exchange, identity);
 }
 
 function readQuery(parameters: URLSearchParams): object {

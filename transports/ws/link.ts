@@ -3,7 +3,7 @@ import type { Duplex } from 'node:stream';
 import { type ErrorCode, RingcastError } from '../../core/errors.ts';
 import { isUser, type Tenant } from '../../core/limits/shares.ts';
 import type { Context } from '../context.ts';
-import { closings, Pacer } from '../pacer.ts';
+import { closings, Pacer, TURN_MS } from '../pacer.ts';
 import { type FrameListener, FrameReader, INVALID_TEXT, PROTOCOL_ERROR, TOO_BIG } from './frame-reader.ts';
 import { frameOf, OPCODE } from './frame-writer.ts';
 import { InputMeter } from './input-meter.ts';
@@ -18,7 +18,7 @@ const FIRST_FRAME_BYTES = 64 * 1024;
 /** A user's frames are read so many at a time, between which its turn may end. */
 const FRAMES_PER_READ = 64;
 /** Sockets that are nobody's yet share these turns, once they send more than a token and a few frames. */
-const strangers = new Pacer(4);
+const strangers = new Pacer(4, TURN_MS);
 const CLOSE_CODES: Partial<Record<ErrorCode, number>> = {
   invalid_token: 4001,
   token_expired: 4001,
@@ -86,12 +86,14 @@ export class Link implements FrameListener {
   #isHeld = false;
   /** What has arrived while it was, since the reader last caught up. */
   #heldBytes = 0;
+  /** The size of the frame that the listener is still handling, and holds parsed. */
+  #handledBytes = 0;
   /** Paused until its user's turn. */
   #isReadDue = false;
   #framesRead = 0;
   #bulkBytes = 0;
   /** A service's, and so read without turns. */
-  #isTrusted = false;
+  isTrusted = false;
   #isPongDue = false;
 
   /** `head` is what was read along with the handshake. */
@@ -119,13 +121,14 @@ export class Link implements FrameListener {
 
   resume(): void {
     this.#isHeld = false;
+    this.#handledBytes = 0;
     if (this.#meter === undefined) this.#read();
     else this.#readInTurn();
   }
 
   /** Says whose the socket is. `owner` is closed if a user holds too much of it. */
   chargeTo(tenant: Tenant, context: Context, owner: { close(error: RingcastError): void }): void {
-    if (!isUser(tenant)) return void (this.#isTrusted = true);
+    if (!isUser(tenant)) return void (this.isTrusted = true);
     this.#meter ??= new InputMeter(context, tenant, (error) => {
       this.#reader.discard();
       owner.close(error);
@@ -181,6 +184,7 @@ export class Link implements FrameListener {
   message(bytes: Buffer, start: number, end: number): void {
     this.#countFrame();
     this.#listener.frame(bytes, start, end);
+    if (this.#isHeld) this.#handledBytes = end - start;
   }
 
   control(opcode: number, payload: Buffer): void {
@@ -209,7 +213,7 @@ export class Link implements FrameListener {
 
   /** One that may yet show a token gets its first frame read at once. */
   #isStrangersBulk({ length }: Buffer): boolean {
-    if (this.#isTrusted || length <= MAX_HELD_BYTES) return false;
+    if (this.isTrusted || length <= MAX_HELD_BYTES) return false;
     return (this.#bulkBytes += length) > FIRST_FRAME_BYTES || this.#closeTimer !== undefined;
   }
 
@@ -234,7 +238,9 @@ export class Link implements FrameListener {
 
   #account(): void {
     const { socket } = this;
-    this.#meter?.holds(socket.destroyed ? 0 : this.#reader.heldBytes + socket.readableLength);
+    this.#meter?.holds(
+      socket.destroyed ? 0 : this.#handledBytes + this.#reader.heldBytes + socket.readableLength,
+    );
   }
 
   #read(): void {
@@ -250,7 +256,7 @@ export class Link implements FrameListener {
   }
 
   #countFrame(): void {
-    if (!this.#isTrusted && ++this.#framesRead >= FRAMES_PER_READ) this.#reader.isPaused = true;
+    if (!this.isTrusted && ++this.#framesRead >= FRAMES_PER_READ) this.#reader.isPaused = true;
   }
 }
 
