@@ -19,6 +19,8 @@ export const WORK_MS = {
   frame: 0.02,
   verdict: 0.02,
   request: 0.3,
+  /** Taking one up, and closing it. */
+  socket: 0.5,
   /** A call to `AUTHZ_URL`. */
   inquiry: 1,
   /** A post to `WEBHOOK_URL`. */

@@ -4,14 +4,17 @@ const [QUOTE, COMMA, BRACKET, BACKSLASH, BRACE] = Buffer.from('",[\\{');
 /** Parsing so little needs no leave, and a provider's delta is no longer. */
 const SMALL_CHARS = 4096;
 /** Building so many takes some milliseconds, in a step that nothing can interrupt. */
-export const MAX_VALUES = 50_000;
+const MAX_VALUES = 50_000;
+/** So does passing on an event of this size, which is about a frame's. A file costs far less. */
+const MAX_TEXT_CHARS = 1024 * 1024;
+const NOT_BASE64 = /[^\w+/=:;,.-]/;
 /** What the heap needs for a value, or to join a piece to a string. */
 const VALUE_BYTES = 32;
 
 /**
  * An upper bound on what a decoder holds, for a body that a user sends. Readers keep too many things to count
  * each, so all of the body counts, except the small events that were deltas and nothing else. What a reader
- * keeps of those, it says through `keep`. Each method that counts values throws past `MAX_VALUES`.
+ * keeps of those, it says through `keep`. Each method that counts values throws past these limits.
  */
 export class Footprint {
   sizeBytes = 0;
@@ -44,19 +47,26 @@ export class Footprint {
   }
 
   #countValues(json: string): void {
-    let count = 0;
+    let [count, textChars] = [0, json.length];
     for (let at = 0; at < json.length && count <= MAX_VALUES; at++) {
       const char = json.charCodeAt(at);
-      if (char === QUOTE) at = closingQuote(json, at);
-      else if (char === COMMA || char === BRACKET || char === BRACE) count++;
+      if (char === COMMA || char === BRACKET || char === BRACE) count++;
+      if (char !== QUOTE) continue;
+      const start = at + 1;
+      at = closingQuote(json, at);
+      if (textChars > MAX_TEXT_CHARS && at - start > SMALL_CHARS && !NOT_BASE64.test(json.slice(start, at)))
+        textChars -= at - start;
     }
     this.sizeBytes += count * VALUE_BYTES;
     if ((this.#valueCount += count) > MAX_VALUES)
-      throw new BodyError(
-        'stream_too_large',
-        `A user's pipe may have ${MAX_VALUES} JSON values besides deltas`,
-      );
+      throw tooLarge(`A user's pipe may have ${MAX_VALUES} JSON values besides deltas`);
+    if (textChars > MAX_TEXT_CHARS)
+      throw tooLarge(`A user's event may have ${MAX_TEXT_CHARS} characters besides base64`);
   }
+}
+
+function tooLarge(message: string): BodyError {
+  return new BodyError('stream_too_large', message);
 }
 
 function closingQuote(json: string, opening: number): number {

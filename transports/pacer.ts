@@ -40,8 +40,8 @@ export class Pacer {
   }
 
   /** Resolves in the caller's turn. */
-  turn(): Promise<void> {
-    return new Promise((resolve) => this.run(resolve));
+  turn(source?: string): Promise<void> {
+    return new Promise((resolve) => this.run(resolve, source));
   }
 
   get #isSpent(): boolean {

@@ -193,7 +193,8 @@ export class ConnectionActor {
     if (this.isClosed) return;
     this.isClosed = true;
     this.#cancelExpiry?.();
-    this.subscriptions.close(error !== undefined);
+    // All of a token's connections expire at once, and none of them has to make room.
+    this.subscriptions.close(error !== undefined && error.code !== 'token_expired');
     this.#publisher?.close();
     this.#registry.closed(this);
     try {

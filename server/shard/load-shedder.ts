@@ -60,7 +60,7 @@ export class LoadShedder implements AdmissionControl {
     const perSecond = this.#config.settings.rateLimitSubscribe;
     const key = `subscribe:${identity.kind === 'user' ? identity.id : id}`;
     const waitMs = perSecond === 0 ? 0 : rates.take(key, perSecond, runtime.now());
-    if (waitMs === 0) return this.#subscribes.turn();
+    if (waitMs === 0) return this.#subscribes.turn(tenant);
     return refuseSoon(
       new RingcastError('rate_limited', `The limit is ${perSecond} subscribes a second`, waitMs),
     );

@@ -63,11 +63,29 @@ describe('at 512 MB, one user harms nobody', () => {
   for (const [n, [name, body]] of Object.entries(COSTLY_BODIES).entries()) {
     test(`with a pipe of ${name}`, async () => {
       const noticedNothing = await bystander(server);
-      const { code, message } = await pipe(`user.dense.t${n}`, await userToken('dense'), body);
+      const { code, message } = await pipe(
+        `user.dense.t${n}`,
+        await userToken('dense'),
+        body,
+        /Bedrock/.test(name) ? 'format=bedrock' : '',
+      );
       assert.deepEqual([code, /JSON values/.test(message)], ['stream_too_large', true]);
       await noticedNothing();
     });
   }
+
+  test('with an event of megabytes, unless those are a file', async () => {
+    const as = await userToken('large');
+    const send = (text: string) =>
+      pipe(
+        'user.large.a',
+        as,
+        line('tool.result', { call_id: 'c', result: text.repeat(550_000) }) + line('message.complete', {}),
+        '',
+      );
+    assert.match((await send('a ')).message, /besides base64/);
+    assert.equal((await send('aa')).status, 'completed');
+  });
 
   test("a service's pipe has no such limit", async () => {
     const body = `${line('tool.result', { call_id: 'c', result: list(60_000, () => 0) })}${line('message.complete', {})}`;
@@ -134,10 +152,10 @@ describe('at 512 MB, one user harms nobody', () => {
 test("a user's bodies and frames stay in its share until they have been handled", async (t) => {
   const release = Promise.withResolvers();
   const hook = await startAuthority(t, () => release.promise);
-  const limits = { maxMemory: '64MB', maxBatchBytes: '1MB', maxMessageBytes: '100KB' };
+  const limits = { maxMemory: '128MB', maxBatchBytes: '1MB' };
   await using server = await startTestServer({ ...limits, authzUrl: hook.url, authzTimeout: 60 });
   const [noticedNothing, as] = [await bystander(server), await userToken('waiter')];
-  const request = (n: number) => ({ topics: [`chat.session.s${n}`], pad: 'x'.repeat(400_000) });
+  const request = (n: number) => ({ topics: [`chat.session.s${n}`], pad: 'x'.repeat(800_000) });
   const post = (n: number) => server.http('POST', '/v1/subscribe', { token: as, body: request(n) });
   const first = post(0);
   (await server.connect(as)).send({ type: 'subscribe', ...request(1) });

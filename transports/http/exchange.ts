@@ -9,6 +9,7 @@ import { type Context, holdUnread } from '../context.ts';
 import { openings, Pacer } from '../pacer.ts';
 import { serializer } from '../schema/compile.ts';
 import { FAILURE } from '../schema/shapes.ts';
+import { sourceOf } from './wire/first-read.ts';
 import { serviceSockets } from './wire/pipelining.ts';
 
 /** How long a client may go on sending a body that has been answered, so that it gets to read the answer. */
@@ -76,7 +77,7 @@ export class Exchange {
       this.header('authorization') || (source === 'header or query' ? this.query.get('token') : undefined);
     if (!token)
       throw new RingcastError('unauthenticated', 'Send a token or an API key as "Authorization: Bearer …"');
-    if (this.#isEventSource()) await openings.turn();
+    if (this.#isEventSource()) await openings.turn(sourceOf(token));
     const { authenticate, userRequests, shard } = this.context;
     const identity = await authenticate(token, this.request.socket);
     if (identity.kind === 'service') serviceSockets.add(this.request.socket);

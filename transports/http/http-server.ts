@@ -5,12 +5,13 @@ import { type Turns, WORK_MS } from '../../actors/turns.ts';
 import type { Claim, Tenant } from '../../core/limits/shares.ts';
 import { type Context, holdUnread, refusalOf, type TransportSettings } from '../context.ts';
 import { Pacer, TURN_MS } from '../pacer.ts';
+import { corsLinesFor } from './cors.ts';
 import { pathOf } from './exchange.ts';
 import type { Guard } from './guard.ts';
 import { refuseBrokenRequest, refuseSlowRequest, refuseSocket } from './raw-refusal.ts';
 import type { Route } from './route.ts';
 import { Router } from './router.ts';
-import { claimedSource, handOver, handOverLater, onFirstRead } from './wire/first-read.ts';
+import { claimedSource, handOver, handOverLater, onFirstRead, sourceOf } from './wire/first-read.ts';
 import { Http2Acceptor } from './wire/http2.ts';
 import { MAX_HEADER_BYTES } from './wire/limits.ts';
 import { pacePipelining } from './wire/pipelining.ts';
@@ -90,8 +91,7 @@ export class HttpServer {
   #serveHttp1(socket: Socket): void {
     onFirstRead(socket, this.#context.settings.requestTimeoutMs, refuseSlowRequest, (bytes) => {
       const user = this.#context.userRequests.busySenderOf(bytes);
-      if (user !== undefined && this.#context.shard.turns.isSpent(user))
-        return void this.#parseInTurn(socket, bytes, user);
+      if (user !== undefined) return void this.#serveInTurn(socket, bytes, user);
       const request = readPlainUpgrade(bytes, socket);
       if (request) return this.#upgrade(request, socket, NO_BYTES);
       const [server, pacer] = [this.#http1, this.#firstRequests];
@@ -113,20 +113,24 @@ export class HttpServer {
   }
 
   /** To parse a request, and even to refuse it then, costs more than all else that a new socket does. */
-  async #parseInTurn(socket: Socket, bytes: Buffer, user: Tenant): Promise<void> {
-    const { userRequests, shard } = this.#context;
+  async #serveInTurn(socket: Socket, bytes: Buffer, user: Tenant): Promise<void> {
+    const { userRequests, shard, settings } = this.#context;
     let underWay: Claim<undefined> | undefined;
     try {
       socket.pause();
       underWay = userRequests.claim(user);
       const release = holdUnread(this.#context, user, bytes.length);
-      const parse = handOverLater(this.#http1, socket, bytes);
+      const request = readPlainUpgrade(bytes, socket);
+      const serve = request
+        ? () => this.#upgrade(request, socket, NO_BYTES)
+        : handOverLater(this.#http1, socket, bytes);
       shard.hurry();
-      await shard.turns.take(user, WORK_MS.request);
+      await shard.turns.take(user, WORK_MS.socket);
       release();
-      parse();
+      serve();
     } catch (thrown) {
-      const refuse = (): void => refuseSocket(socket, refusalOf(this.#context, thrown));
+      const refuse = (): void =>
+        refuseSocket(socket, refusalOf(this.#context, thrown), corsLinesFor(settings.corsOrigins, bytes));
       this.#inCrowd(socket.removeAllListeners('resume'), refuse, user);
     } finally {
       userRequests.end(underWay);
@@ -135,17 +139,18 @@ export class HttpServer {
 
   #upgrade(request: RequestHead, socket: Duplex, head: Buffer): void {
     const { guard, upgrade } = this.#options;
-    const mustWait = this.#handshakes.isFull;
-    if (mustWait) socket.pause();
-    this.#handshakes.run(() => {
+    if (this.#handshakes.isFull) socket.pause();
+    const wasPaused = socket.isPaused();
+    const shake = (): void => {
       try {
         guard(request, pathOf(request.url));
         upgrade(request, socket, head);
       } catch (thrown) {
         refuseSocket(socket, refusalOf(this.#context, thrown));
       }
-      if (mustWait) socket.resume();
-    });
+      if (wasPaused) socket.resume();
+    };
+    this.#handshakes.run(shake, sourceOf(request.headers.authorization ?? request.url ?? ''));
   }
 
   readonly #handle = async (request: IncomingMessage, response: ServerResponse): Promise<void> => {

@@ -5,10 +5,12 @@ import type { Framing } from '../../actors/connection/framing.ts';
 import { Outbox } from '../../actors/connection/outbox.ts';
 import type { Notice, Outlet } from '../../actors/connection/outlet.ts';
 import { WORK_MS } from '../../actors/turns.ts';
+import type { Identity } from '../../core/access/identity.ts';
 import { RingcastError } from '../../core/errors.ts';
-import type { Message } from '../../core/message.ts';
+import { type Message, senderOf } from '../../core/message.ts';
 import { type Context, refusalOf } from '../context.ts';
 import { maxRequestBytes } from '../http/body.ts';
+import { sourceOf } from '../http/wire/first-read.ts';
 import { openings } from '../pacer.ts';
 import { frameOf, OPCODE } from './frame-writer.ts';
 import { closeCodeOf, Link, type LinkListener } from './link.ts';
@@ -94,11 +96,11 @@ export class Session implements Outlet, LinkListener {
     const known = this.connection;
     try {
       // A new token has every subscription checked again, and so counts as a subscribe.
-      await (known ? shard.admission?.subscribing(known) : openings.turn());
+      await (known ? shard.admission?.subscribing(known) : openings.turn(sourceOf(token)));
       const identity = await this.context.authenticate(token, this.#link.socket);
       if (this.#closed) return;
       if (known) known.reauthenticate(identity);
-      else this.connection = await shard.connections.open(identity, this, this.#protocol.limits);
+      else this.connection = await this.#open(identity, token);
     } catch (thrown) {
       const error = refusalOf(this.context, thrown);
       this.#protocol.refuseToken(error);
@@ -182,6 +184,18 @@ export class Session implements Outlet, LinkListener {
     if (this.#closed) return;
     this.refuse(error);
     this.#hangUp(error);
+  }
+
+  /** A user that goes on connecting past its limit does so in its own turns. */
+  async #open(identity: Identity, token: string): Promise<ConnectionActor> {
+    const { shard, userRequests } = this.context;
+    try {
+      return await shard.connections.open(identity, this, this.#protocol.limits);
+    } catch (thrown) {
+      if (identity.kind === 'user' && (thrown as RingcastError).code === 'connection_limit')
+        userRequests.noteBusy(token, senderOf(identity));
+      throw thrown;
+    }
   }
 
   #recognize(recognizers: readonly Recognizer[], frame: Buffer): void {
