@@ -5,9 +5,8 @@ const [QUOTE, COMMA, BRACKET, BACKSLASH, BRACE] = Buffer.from('",[\\{');
 const SMALL_CHARS = 4096;
 /** Building so many takes some milliseconds, in a step that nothing can interrupt. */
 const MAX_VALUES = 50_000;
-/** So does passing on an event of this size, which is about a frame's. A file costs far less. */
-const MAX_TEXT_CHARS = 1024 * 1024;
-const NOT_BASE64 = /[^\w+/=:;,.-]/;
+/** So does passing on an event of this size, which is about a frame's. */
+const MAX_CHARS = 1024 * 1024;
 /** What the heap needs for a value, or to join a piece to a string. */
 const VALUE_BYTES = 32;
 
@@ -47,21 +46,17 @@ export class Footprint {
   }
 
   #countValues(json: string): void {
-    let [count, textChars] = [0, json.length];
+    if (json.length > MAX_CHARS)
+      throw tooLarge(`One event of a user's pipe may have ${MAX_CHARS} characters`);
+    let count = 0;
     for (let at = 0; at < json.length && count <= MAX_VALUES; at++) {
       const char = json.charCodeAt(at);
-      if (char === COMMA || char === BRACKET || char === BRACE) count++;
-      if (char !== QUOTE) continue;
-      const start = at + 1;
-      at = closingQuote(json, at);
-      if (textChars > MAX_TEXT_CHARS && at - start > SMALL_CHARS && !NOT_BASE64.test(json.slice(start, at)))
-        textChars -= at - start;
+      if (char === QUOTE) at = closingQuote(json, at);
+      else if (char === COMMA || char === BRACKET || char === BRACE) count++;
     }
     this.sizeBytes += count * VALUE_BYTES;
     if ((this.#valueCount += count) > MAX_VALUES)
       throw tooLarge(`A user's pipe may have ${MAX_VALUES} JSON values besides deltas`);
-    if (textChars > MAX_TEXT_CHARS)
-      throw tooLarge(`A user's event may have ${MAX_TEXT_CHARS} characters besides base64`);
   }
 }
 
@@ -70,9 +65,7 @@ function tooLarge(message: string): BodyError {
 }
 
 function closingQuote(json: string, opening: number): number {
-  let at = json.indexOf('"', opening + 1);
-  if (at > 0 && json.charCodeAt(at - 1) !== BACKSLASH) return at;
-  for (at = opening + 1; at < json.length && json.charCodeAt(at) !== QUOTE; at++)
-    if (json.charCodeAt(at) === BACKSLASH) at++;
+  let at = opening + 1;
+  for (; at < json.length && json.charCodeAt(at) !== QUOTE; at++) if (json.charCodeAt(at) === BACKSLASH) at++;
   return at;
 }

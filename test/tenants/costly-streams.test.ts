@@ -17,6 +17,7 @@ const line = (type: string, data: object) => `${JSON.stringify({ type, data })}\
 const call = (piece: object) => chunk({ tool_calls: [{ index: 0, id: 'c', function: piece }] });
 
 const COSTLY_BODIES = {
+  'an event of over a megabyte': sse(chunk({ content: 'a'.repeat(2 ** 20) })),
   'an event of empty objects': `data: {"object":"chat.completion.chunk","choices":[],"a":${empties(99_999)}}\n\n`,
   'a Bedrock event that holds one': ['{"type":"message_start","message":{}}', `{"a":${empties(99_999)}}`]
     .map((json) => `{"chunk":{"bytes":"${btoa(json)}"}}`)
@@ -69,26 +70,13 @@ describe('at 512 MB, one user harms nobody', () => {
         body,
         /Bedrock/.test(name) ? 'format=bedrock' : '',
       );
-      assert.deepEqual([code, /JSON values/.test(message)], ['stream_too_large', true]);
+      assert.deepEqual([code, /user's pipe/.test(message)], ['stream_too_large', true]);
       await noticedNothing();
     });
   }
 
-  test('with an event of megabytes, unless those are a file', async () => {
-    const as = await userToken('large');
-    const send = (text: string) =>
-      pipe(
-        'user.large.a',
-        as,
-        line('tool.result', { call_id: 'c', result: text.repeat(550_000) }) + line('message.complete', {}),
-        '',
-      );
-    assert.match((await send('a ')).message, /besides base64/);
-    assert.equal((await send('aa')).status, 'completed');
-  });
-
   test("a service's pipe has no such limit", async () => {
-    const body = `${line('tool.result', { call_id: 'c', result: list(60_000, () => 0) })}${line('message.complete', {})}`;
+    const body = `${line('tool.result', { call_id: 'c', result: list(600_000, () => 0) })}${line('message.complete', {})}`;
     assert.equal((await pipe('wide', serviceToken, body)).status, 'completed');
   });
 

@@ -116,11 +116,19 @@ export class Inputs {
     return random.pick<object | undefined>(choices) ?? { resume: resume() };
   }
 
-  /** A model's answer: many tiny tokens, a few large ones, or lines that are none. */
+  /** A model's answer: many tiny tokens, a few large ones, ones that cannot be merged, or lines that are none. */
   answer(): Buffer {
     const token = (content: string): string => `${JSON.stringify({ type: 'token', data: { content } })}\n`;
     const chunk = 'data: {"choices":[{"delta":{"content":"x"}}]}\n\n';
-    const line = this.#random.pick([token('x'), token('x'.repeat(200 * KB)), chunk, ':\n', 'x']);
+    const result = (value: unknown): string =>
+      `${JSON.stringify({ type: 'tool.result', data: { call_id: 'c', result: value } })}\n`;
+    const line = this.#random.pick([
+      ...[token('x'), chunk, ':\n', 'x'].map((short) => () => short),
+      () => token('x'.repeat(this.#random.pick([200, 1000]) * KB)),
+      () => token('x') + token('x').replace('token', 'reasoning'),
+      () => result(this.bulk(this.#random.pick([70, 1000]) * KB)),
+      () => result('é"'.repeat(100 * KB)),
+    ])();
     return Buffer.from(line.repeat(Math.ceil((this.#random.pick([64, 4096]) * KB) / line.length)));
   }
 }

@@ -185,7 +185,7 @@ export const MOVES: Record<string, (turn: Turn) => Promise<void> | void> = {
 
   pipes({ tenant, random, inputs }) {
     const [body, ends] = [inputs.answer(), random.chance(0.7)];
-    for (let left = 10; left > 0; left--) {
+    for (let left = body.length < 100 * KB ? random.pick([10, 100]) : 10; left > 0; left--) {
       const pipe = tenant.open('POST', `/v1/topics/${inputs.topic()}/streams`);
       if (ends) pipe.end(body);
       else pipe.write(body);
@@ -197,7 +197,14 @@ export const MOVES: Record<string, (turn: Turn) => Promise<void> | void> = {
     const refs = list(random.pick([5, 500]), (n) => n + 1);
     const open = (ref: number): object => {
       const stream = { topic: inputs.topic(), id: `s${random.below(300)}`, attempt: `a${Date.now()}` };
-      return { type: 'open', ref, token: tenant.token, ...stream, returning: random.chance(0.2) };
+      return {
+        type: 'open',
+        ref,
+        token: tenant.token,
+        ...stream,
+        returning: random.chance(0.2),
+        pad: ref <= 3 ? inputs.bulk(250 * KB) : undefined,
+      };
     };
     await tenant.ask(line, ...refs.map(open));
     for (let round = 0; round < 8; round++, await sleep(20)) {
