@@ -1,6 +1,7 @@
 import { RingcastError } from '../core/errors.ts';
 import { hashText } from '../core/hash.ts';
 import type { Draft } from '../core/message.ts';
+import type { Loss } from '../core/streams/loss.ts';
 import { Bundle } from './publishing/bundle.ts';
 import { OpenBundles } from './publishing/open-bundles.ts';
 import type { ActorMessage, Answer, Query, ShardQuery, ToTopic, TopicQuery } from './messages.ts';
@@ -82,6 +83,15 @@ export class Mailbox {
   tell(message: ToTopic, home = this.homeOf(message.topic)): void {
     this.#sendBundle(message.topic);
     this.send(home, message);
+  }
+
+  /** Resolves once the topic's shard knows of it, or has died. */
+  report(loss: Loss, isPaid: boolean): Promise<unknown> {
+    const home = this.homeOf(loss.topic);
+    this.#sendBundle(loss.topic);
+    return new Promise((done) =>
+      this.send(home, { kind: 'loss', replyTo: this.expect(home, done), loss, isPaid }),
+    );
   }
 
   broadcast(message: ActorMessage): void {

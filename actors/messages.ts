@@ -6,6 +6,7 @@ import type { Tenant } from '../core/limits/shares.ts';
 import type { Stamp } from '../core/message-id.ts';
 import type { Draft, Message, Position } from '../core/message.ts';
 import type { Member, PresenceSnapshot, PresenceUpdate } from '../core/presence.ts';
+import type { Loss } from '../core/streams/loss.ts';
 import type { StreamPage } from '../core/streams/stream-list.ts';
 import type { Bulletin, Discovery, TopicInfo } from './bridge/bridge.ts';
 
@@ -17,6 +18,8 @@ export type ActorMessage =
   | { kind: 'answer'; replyTo: number; value: unknown }
   | { kind: 'receipt'; replyTo: number; stamp: Stamp }
   | { kind: 'refusal'; replyTo: number; failure: Failure }
+  /** To the topic's shard. With `isPaid`, its producer has written to the stream, and so may end it for free. */
+  | { kind: 'loss'; replyTo: number; loss: Loss; isPaid: boolean }
   | { kind: 'unwatch'; pattern: string }
   /** These members' connections have shown life: pairs of topic and client id. */
   | { kind: 'seen'; members: [topic: string, clientId: string][] }

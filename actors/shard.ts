@@ -3,7 +3,7 @@ import type { AccessPolicy } from '../core/access/identity.ts';
 import { RingcastError } from '../core/errors.ts';
 import type { Limits } from '../core/limits/limits.ts';
 import type { RateTable } from '../core/limits/rate-table.ts';
-import { USER_SHARE } from '../core/limits/shares.ts';
+import { isUser, USER_SHARE } from '../core/limits/shares.ts';
 import type { AdmissionControl } from './admission-control.ts';
 import { Quotas } from './quotas.ts';
 import type { Bridge, BridgeHost } from './bridge/bridge.ts';
@@ -222,6 +222,8 @@ export class Shard implements MailboxOwner {
         return this.mailbox.settle(message.replyTo, RingcastError.from(message.failure));
       case 'query':
         return this.#answer(from, message.query, message.replyTo);
+      case 'loss':
+        return this.#lose(from, message);
       case 'unwatch':
         return this.topics.unwatch(message.pattern, from);
       case 'holdings':
@@ -249,6 +251,14 @@ export class Shard implements MailboxOwner {
   watchPeer(peer: number): () => boolean {
     const generation = this.#generations[peer];
     return () => this.#generations[peer] !== generation;
+  }
+
+  /** A user hears back in its turn, as with a query, since no rate limit holds back what has been refused. */
+  #lose(from: number, { loss, isPaid, replyTo }: Extract<ActorMessage, { kind: 'loss' }>): void {
+    const answer = (): void => this.mailbox.send(from, { kind: 'answer', replyTo, value: null });
+    this.topics.lose(loss, isPaid, () =>
+      isUser(loss.sender) ? this.turns.run(loss.sender, answer) : answer(),
+    );
   }
 
   #answer(from: number, query: Query, replyTo: number): void {

@@ -4,6 +4,7 @@ import type { Tenant } from '../../core/limits/shares.ts';
 import type { Stamp } from '../../core/message-id.ts';
 import type { Draft, Position } from '../../core/message.ts';
 import type { Member } from '../../core/presence.ts';
+import type { Loss } from '../../core/streams/loss.ts';
 import type { Reply } from '../reply.ts';
 
 /**
@@ -136,6 +137,8 @@ export interface TopicListener {
 export type Signal =
   | { kind: 'alive'; streamId: string }
   | { kind: 'watched' }
+  /** A message was refused when the topic stood at `after`, and its stream may go on through any host. */
+  | { kind: 'loss'; loss: Loss; after: Position }
   /** To the host that holds the member. */
   | { kind: 'update'; member: Member };
 

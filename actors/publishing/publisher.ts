@@ -4,8 +4,17 @@ import type { Limits } from '../../core/limits/limits.ts';
 import type { RateTable } from '../../core/limits/rate-table.ts';
 import { ifUser } from '../../core/limits/shares.ts';
 import type { Stamp } from '../../core/message-id.ts';
-import { type Draft, draftOf, jsonBytes, senderOf } from '../../core/message.ts';
-import { isOpeningType } from '../../core/streams/events.ts';
+import { type Draft, senderOf } from '../../core/message.ts';
+import { statusAfter } from '../../core/streams/events.ts';
+import {
+  breakOf,
+  type Cause,
+  draftBy,
+  failureOf,
+  fingerprintOf,
+  LOST_IN_BREAK,
+  type Writer,
+} from '../../core/streams/loss.ts';
 import { checkStreamId, namedStream, streamIdOf } from '../../core/streams/stream-data.ts';
 import { checkTopic } from '../../core/topic.ts';
 import type { Mailbox } from '../mailbox.ts';
@@ -17,7 +26,7 @@ import type { Runtime } from '../runtime.ts';
 import type { Bundle } from './bundle.ts';
 import type { Producers } from './producers.ts';
 import { RefusedStreams } from './refused-streams.ts';
-import { WrittenStreams } from './written-streams.ts';
+import { type UnreadFrame, WrittenStreams } from './written-streams.ts';
 
 export type PublishRequest = Omit<Draft, 'sender' | 'stream' | 'ends'>;
 
@@ -29,9 +38,13 @@ export type PublisherNotice =
 
 type Allowance = 'publish' | 'presence' | 'early-stop';
 
+/** Twice the topics that a connection is known to write to. */
+const MAX_DROPPED_STREAMS = 20_000;
+
 const RESERVED_TYPES = new Set(['presence.join', 'presence.leave', 'presence.update', 'presence.count']);
 
-const LOST_IN_BREAK = { code: 'producer_disconnected', message: "its producer's connection broke" };
+/** A message that is refused for these would be taken later. After any other, its producer can only leave it out. */
+const PASSING_CAUSES = new Set(['rate_limited', 'stream_limit']);
 
 export interface PublisherDeps {
   readonly mailbox: Mailbox;
@@ -57,6 +70,8 @@ export class Publisher {
   #streams: WrittenStreams | undefined;
   /** Absent with a connection, and until it is needed. */
   #refused: RefusedStreams | undefined;
+  /** The streams that `drop` has seen to. */
+  #broken: Set<string> | undefined;
 
   /** `attempt` tells apart the stream producers that share an identity and have no connection. */
   constructor(deps: PublisherDeps, identity: Identity, attempt = '') {
@@ -85,10 +100,13 @@ export class Publisher {
         if (!unanswered.delete(lost)) return;
         const message = 'A shard of the server was replaced; recent publishes with no "ref" may be lost';
         const error = new RingcastError('unavailable', message);
-        publisher.failStreams(error, (topic) => deps.mailbox.homeOf(topic) === lost);
+        for (const [topic, id] of streams.unanswered((each) => deps.mailbox.homeOf(each) === lost))
+          void publisher.lose(topic, id, error);
         notify({ kind: 'refused', error });
       },
     });
+    // Made only to account for frames that came after the close.
+    if (connection.isClosed) publisher.close();
     return publisher;
   }
 
@@ -118,23 +136,60 @@ export class Publisher {
     }
   }
 
-  /** Throws `error`. A producer that does not wait for it goes on writing, so its stream would complete with a hole. */
+  /** Throws `error`, or rejects with it once the message's stream knows what it lacks. */
   refuse(
     { topic, type, data }: Pick<PublishRequest, 'topic' | 'type' | 'data'>,
     error: unknown,
     isAnswered: boolean,
-  ): never {
-    if (!(error instanceof RingcastError) || error.code === 'invalid_topic') throw error;
-    const id = namedStream(type, data);
-    if (id !== undefined && !isAnswered) this.#failStream(topic, id, error);
-    else if (id !== undefined && this.#streams === undefined)
-      (this.#refused ??= new RefusedStreams()).add(topic, id, error);
-    throw error;
+  ): Promise<never> {
+    const id = error instanceof RingcastError && this.#isTopic(topic) ? namedStream(type, data) : undefined;
+    if (id === undefined) throw error;
+    const cause = error as RingcastError;
+    const reject = (): Promise<never> => Promise.reject(cause);
+    if (!isAnswered) return this.lose(topic, id, cause).then(reject);
+    if (this.#streams === undefined) (this.#refused ??= new RefusedStreams()).add(topic, id, cause);
+    if (!PASSING_CAUSES.has(cause.code) || statusAfter(type) !== 'streaming') throw error;
+    const loss = { ...this.#writer(topic, id), cause: cause.toJSON(), awaited: fingerprintOf(type, data) };
+    return this.#deps.mailbox.report(loss, false).then(reject);
   }
 
-  /** A frame was lost that may have been part of any stream in these topics. None of them may now complete. */
-  failStreams(cause: RingcastError, isMeant: (topic: string) => boolean = () => true): void {
-    for (const [topic, id] of this.#streams?.unanswered(isMeant) ?? []) this.#failStream(topic, id, cause);
+  /** A message of this stream is lost for good. An ending is free only for a stream that has been paid for. */
+  async lose(topic: string, id: string, { code, message }: Cause): Promise<void> {
+    if (!this.#isTopic(topic)) return;
+    const loss = { ...this.#writer(topic, id), cause: { code, message } };
+    await this.#deps.mailbox.report(loss, this.#streams?.ended(topic, id) ?? false);
+  }
+
+  /** None of the streams that the frame may have been part of can complete, even one that it would have begun. */
+  loseUnread(frame: UnreadFrame): void {
+    const { runtime, limits } = this.#deps;
+    if (frame.topic !== undefined && !this.#isTopic(frame.topic)) return;
+    for (const [topic, id] of this.#streams!.missed(frame, runtime.now() + limits.streamIdleTimeoutMs))
+      void this.lose(topic, id, frame.cause);
+  }
+
+  /**
+   * The server has closed the connection, and has dropped this message, which had no `ref`. The producer may come back
+   * and fill the hole, through any host, so it is marked in the stream's log. That is done once for each stream.
+   */
+  drop({ topic, type, data }: Pick<PublishRequest, 'topic' | 'type' | 'data'>, cause: RingcastError): void {
+    const id =
+      this.#isTopic(topic) && statusAfter(type) === 'streaming' ? namedStream(type, data) : undefined;
+    const broken = (this.#broken ??= new Set<string>());
+    if (id === undefined || broken.has(`${topic} ${id}`) || broken.size >= MAX_DROPPED_STREAMS) return;
+    // A mark would open a stream that has not begun, so it needs all that the message itself would have.
+    const mayOpen = (): boolean =>
+      cause.code === 'unavailable' &&
+      this.#deps.access.allows(this.identity, 'publish', topic) === true &&
+      this.#waitMs('publish') === 0;
+    if (this.#streams!.has(topic, id) || mayOpen()) return this.#markBreak(topic, id);
+    broken.add(`${topic} ${id}`);
+    void this.lose(topic, id, cause);
+  }
+
+  /** The same, where nobody can tell which messages were still on their way. */
+  dropUnseen(): void {
+    for (const [topic, id] of this.#streams!.unanswered()) this.#markBreak(topic, id);
   }
 
   /**
@@ -176,7 +231,7 @@ export class Publisher {
     }
     this.spend('early-stop');
     const home = mailbox.homeOf(topic);
-    const stop = this.#ending(topic, streamId, 'stream.cancelled', { reason }, '');
+    const stop = draftBy({ ...this.#writer(topic, streamId), producer: '' }, 'stream.cancelled', { reason });
     return promised<Stamp>((reply) => mailbox.publish(home, stop, mailbox.expect(home, reply))).then(
       () => 'cancelled',
       (error: RingcastError) => (error.code === 'unavailable' ? Promise.reject(error) : ask()),
@@ -268,40 +323,43 @@ export class Publisher {
     const { id: streamId, producer } = stream!;
     const query = { topic, streamId, producer, data: data.toString(), by: ifUser(this.#sender) };
     if (!(await mailbox.askTopic({ ask: 'hasLost', ...query }))) return;
-    const failure = this.#failure(topic, streamId, LOST_IN_BREAK);
+    const failure = failureOf(this.#writer(topic, streamId), LOST_IN_BREAK);
     await promised<Stamp>((reply) => mailbox.publish(home, failure, mailbox.expect(home, reply)));
   }
 
-  /** An ending is free only for a stream that has been paid for. Any other fails with its next message. */
-  #failStream(topic: string, id: string, cause: RingcastError): void {
+  #markBreak(topic: string, id: string): void {
     const { mailbox } = this.#deps;
-    if (this.#streams?.ended(topic, id))
-      mailbox.publish(mailbox.homeOf(topic), this.#failure(topic, id, cause), this.#refusalsTo);
-    else this.#streams?.damage(topic, id, cause);
+    const broken = (this.#broken ??= new Set<string>());
+    if (broken.has(`${topic} ${id}`)) return;
+    broken.add(`${topic} ${id}`);
+    mailbox.publish(mailbox.homeOf(topic), breakOf(this.#writer(topic, id)), this.#refusalsTo);
+    mailbox.tell({ kind: 'producerLeft', topic, producer: this.#producer });
   }
 
-  #failure(topic: string, id: string, { code, message }: { code: string; message: string }): Draft {
-    const fields = { code, message: `A message of the stream was lost: ${message}` };
-    return this.#ending(topic, id, 'stream.error', fields, this.#producer);
+  #writer(topic: string, streamId: string): Writer {
+    return { topic, streamId, sender: this.#sender, producer: this.#producer };
   }
 
-  #ending(topic: string, id: string, type: string, fields: object, producer: string): Draft {
-    const stream = { id, producer, cancelUnwatchedMs: 0 };
-    return draftOf(topic, type, jsonBytes({ stream_id: id, ...fields }), this.#sender, { stream });
+  #isTopic(topic: string): boolean {
+    try {
+      checkTopic(topic, this.#deps.limits.maxTopicLength);
+      return true;
+    } catch {
+      return false;
+    }
   }
 
   #send(draft: Draft, home: number, reply: Reply<Stamp> | undefined): void {
-    const { mailbox, observer } = this.#deps;
+    const { mailbox, observer, runtime } = this.#deps;
     const { topic, stream } = draft;
     if (stream && reply && this.#streams === undefined)
       reply = (this.#refused ??= new RefusedStreams()).admit(draft, stream.id, reply);
     this.spend('publish');
     if (stream !== undefined && this.#streams !== undefined) {
-      const damage = this.#streams.takeDamage(topic, stream.id);
+      const missed = this.#streams.missedBefore(draft, stream.id, reply === undefined, runtime.now);
       // It goes first, so that the topic refuses this message and all that follow it.
-      if (damage && !isOpeningType(draft.type))
-        mailbox.publish(home, this.#failure(topic, stream.id, damage), this.#refusalsTo);
-      else this.#streams.wrote(topic, stream.id, reply === undefined, isOpeningType(draft.type));
+      if (missed) void this.lose(topic, stream.id, missed);
+      else this.#streams.wrote(topic, stream.id, draft.type, reply === undefined);
     }
     if (reply === undefined) this.#unansweredHomes?.add(home);
     observer.published?.(this.identity, draft);

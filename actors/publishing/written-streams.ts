@@ -1,22 +1,36 @@
-import type { RingcastError } from '../../core/errors.ts';
+import { isOpeningType, statusAfter } from '../../core/streams/events.ts';
+import { type Cause, fingerprintOf } from '../../core/streams/loss.ts';
 
 /** Streams in further topics of one connection end by their idle timeout, not by its disconnect. */
 const MAX_TOPICS = 10_000;
-const MAX_DAMAGED = 1000;
+const MAX_UNREAD_TOPICS = 16;
+const ANY_TOPIC = '';
 
 interface Written {
   /** Some message went with no wish for an answer. */
   isUnanswered: boolean;
   /** This connection wrote the attempt's opening. */
   hasOpened: boolean;
+  /** It wrote more than that. */
+  hasContent: boolean;
 }
 
-/** The streams that one connection is writing, and those of which it has lost a message. */
+/** A frame that was lost, and that does not show which stream it was part of. */
+export interface UnreadFrame {
+  readonly cause: Cause;
+  /** Absent if it could have been for any. */
+  readonly topic?: string | undefined;
+  /** If so, it is not held against a producer that asks for answers: that one will miss its answer. */
+  readonly mayHaveRef: boolean;
+}
+
+/** The streams that one connection is writing, and which of them a frame that was lost may have been part of. */
 export class WrittenStreams {
   readonly #maxPerTopic: number;
   /** By topic and id. */
   readonly #open = new Map<string, Map<string, Written>>();
-  #damaged: Map<string, RingcastError> | undefined;
+  /** By topic, the latest unread frame, until it is too long ago to have begun a stream. */
+  #unread: Map<string, UnreadFrame & { until: number }> | undefined;
 
   constructor(maxPerTopic: number) {
     this.#maxPerTopic = maxPerTopic;
@@ -26,17 +40,21 @@ export class WrittenStreams {
     return this.#open.keys();
   }
 
-  wrote(topic: string, id: string, isUnanswered: boolean, hasOpened: boolean): void {
+  wrote(topic: string, id: string, type: string, isUnanswered: boolean): void {
     const ids = this.#open.get(topic);
-    const written = ids?.get(id);
-    if (written) {
-      written.isUnanswered ||= isUnanswered;
-      written.hasOpened ||= hasOpened;
-    } else if (ids === undefined) {
-      if (this.#open.size < MAX_TOPICS) this.#open.set(topic, new Map([[id, { isUnanswered, hasOpened }]]));
+    const written = ids?.get(id) ?? { isUnanswered, hasOpened: false, hasContent: false };
+    written.isUnanswered ||= isUnanswered;
+    if (isOpeningType(type)) written.hasOpened = true;
+    else written.hasContent = true;
+    if (ids === undefined) {
+      if (this.#open.size < MAX_TOPICS) this.#open.set(topic, new Map([[id, written]]));
     } else if (ids.size < this.#maxPerTopic) {
-      ids.set(id, { isUnanswered, hasOpened });
+      ids.set(id, written);
     }
+  }
+
+  has(topic: string, id: string): boolean {
+    return this.#open.get(topic)?.has(id) ?? false;
   }
 
   hasOpened(topic: string, id: string): boolean {
@@ -52,25 +70,46 @@ export class WrittenStreams {
   }
 
   /** The open streams whose producer would not know which of its messages was lost. */
-  unanswered(isMeant: (topic: string) => boolean): [topic: string, id: string][] {
-    return [...this.#open]
-      .filter(([topic]) => isMeant(topic))
-      .flatMap(([topic, ids]) =>
-        [...ids].flatMap(([id, { isUnanswered }]): [string, string][] => (isUnanswered ? [[topic, id]] : [])),
-      );
+  unanswered(isMeant: (topic: string) => boolean = () => true): [topic: string, id: string][] {
+    return this.#select(this.topics, (topic, { isUnanswered }) => isUnanswered && isMeant(topic));
   }
 
-  /** A message was lost before any had landed. */
-  damage(topic: string, id: string, cause: RingcastError): void {
-    const damaged = (this.#damaged ??= new Map<string, RingcastError>()).set(`${topic} ${id}`, cause);
-    if (damaged.size > MAX_DAMAGED) damaged.delete(damaged.keys().next().value!);
+  /** Returns the open streams that the frame may have been part of. */
+  missed(frame: UnreadFrame, until: number): [topic: string, id: string][] {
+    const unread = (this.#unread ??= new Map<string, UnreadFrame & { until: number }>());
+    const key = frame.topic !== undefined && unread.size < MAX_UNREAD_TOPICS ? frame.topic : ANY_TOPIC;
+    unread.set(key, { ...frame, until });
+    return this.#select(
+      frame.topic === undefined ? this.topics : [frame.topic],
+      (_topic, { isUnanswered, hasContent }) => isUnanswered || !hasContent || !frame.mayHaveRef,
+    );
   }
 
-  takeDamage(topic: string, id: string): RingcastError | undefined {
-    if (this.#damaged === undefined) return undefined;
-    const key = `${topic} ${id}`;
-    const cause = this.#damaged.get(key);
-    if (this.#damaged.delete(key) && this.#damaged.size === 0) this.#damaged = undefined;
-    return cause;
+  /** Why a message may not be the first of its stream, though it is the first here. An `index` of 0 shows that it is. */
+  missedBefore(
+    { topic, type, data }: { topic: string; type: string; data: Buffer },
+    id: string,
+    isUnanswered: boolean,
+    now: () => number,
+  ): Cause | undefined {
+    const unread = this.#unread;
+    if (unread === undefined || this.has(topic, id) || isOpeningType(type)) return undefined;
+    for (const [key, { until }] of unread) if (until <= now()) unread.delete(key);
+    if (unread.size === 0) this.#unread = undefined;
+    const frame = unread.get(topic) ?? unread.get(ANY_TOPIC);
+    const isSpared = frame?.mayHaveRef && !isUnanswered;
+    const givesUp = statusAfter(type) === 'failed' || statusAfter(type) === 'cancelled';
+    return frame && !isSpared && !givesUp && fingerprintOf(type, data).index !== 0 ? frame.cause : undefined;
+  }
+
+  #select(
+    topics: Iterable<string>,
+    isMeant: (topic: string, written: Written) => boolean,
+  ): [topic: string, id: string][] {
+    return [...topics].flatMap((topic) =>
+      [...(this.#open.get(topic) ?? [])].flatMap(([id, written]): [string, string][] =>
+        isMeant(topic, written) ? [[topic, id]] : [],
+      ),
+    );
   }
 }

@@ -16,6 +16,7 @@ import type { PatternIndex } from '../../core/pattern-index.ts';
 import type { Member } from '../../core/presence.ts';
 import { statusAfter } from '../../core/streams/events.ts';
 import { MAX_STOP_BYTES } from '../../core/streams/fence.ts';
+import type { Loss } from '../../core/streams/loss.ts';
 import { shardOfProducer } from '../../core/streams/producer-key.ts';
 import type { Bridge, Signal, TopicInfo, TopicLink, TopicListener } from '../bridge/bridge.ts';
 import type { Glimpse, ToTopic } from '../messages.ts';
@@ -126,6 +127,11 @@ export class TopicActor implements TopicListener, StreamsTopic {
     if (this.#deps.bridge.forgetsHistory) this.follow();
     if (draft.stream === undefined) this.link.append(draft, done);
     else this.#streams().append(draft, draft.stream, done, isUnanswered);
+  }
+
+  lose(loss: Loss, done: () => void): void {
+    this.askedBy(loss.sender);
+    this.#streams().lose(loss, done);
   }
 
   askedBy(tenant: Tenant): void {
@@ -259,6 +265,7 @@ export class TopicActor implements TopicListener, StreamsTopic {
   }
 
   signal(signal: Signal): void {
+    if (signal.kind === 'loss') return this.#streams().hearLoss(signal.loss, signal.after);
     if (signal.kind !== 'update') return this.streams?.hear(signal);
     const { member } = signal;
     if (this.#holds(member.client_id)) this.setMember(member, this.roster!.entry(member.client_id)!.shard);

@@ -2,11 +2,20 @@ import { RingcastError } from '../../core/errors.ts';
 import type { History } from '../../core/history/history.ts';
 import type { Limits } from '../../core/limits/limits.ts';
 import { newEpoch, type Stamp } from '../../core/message-id.ts';
-import { type Draft, draftOf, jsonBytes, type StreamTag, SYSTEM_SENDER } from '../../core/message.ts';
+import {
+  type Draft,
+  draftOf,
+  isUser,
+  jsonBytes,
+  type Position,
+  type StreamTag,
+  SYSTEM_SENDER,
+} from '../../core/message.ts';
 import { isDeltaType, isOpeningType, statusAfter } from '../../core/streams/events.ts';
 import { fenceFailure } from '../../core/streams/fence.ts';
+import { failureOf, fingerprintOf, type Loss } from '../../core/streams/loss.ts';
 import { hasLostMessage } from '../../core/streams/lost-message.ts';
-import { PIPE_PREFIX, shardOfProducer } from '../../core/streams/producer-key.ts';
+import { kindOfProducer, shardOfProducer } from '../../core/streams/producer-key.ts';
 import type { Signal, TopicLink } from '../bridge/bridge.ts';
 import type { Mailbox } from '../mailbox.ts';
 import type { StreamOutcome } from '../messages.ts';
@@ -15,7 +24,7 @@ import type { Reply } from '../reply.ts';
 import { type Runtime, TICK_MS } from '../runtime.ts';
 import type { Audience } from './audience.ts';
 import type { HistoryBudget } from './history-budget.ts';
-import { Holes } from './holes.ts';
+import type { Hole, Holes } from './holes.ts';
 import { type Ending, LOG_LOST, OpenStreams, type OpenStreamsListener, outcomeOf } from './open-streams.ts';
 import { Streak } from './streak.ts';
 import type { StreamEviction } from './stream-eviction.ts';
@@ -26,6 +35,7 @@ const WATCHED_INTERVAL_MS = 500;
 /** How long streams that are going well are left alone. A pass over thousands of them stalls the shard. */
 const MAX_REST_MS = 1000;
 const MAX_TICK_MS = MAX_REST_MS + 2 * TICK_MS;
+const NO_HOLES: readonly Hole[] = [];
 
 interface EndedBy {
   readonly sender?: string;
@@ -38,6 +48,7 @@ export interface StreamsDeps {
   readonly limits: Limits;
   readonly budget: HistoryBudget;
   readonly streamEviction: StreamEviction;
+  readonly holes: Holes;
   readonly observer: ShardObserver;
   readonly hostId: string;
 }
@@ -48,6 +59,7 @@ export interface StreamsTopic {
   readonly link: TopicLink;
   readonly audience: Audience;
   readonly history: History | undefined;
+  readonly position: Position;
   readonly account: Pick<TopicAccount<unknown>, 'openingRefusal' | 'historyRefusal' | 'payerOf' | 'wrote'>;
   follow(): void;
   sync(done: (error?: RingcastError) => void): void;
@@ -64,7 +76,8 @@ export class TopicStreams implements OpenStreamsListener {
   #appending = 0;
   /** Tasks that wait for the appends that were under way when they came. */
   #afterAppends: { left: number; task: () => void }[] | undefined;
-  #holes: Holes | undefined;
+  /** Until then the topic is followed for a stream that has a hole, and may yet open on another host. */
+  #followedUntil = 0;
   /** The stream that was last given another's place, until it opens. Its first messages may follow before that. */
   #placedId: string | undefined;
   #tickedAt = 0;
@@ -86,13 +99,12 @@ export class TopicStreams implements OpenStreamsListener {
 
   /** How long it needs no tick. */
   get restMs(): number {
-    if (this.#holes !== undefined) return 0;
     if (this.count === 0) return Infinity;
     return this.#actor.link.isCurrent ? Math.min(MAX_REST_MS, this.#open.restMs) : 0;
   }
 
   get isBusy(): boolean {
-    return this.count > 0 || this.#holes !== undefined || this.#appending > 0;
+    return this.count > 0 || this.#appending > 0 || this.#deps.runtime.now() < this.#followedUntil;
   }
 
   hasAttempt(streamId: string, attempt: string, sender: string): boolean {
@@ -108,9 +120,30 @@ export class TopicStreams implements OpenStreamsListener {
       const since = (first?.timestamp ?? log.lastTimestamp) - this.#deps.limits.streamResumeGraceMs;
       reply(hasLostMessage(log, producer, data, this.#actor.link.mayHaveLost(since)));
     };
-    const task = (): void => this.#actor.sync((error) => (error ? reply(error) : judge()));
-    if (this.#appending === 0) task();
-    else (this.#afterAppends ??= []).push({ left: this.#appending, task });
+    this.#catchUp((error) => (error ? reply(error) : judge()));
+  }
+
+  /** A message was lost on its way here. Its producer waits for `done`, so that nothing later is taken for earlier. */
+  lose(loss: Loss, done: () => void): void {
+    if (loss.awaited === undefined) {
+      this.#fail(this.#noteHole(loss));
+      return done();
+    }
+    this.#catchUp((error) => {
+      const status = this.#actor.history?.stream(loss.streamId)?.status ?? 'streaming';
+      if (!error && status !== 'streaming') return done();
+      const after = error ? undefined : this.#actor.position;
+      this.#noteHole(loss, after);
+      if (after) this.#actor.link.signal({ kind: 'loss', loss, after });
+      done();
+    });
+  }
+
+  /** If the stream has gone on meanwhile, only the host that refused the message can tell with what. */
+  hearLoss(loss: Loss, after: Position): void {
+    const { history } = this.#actor;
+    if (history?.epoch === after.epoch && (history.stream(loss.streamId)?.lastOffset ?? 0) <= after.offset)
+      this.#noteHole(loss, after);
   }
 
   /** With `isUnanswered`, the producer does not wait to hear whether the message landed. */
@@ -119,19 +152,16 @@ export class TopicStreams implements OpenStreamsListener {
     if (!this.#streak?.admits(draft) || this.#deps.budget.isExhausted) {
       // A producer's host follows the topic, to hear of a cancel or a retry.
       this.#actor.follow();
-      if (this.#holes?.bars(draft.type, stream))
-        return done(RingcastError.from(fenceFailure('lost', stream.id)));
+      if (this.#meetsHole(draft, stream)) return done(RingcastError.from(fenceFailure('lost', stream.id)));
       const refusal = ends ? undefined : this.#refusal(draft, stream);
-      if (refusal?.code === 'stream_limit' && isUnanswered) this.#noteHole(stream, false);
+      if (refusal?.code === 'stream_limit') this.#refused(draft, stream, refusal, isUnanswered);
       if (refusal) return done(refusal);
     }
     this.#appending++;
     this.#actor.link.append(draft, (result) => {
       this.#appending--;
-      if (result instanceof RingcastError && result.code === 'unavailable') this.#noteHole(stream, ends);
-      else if (isOpeningType(draft.type)) this.#holes?.mend(stream);
-      if (ends && !(result instanceof RingcastError))
-        this.#deps.observer.streamEnded?.(outcomeOf(draft, stream.id));
+      if (!(result instanceof RingcastError)) this.#landed(draft, stream);
+      else if (result.code === 'unavailable') this.#refused(draft, stream, result, isUnanswered);
       done(result);
       if (this.#afterAppends) this.#countAppend(this.#afterAppends);
     });
@@ -160,7 +190,12 @@ export class TopicStreams implements OpenStreamsListener {
   observe(draft: Draft, stream: StreamTag, pastAt?: number): void {
     const before = this.count;
     this.#open.observe(draft, stream, this.#deps.runtime.now(), pastAt);
-    if (pastAt === undefined && isDeltaType(draft.type)) this.#beginStreak(draft, stream);
+    const { holes, runtime } = this.#deps;
+    if (holes.of(draft, stream.id)) {
+      // Later, since the bridge is in the middle of this entry.
+      for (const hole of holes.entered(draft, stream, this.#actor.position, pastAt !== undefined))
+        runtime.defer(() => holes.find(hole.loss) === hole && this.#fail(hole));
+    } else if (pastAt === undefined && isDeltaType(draft.type)) this.#beginStreak(draft, stream);
     if (this.count !== before || isOpeningType(draft.type)) this.#actor.keepTicking();
     if (this.count === before) return;
     if (stream.id === this.#placedId) this.#placedId = undefined;
@@ -221,7 +256,7 @@ export class TopicStreams implements OpenStreamsListener {
     this.#actor.link.signal({ kind: 'alive', streamId });
   }
 
-  hear(signal: Exclude<Signal, { kind: 'update' }>): void {
+  hear(signal: Exclude<Signal, { kind: 'update' | 'loss' }>): void {
     const now = this.#deps.runtime.now();
     if (signal.kind === 'alive') this.#open.alive(signal.streamId, now);
     else this.#open.watched(now + WATCHED_INTERVAL_MS * 2);
@@ -235,11 +270,8 @@ export class TopicStreams implements OpenStreamsListener {
 
   tick(now: number): void {
     const elapsedMs = Math.min(now - this.#tickedAt, MAX_TICK_MS);
-    const holes = this.#holes;
     this.#tickedAt = now;
     if (this.#streak) this.#hearStreak(this.#streak);
-    if (holes) this.#open.markBroken((producer, id) => holes.has(id, producer), now);
-    if (holes?.expire(now)) this.#holes = undefined;
     if (!this.#actor.link.isCurrent) return this.#open.excuse(elapsedMs);
     if (this.#open.mindsWatchers && this.#actor.audience.readers > 0) {
       this.#open.watched(now);
@@ -253,7 +285,7 @@ export class TopicStreams implements OpenStreamsListener {
 
   #beginStreak(draft: Draft, stream: StreamTag): void {
     const log = this.#actor.history?.latestStream;
-    if (log?.id === stream.id && this.#holes === undefined)
+    if (log?.id === stream.id)
       this.#streak = new Streak(draft, stream, log, this.#deps.limits.streamMaxBytes);
   }
 
@@ -262,25 +294,86 @@ export class TopicStreams implements OpenStreamsListener {
     streak.hasNews = false;
   }
 
+  /** Calls back once the log has all that was appended before. */
+  #catchUp(done: (error?: RingcastError) => void): void {
+    const task = (): void => this.#actor.sync(done);
+    if (this.#appending === 0) task();
+    else (this.#afterAppends ??= []).push({ left: this.#appending, task });
+  }
+
   #countAppend(waiting: { left: number; task: () => void }[]): void {
     const still = waiting.filter((each) => --each.left > 0);
     this.#afterAppends = still.length > 0 ? still : undefined;
     for (const { left, task } of waiting) if (left === 0) task();
   }
 
+  /** A stream's failure goes ahead of the message, which the fence then refuses. Returns whether to refuse it here. */
+  #meetsHole(draft: Draft, { id, producer }: StreamTag): boolean {
+    const { holes } = this.#deps;
+    let isShutOut = false;
+    for (const hole of holes.of(draft, id) ?? NO_HOLES) {
+      if (isOpeningType(draft.type)) holes.delete(hole);
+      else if (hole.bars(draft.type, producer)) {
+        isShutOut ||= hole.shutsOut && producer === hole.loss.producer;
+        this.#fail(hole);
+      }
+    }
+    return isShutOut;
+  }
+
+  #landed(draft: Draft, stream: StreamTag): void {
+    if (statusAfter(draft.type) !== 'streaming')
+      this.#deps.observer.streamEnded?.(outcomeOf(draft, stream.id));
+    else this.#deps.holes.landed(draft, stream);
+  }
+
   /**
-   * A REST producer waits for each answer, and may send the message again. So may a connection whose
-   * ending failed. For any other, more is on its way already.
+   * A producer that waits for each answer may send the message again. But after `unavailable` a connection or a pipe
+   * has more on its way already, unless the message was a connection's ending.
    */
-  #noteHole(stream: StreamTag, ends: boolean): void {
-    const { producer } = stream;
-    if (producer === '' || producer.startsWith('rest:') || (ends && !producer.startsWith(PIPE_PREFIX)))
-      return;
+  #refused(draft: Draft, { id, producer }: StreamTag, cause: RingcastError, isUnanswered: boolean): void {
+    const { topic, type, data, sender } = draft;
+    const loss = { topic, streamId: id, sender, producer, cause: cause.toJSON() };
+    const kind = kindOfProducer(producer);
+    const isEnding = statusAfter(type) !== 'streaming';
+    if (cause.code === 'stream_limit' && !isUnanswered) {
+      if (kind !== 'pipe') this.#noteHole({ ...loss, awaited: fingerprintOf(type, data) });
+    } else if (kind === 'pipe' || (kind === 'connection' && !isEnding)) {
+      const hole = this.#noteHole(loss);
+      hole.shutsOut = true;
+      if (cause.code === 'stream_limit') this.#fail(hole);
+      else this.#break(hole);
+    }
+  }
+
+  #noteHole(loss: Loss, after?: Position): Hole {
+    const { holes, limits, runtime } = this.#deps;
+    const now = runtime.now();
     this.endStreak();
-    (this.#holes ??= new Holes()).add(
-      stream,
-      this.#deps.runtime.now() + this.#deps.limits.streamIdleTimeoutMs,
-    );
+    // A user could so have any number of topics followed, by messages that cost it nothing.
+    if (!isUser(loss.sender)) this.#followedUntil = now + limits.streamIdleTimeoutMs;
+    return holes.add(loss, now + limits.streamMaxDurationMs, after);
+  }
+
+  /** The hole stays until the fence has answered, so that no message gets past a failure that was lost too. */
+  #fail(hole: Hole): void {
+    const { streamId, sender, producer, cause } = hole.loss;
+    if (kindOfProducer(producer) === 'pipe') return this.#break(hole);
+    const isOverShare = !this.ids.includes(streamId) && this.#actor.account.historyRefusal(sender);
+    if (hole.isSettled || isOverShare) return;
+    hole.isFinal = true;
+    const failure = failureOf(hole.loss, cause);
+    this.append(failure, failure.stream!, (result) => {
+      if (result instanceof RingcastError && result.code === 'unavailable') return this.#break(hole);
+      hole.isSettled = true;
+      if (!hole.shutsOut) this.#deps.holes.delete(hole);
+    });
+  }
+
+  /** Has the attempt ended as soon as the bridge takes an ending, unless it is a pipe's that can be sent again. */
+  #break({ loss }: Hole): void {
+    const isMeant = (producer: string, id: string) => id === loss.streamId && producer === loss.producer;
+    this.#open.markBroken(isMeant, this.#deps.runtime.now());
     this.#actor.keepTicking();
   }
 

@@ -1,5 +1,6 @@
 import { RingcastError } from '../../core/errors.ts';
 import { PatternIndex } from '../../core/pattern-index.ts';
+import type { Loss } from '../../core/streams/loss.ts';
 import { matchesSegments } from '../../core/topic.ts';
 import type { Bridge, TopicInfo } from '../bridge/bridge.ts';
 import type { Matches, ToTopic } from '../messages.ts';
@@ -7,6 +8,7 @@ import type { Board } from '../ring/board.ts';
 import { TICK_MS } from '../runtime.ts';
 import { Eviction } from './eviction.ts';
 import { HistoryBudget } from './history-budget.ts';
+import { Holes } from './holes.ts';
 import { StreamEviction } from './stream-eviction.ts';
 import { TopicActor, type TopicDeps } from './topic-actor.ts';
 import { TopicShares } from './topic-shares.ts';
@@ -18,7 +20,7 @@ const SCANNED_CHARACTERS_PER_TURN = 128 * 1024;
 
 interface TopicsDeps extends Omit<
   TopicDeps,
-  'budget' | 'streamEviction' | 'ticking' | 'shares' | 'watchers'
+  'budget' | 'streamEviction' | 'ticking' | 'shares' | 'watchers' | 'holes'
 > {
   readonly board: Board;
   readonly bridge: Bridge;
@@ -45,6 +47,7 @@ export class Topics {
       budget,
       shares,
       streamEviction,
+      holes: new Holes(),
       watchers: this.#watchers,
       ticking: this.#ticking,
     };
@@ -71,6 +74,15 @@ export class Topics {
     actor?.receive(from, message);
     if (isFarewell && actor?.isListed === false)
       this.#eviction.trimIdle(actor.account.tenant, SHED_PER_MESSAGE);
+  }
+
+  /** A message that was refused for good may have been forbidden, so no actor is made for it. */
+  lose(loss: Loss, isPaid: boolean, done: () => void): void {
+    const { holes, runtime, limits } = this.#deps;
+    if (isPaid || loss.awaited) return this.actor(loss.topic).lose(loss, done);
+    holes.add(loss, runtime.now() + limits.streamMaxDurationMs);
+    this.find(loss.topic)?.streams?.endStreak();
+    done();
   }
 
   /** Watching begins before the listing, so that no topic can fall between the two. */
@@ -127,6 +139,7 @@ export class Topics {
       this.#tidy(this.#sweep.next().value, now, 'expire');
     // A parked iterator keeps every earlier table of its Map alive, and the retired actors in them.
     if (this.count === 0) this.#sweep = this.#round();
+    this.#deps.holes.expire(now);
     this.budget.exchange();
     this.#eviction.tick(SWEEP_PER_TICK);
     this.#reportHoldings();

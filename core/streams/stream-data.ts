@@ -39,6 +39,19 @@ export function namedStream(type: string, data: Buffer): string | undefined {
   return id !== undefined && STREAM_ID.test(id) ? id : undefined;
 }
 
+/** The stream that text seems to name, though it is no valid JSON. */
+export function mentionedStream(text: Buffer): string | undefined {
+  const id = mentioned(text, 'stream_id');
+  return id !== undefined && STREAM_ID.test(id) ? id : undefined;
+}
+
+/** The short string that follows a key in such text. */
+export function mentioned(text: Buffer, key: string): string | undefined {
+  const at = text.indexOf(`"${key}"`);
+  const start = at + key.length + 2;
+  return at < 0 ? undefined : /^\s*:\s*"([^"\\]*)"/.exec(text.toString('utf8', start, start + 256))?.[1];
+}
+
 /** Whether an opening's data asks for a new attempt even if the last was stopped. */
 export function regenerates(data: Buffer): boolean {
   const { regenerate } = reader.fields;

@@ -65,7 +65,7 @@ export const publishRoutes: Route[] = [
         await readBody(exchange, context.settings.maxBatchBytes),
       ).entries()) {
         try {
-          const request = readItem(context, publisher, item);
+          const request = await readItem(context, publisher, item);
           const idempotencyKey = request.idempotencyKey ?? (key && `${key}#${index}`);
           const { stamp } = await submit(context, publisher, { ...request, idempotencyKey });
           results.push(stamp.then(receiptOf, refuse));
@@ -113,7 +113,7 @@ function readMessage({ shard }: Context, bytes: Buffer, topic?: string): Publish
 }
 
 /** An item that is refused for its form may still say which stream it was part of. */
-function readItem(context: Context, publisher: Publisher, bytes: Buffer): PublishRequest {
+function readItem(context: Context, publisher: Publisher, bytes: Buffer): PublishRequest | Promise<never> {
   try {
     return readMessage(context, bytes);
   } catch (thrown) {

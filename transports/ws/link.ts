@@ -51,6 +51,8 @@ export interface LinkListener {
   write(frame: Buffer): void;
   /** Tells the client of input that never became a message. */
   refuse(error: RingcastError): void;
+  /** The client's close frame has been read, and so has all that it sent. */
+  peerClosed?(): void;
   /** Called before the link writes its close frame, and perhaps again. */
   closed(): void;
 }
@@ -191,6 +193,7 @@ export class Link implements FrameListener {
     this.#countFrame();
     if (opcode === OPCODE.ping) return this.#listener.write(frameOf(OPCODE.pong, payload));
     if (opcode !== OPCODE.close) return;
+    this.#listener.peerClosed?.();
     const code = payload.length >= 2 ? payload.readUInt16BE() : NORMAL_CLOSURE;
     if (payload.length === 1 || !maySend(code)) this.close(PROTOCOL_ERROR, '');
     else this.close(isUtf8(payload.subarray(2)) ? code : INVALID_TEXT, '');

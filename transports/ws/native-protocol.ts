@@ -4,9 +4,10 @@ import type { PublishRequest } from '../../actors/publishing/publisher.ts';
 import type { Reply } from '../../actors/reply.ts';
 import { quote, RingcastError } from '../../core/errors.ts';
 import { parseCommand } from '../../core/json/command.ts';
-import { type Field, FieldReader } from '../../core/json/field-reader.ts';
+import { ANY_DEPTH, type Field, FieldReader } from '../../core/json/field-reader.ts';
 import { newEpoch, type Stamp } from '../../core/message-id.ts';
 import type { Message } from '../../core/message.ts';
+import { mentionedStream, namedStream } from '../../core/streams/stream-data.ts';
 import { checkPattern } from '../../core/topic.ts';
 import { refusalOf } from '../context.ts';
 import { pagesOf, withEnvelopes } from '../schema/envelope-list.ts';
@@ -71,43 +72,52 @@ export class NativeProtocol implements Protocol {
 
   #read(bytes: Buffer, start: number, end: number): Promise<void> | undefined {
     const { fields } = reader;
+    let ref: Ref;
+    let request: PublishRequest | undefined;
     try {
-      this.#readFields(bytes, start, end);
-      const ref = refOf(fields.ref);
-      return this.#dispatch(bytes, start, end, ref)?.catch((thrown) => this.#fail(thrown, ref));
+      reader.readObject('A frame', bytes, this.#session.context.shard.limits.maxJsonDepth, start, end);
+      ref = refOf(fields.ref);
+      if (this.#session.connection && fields.type.text() === 'publish')
+        request = publishRequestOf(fields.topic.text(), fields.message_type, fields);
     } catch (thrown) {
       // A `ref` that stood before the fault in the JSON has been read, and is still echoed.
-      this.#fail(thrown, isRef(fields.ref) ? refOf(fields.ref) : undefined);
+      ref = isRef(fields.ref) ? refOf(fields.ref) : undefined;
+      this.#fail(thrown, ref);
+      return ref === undefined ? this.#lose(bytes.subarray(start, end), thrown) : undefined;
+    }
+    try {
+      const handling = request
+        ? this.#publish(request, start, end, ref)
+        : this.#dispatch(bytes, start, end, ref);
+      return handling?.catch((thrown) => this.#fail(thrown, ref));
+    } catch (thrown) {
+      this.#fail(thrown, ref);
       return undefined;
     }
   }
 
-  #readFields(bytes: Buffer, start: number, end: number): void {
-    try {
-      reader.readObject('A frame', bytes, this.#session.context.shard.limits.maxJsonDepth, start, end);
-    } catch (thrown) {
-      this.#failStreams(thrown);
-      throw thrown;
-    }
-  }
-
-  /** A publish that could not be read may have been part of any stream in its topic, if that much was read. */
-  #failStreams(thrown: unknown): void {
-    const { type, topic, ref } = reader.fields;
-    if (!(thrown instanceof RingcastError) || ref.present || (type.text() !== 'publish' && !topic.present))
-      return;
+  /** Holds a malformed publish against the stream that it shows, or else against any that it may have been part of. */
+  #lose(frame: Buffer, cause: unknown): Promise<void> | undefined {
+    const { connection } = this.#session;
+    if (connection === undefined || !(cause instanceof RingcastError)) return undefined;
+    const isWhole = readsWhole(frame);
+    const { type, topic, message_type: messageType, data } = reader.fields;
+    if (type.isString ? type.text() !== 'publish' : isWhole && !topic.present) return undefined;
     const named = topic.text();
-    this.#session.connection?.publisher.failStreams(thrown, (each) => (named ?? each) === each);
+    const hasStreamType = isWhole && messageType.isString && data.present;
+    const id = hasStreamType ? namedStream(messageType.text()!, data.raw()) : mentionedStream(frame);
+    if (id !== undefined && named !== undefined) return connection.publisher.lose(named, id, cause);
+    if (isWhole && id === undefined) return undefined;
+    connection.publisher.loseUnread({ cause, topic: named, mayHaveRef: !isWhole && frame.includes('"ref"') });
+    return undefined;
   }
 
-  #requestOf(): PublishRequest {
-    const { fields } = reader;
-    try {
-      return publishRequestOf(fields.topic.text(), fields.message_type, fields);
-    } catch (thrown) {
-      this.#failStreams(thrown);
-      throw thrown;
-    }
+  dropped(frame: Buffer | undefined, cause: RingcastError): void {
+    const { publisher } = this.#session.connection!;
+    const { type, topic, message_type: messageType, data, ref } = reader.fields;
+    if (frame === undefined || !readsWhole(frame)) return publisher.dropUnseen();
+    if (type.text() === 'publish' && !isRef(ref) && topic.isString && messageType.isString && data.present)
+      publisher.drop({ topic: topic.text()!, type: messageType.text()!, data: data.raw() }, cause);
   }
 
   message(message: Message): void {
@@ -135,7 +145,6 @@ export class NativeProtocol implements Protocol {
     const session = this.#session;
     const { connection } = session;
     const type = reader.fields.type.text();
-    if (type === 'publish' && connection) return this.#publish(connection, start, end, ref);
     if (type === undefined || !FRAME_TYPES.includes(type)) {
       const cause =
         type === undefined ? 'A frame needs a "type"' : `There is no frame of type ${quote(type)}`;
@@ -180,9 +189,9 @@ export class NativeProtocol implements Protocol {
     }
   }
 
-  #publish(connection: ConnectionActor, start: number, end: number, ref: Ref): Promise<void> | undefined {
+  #publish(request: PublishRequest, start: number, end: number, ref: Ref): Promise<void> | undefined {
     const { fields } = reader;
-    const request = this.#requestOf();
+    const connection = this.#session.connection!;
     const reply = ref === undefined ? undefined : this.#acknowledger(ref);
     if (request.type !== 'presence.update') {
       const isPlain = ref === undefined && !request.transient && request.idempotencyKey === undefined;
@@ -220,6 +229,16 @@ export class NativeProtocol implements Protocol {
 
   #fail(thrown: unknown, ref: Ref): void {
     this.#session.send(SERVER_FRAMES.error(refusalOf(this.#session.context, thrown).toJSON(), ref));
+  }
+}
+
+/** Reads the frame at any depth. If it is no JSON, the fields before its fault have been read. */
+function readsWhole(frame: Buffer): boolean {
+  try {
+    reader.read(frame, ANY_DEPTH);
+    return true;
+  } catch {
+    return false;
   }
 }
 

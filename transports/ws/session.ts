@@ -17,6 +17,8 @@ import { closeCodeOf, Link, type LinkListener } from './link.ts';
 
 /** The part of the heartbeat timeout after which a silent client is pinged. */
 const PING_AFTER = 5 / 6;
+/** A client that has not answered a close by then may have frames on their way that will never be read. */
+const CLOSE_ANSWER_MS = 500;
 const MAX_UNAUTHENTICATED_FRAME_BYTES = 64 * 1024;
 
 /** The frames that one kind of client speaks. */
@@ -36,6 +38,8 @@ export interface Protocol {
   refuseToken(error: RingcastError): void;
   /** Tells the client of an error that answers no frame, such as why the connection is about to close. */
   refuse(error: RingcastError): void;
+  /** A frame came after the server had closed the connection; or, with none, some may never be read. */
+  dropped?(frame: Buffer | undefined, cause: RingcastError): void;
   /** The connection has closed. */
   closed?(): void;
 }
@@ -62,6 +66,8 @@ export class Session implements Outlet, LinkListener {
   #cancelDeadline: (() => void) | undefined;
   #pingedAt = 0;
   #closed = false;
+  /** Why the server closed the connection. */
+  #closedFor: RingcastError | undefined;
 
   constructor(
     { context, createProtocol, recognizers }: SessionOptions,
@@ -119,7 +125,8 @@ export class Session implements Outlet, LinkListener {
   }
 
   frame(bytes: Buffer, start: number, end: number): void {
-    if (this.#closed) return;
+    if (this.#closed)
+      return this.#closedFor && this.#protocol.dropped?.(bytes.subarray(start, end), this.#closedFor);
     try {
       if (this.#recognizers !== undefined) this.#recognize(this.#recognizers, bytes.subarray(start, end));
       const handling = this.#protocol.handle(bytes, start, end);
@@ -138,12 +145,16 @@ export class Session implements Outlet, LinkListener {
   }
 
   refuse(error: RingcastError): void {
-    if (error.code === 'message_too_large') this.connection?.publisher.failStreams(error);
+    this.connection?.publisher.loseUnread({ cause: error, mayHaveRef: true });
     this.#protocol.refuse(refusalOf(this.context, error));
   }
 
+  peerClosed(): void {
+    this.#endDeadline();
+  }
+
   closed(): void {
-    if (this.#closed) return;
+    if (this.#closed) return this.#stopAwaitingClose();
     this.#closed = true;
     this.#endDeadline();
     this.connection?.close();
@@ -182,8 +193,18 @@ export class Session implements Outlet, LinkListener {
 
   close(error: RingcastError): void {
     if (this.#closed) return;
-    this.refuse(error);
+    this.#protocol.refuse(refusalOf(this.context, error));
     this.#hangUp(error);
+    if (this.connection === undefined) return;
+    this.#closedFor = error;
+    this.#cancelDeadline = this.context.shard.runtime.after(CLOSE_ANSWER_MS, () => this.#stopAwaitingClose());
+  }
+
+  /** Only the client's own close frame shows that all which it sent has been read. */
+  #stopAwaitingClose(): void {
+    if (this.#cancelDeadline === undefined) return;
+    this.#endDeadline();
+    this.#protocol.dropped?.(undefined, this.#closedFor!);
   }
 
   /** A user that goes on connecting past its limit does so in its own turns. */
