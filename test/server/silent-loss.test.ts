@@ -1,11 +1,12 @@
 import assert from 'node:assert/strict';
 import { after, before, describe, test } from 'node:test';
 import { RetiredTopics } from '../../core/history/retired-topics.ts';
-import { historyOf, Hosts, range, reader, textOf, write } from '../bridge/hosts.ts';
+import { gapsOf, historyOf, Hosts, range, reader, textOf, write } from '../bridge/hosts.ts';
 import { eventually } from '../support/inbox.ts';
 import { Random } from '../support/random.ts';
 import { needsRedis, TestRedis } from '../support/redis.ts';
 import { adminToken, type Clients, startTestServer, type TestServer } from '../support/server.ts';
+import { bystander, userToken } from '../tenants/support.ts';
 
 async function publishToEach(host: Clients, topics: string[], data: unknown = 0): Promise<void> {
   for (let first = 0; first < topics.length; first += 500) {
@@ -33,6 +34,7 @@ describe('replays', () => {
   after(() => server.close());
 
   test('every position that a client without throttle_ms sees is a safe place to resume', async () => {
+    const noticedNothing = await bystander(server);
     const producer = await server.connect();
     for (const [index, id] of [...'ababab'].entries())
       await write(producer, 'mixed', 'token', { content: id + index }, id);
@@ -54,6 +56,7 @@ describe('replays', () => {
       (await historyOf(server, 'mixed', 'merge=fully')).messages,
     ];
     assert.deepEqual(merged.map(textOf), ['a0a2a4b1b3b5', 'a0a2a4b1b3b5']);
+    await noticedNothing();
   });
 
   async function resumeMany(prefix: string, count: number) {
@@ -70,6 +73,7 @@ describe('replays', () => {
   }
 
   test("an EventSource's resume grows linearly with its topics, and a cut in it loses nothing", async () => {
+    const noticedNothing = await bystander(server);
     const [few, many] = [await resumeMany('f', 100), await resumeMany('m', 1000)];
     assert.ok(many.sizeBytes < few.sizeBytes * 12, `${few.sizeBytes} and ${many.sizeBytes} bytes`);
 
@@ -84,6 +88,7 @@ describe('replays', () => {
     assert.deepEqual((await settled.next('subscribed')).history, []);
     await server.publish('f0', 'new');
     assert.equal((await settled.message()).data, 'new');
+    await noticedNothing();
   });
 
   test('deltas that a cut in such a resume may repeat come one by one, so that their offsets tell', async () => {
@@ -123,9 +128,12 @@ describe('replays', () => {
 
 test('since is a gap on every route after a topic has retired, however many have retired since', async () => {
   await using server = await startTestServer({ historyMaxAge: '50ms', maxBatchMessages: 500 });
+  // History is too short here for `bystander`, which keeps some.
+  const ada = await server.connect(await userToken('ada'));
+  await ada.subscribe('user.ada.inbox', { presence: false });
   const allRetired = () =>
     eventually(
-      async () => (await server.http('GET', '/v1/stats', { token: adminToken })).json.shards[0].topics === 0,
+      async () => (await server.http('GET', '/v1/stats', { token: adminToken })).json.shards[0].topics === 1,
     );
   const since = (await server.publish('old.one', 1)).timestamp - 1;
   await server.publish('old.two', 1);
@@ -144,6 +152,10 @@ test('since is a gap on every route after a topic has retired, however many have
   }
   for (const name of ['bystander.one', 'bystander.*'])
     assert.deepEqual(await gapsOnEveryRoute(server, name, since), NOWHERE);
+  const { offset } = await server.publish('user.ada.inbox', 'new');
+  assert.equal((await ada.message()).offset, offset);
+  assert.deepEqual((await ada.subscribe('user.ada.other.*', { since })).gaps, []);
+  assert.deepEqual(gapsOf(ada), []);
 });
 
 test('no retired topic is ever taken for one that lost nothing', () => {
