@@ -68,5 +68,6 @@ async function startIngress(context: Context, settings: Settings): Promise<Ingre
   const { redisIngress: mappings, redisIngressUrl, redisPrefix: prefix } = settings;
   if (mappings.length === 0 || context.shard.index !== 0) return undefined;
   const { Ingress } = await import('../../transports/ingress/ingress.ts');
-  return Ingress.start(context, { mappings, prefix, access: { ...settings, redisUrl: redisIngressUrl! } });
+  const access = { ...settings, redisUrl: redisIngressUrl! };
+  return Ingress.start(context, { mappings, prefix, access, hasPeers: settings.redisUrl !== undefined });
 }

@@ -24,6 +24,7 @@ const TOOLS_ONLY = {
       'tool-call.complete': 'end',
       'tool-call.error': 'failure',
     },
+    lossType: 'tool-call.error',
   },
 } as const;
 
@@ -33,6 +34,7 @@ const CHUNKS = {
   textPaths: ['result.text'],
   donePath: 'result.done',
   roles: { ai_chat_chunk: 'delta' },
+  lossType: 'generation_failed',
 } as const;
 
 /** The Redis channels that each dialect's own backends publish to. */
@@ -52,6 +54,11 @@ export const DIALECT_CHANNELS: Readonly<Record<DialectName, readonly Mapping[]>>
   ],
   'event-channels': [
     { channel: 'user:{id}', topic: 'user.{id}.channel', folding: CHUNKS },
-    { channel: 'channel:{id}', topic: 'room.{id}', transient: ['typing', 'presence'], folding: CHUNKS },
+    {
+      channel: 'channel:{id}',
+      topic: 'room.{id}',
+      transient: ['typing', 'presence'],
+      folding: { ...CHUNKS, lossType: 'ai_chat_failed' },
+    },
   ],
 };

@@ -3,7 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Redis } from 'ioredis';
 import type { Logger } from 'pino';
 import { type Endpoint, nameOf, parseRedisUrl } from '../../redis/address.ts';
-import { describeFailure, type RedisAccess, retryDelayMs } from '../../redis/connect.ts';
+import { describeFailure, orIfRefused, type RedisAccess, retryDelayMs } from '../../redis/connect.ts';
 import { CommonNode } from './common-node.ts';
 
 /** How long a host that joins others holds back, so that it cannot overtake what they are still entering. */
@@ -23,6 +23,8 @@ export interface ListenerOptions {
   readonly markChannel: string;
   readonly log: Logger;
   receive(arrival: Arrival): void;
+  /** Comes before each link's arrivals. With `isFirst`, no host has heard what was published just before. */
+  join(isFirst: boolean): void;
   /** Nothing that arrives from now on should enter before this has resolved. */
   hold(until: Promise<unknown>): void;
 }
@@ -39,6 +41,8 @@ export class Listener {
   readonly #commonNode: CommonNode;
   readonly #watchdog: NodeJS.Timeout;
   readonly #counts = new Map<string, number>();
+  /** Each of this host's links subscribes to it, so that one which Redis still takes for alive is not counted. */
+  readonly #ownChannel: string;
   #redis: Redis | undefined;
   #mark: string | undefined;
   #onListening!: () => void;
@@ -52,6 +56,7 @@ export class Listener {
   constructor(options: ListenerOptions) {
     const { access, markChannel } = options;
     this.#options = options;
+    this.#ownChannel = `${markChannel}:${randomUUID()}`;
     this.#commonNode = new CommonNode(access, parseRedisUrl(access.redisUrl), markChannel);
     this.listening = new Promise((resolve) => (this.#onListening = resolve));
     this.#watchdog = setInterval(() => this.#probe(), access.redisTimeout).unref();
@@ -89,7 +94,8 @@ export class Listener {
   async #listenAt(node: Endpoint): Promise<never> {
     const redis = (this.#redis = this.#commonNode.connect(node))
       .on('error', (error) => this.#warn(error))
-      .on('messageBuffer', (_channel: Buffer, mark: Buffer) => {
+      .on('messageBuffer', (channel: Buffer, mark: Buffer) => {
+        if (String(channel) === this.#ownChannel) return;
         this.#restartCount(mark.toString('utf8', 0, 64));
         void this.#followOthers(redis, node);
       })
@@ -104,8 +110,15 @@ export class Listener {
   }
 
   async #join(redis: Redis, node: Endpoint): Promise<void> {
-    const { globs, markChannel, log, hold } = this.#options;
+    const { globs, markChannel, log, join, hold } = this.#options;
     this.#isPaused = false;
+    // Asked before subscribing, so that of hosts which come back together at least one finds nobody.
+    const [, all = Infinity, , own = 0] = await redis
+      .pubsub('NUMSUB', markChannel, this.#ownChannel)
+      .catch(orIfRefused([]));
+    const isFirst = Number(all) <= Number(own);
+    join(isFirst);
+    await redis.subscribe(this.#ownChannel).catch(orIfRefused(0));
     await redis.psubscribe(...globs);
     await redis.subscribe(markChannel);
     // A link that subscribes cannot publish on every Redis.
@@ -116,7 +129,7 @@ export class Listener {
         () => {},
       ),
     );
-    await marking;
+    if ((await marking) === 1 && !isFirst) join(true);
     if (this.#hasWarned) log.info('Redis ingress is listening again');
     this.#hasWarned = false;
     this.#attempts = 0;
