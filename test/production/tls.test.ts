@@ -6,7 +6,7 @@ import { after, before, describe, test } from 'node:test';
 import { connect } from 'node:tls';
 import { eventually } from '../support/inbox.ts';
 import { needs } from '../support/needs.ts';
-import { serviceToken, startTestServer, type TestServer } from '../support/server.ts';
+import { serviceToken, startTestServer, type TestServer, token } from '../support/server.ts';
 import { SocketClient } from '../support/socket-client.ts';
 import { SseClient } from '../support/sse-client.ts';
 import { trustedCertificate } from './support/certificate.ts';
@@ -113,6 +113,36 @@ for (const workers of [0, 2]) {
       const { text } = await http2.send('GET', '/v1/topics/large.h2/history');
       assert.equal(JSON.parse(text).messages[0].data.length, 200_000);
       assert.equal((await server.http('GET', '/v1/topics/head.h2/presence')).json.count, 0);
+    });
+
+    test("a thousand requests of one HTTP/2 connection are all answered, and another's goes between them", async (t) => {
+      const [crowd, other] = [new Http2Client(t, server.url), new Http2Client(t, server.url)];
+      const ask = (client) => client.open('GET', '/healthz', { authorization: '' }).answer();
+      await Promise.all([crowd, other].map(ask));
+      let answered = 0;
+      const answers = Array.from({ length: 1000 }, () => ask(crowd).finally(() => answered++));
+      await answers[0];
+      await ask(other);
+      assert.ok(answered < 900, `it came after ${answered}`);
+      assert.ok((await Promise.all(answers)).every(({ status }) => status === 200));
+    });
+
+    test("a user's HTTP/2 body comes whole, in however many frames", async (t) => {
+      const authorization = await token({ sub: 'ada', pubsub: { publish: ['user.ada.**'] } });
+      const { stream, answer } = new Http2Client(t, server.url).open(
+        'POST',
+        '/v1/topics/user.ada.a/messages',
+        { authorization },
+      );
+      stream.write('{"data":"');
+      for (let n = 0; n < 100; n++)
+        await new Promise((resolve) => stream.write('x'.repeat(n * 40 + 1), resolve));
+      stream.end('"}');
+      assert.equal((await answer()).status, 200);
+      assert.equal(
+        (await server.http('GET', '/v1/topics/user.ada.a/history')).json.messages[0].data.length,
+        198_100,
+      );
     });
 
     test('plaintext is told to use TLS, but for the health checks', async () => {

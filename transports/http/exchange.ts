@@ -10,7 +10,7 @@ import { openings, Pacer } from '../pacer.ts';
 import { serializer } from '../schema/compile.ts';
 import { FAILURE } from '../schema/shapes.ts';
 import { sourceOf } from './wire/first-read.ts';
-import { serviceSockets } from './wire/pipelining.ts';
+import { trust } from './wire/pipelining.ts';
 
 /** How long a client may go on sending a body that has been answered, so that it gets to read the answer. */
 const UNREAD_BODY_GRACE_MS = 5000;
@@ -80,7 +80,7 @@ export class Exchange {
     if (this.#isEventSource()) await openings.turn(sourceOf(token));
     const { authenticate, userRequests, shard } = this.context;
     const identity = await authenticate(token, this.request.socket);
-    if (identity.kind === 'service') serviceSockets.add(this.request.socket);
+    if (identity.kind === 'service') trust(this.request.socket);
     this.tenant = senderOf(identity);
     if (identity.kind !== 'user') return identity;
     const isSpent = shard.turns.isSpent(this.tenant);

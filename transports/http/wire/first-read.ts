@@ -37,7 +37,10 @@ export function handOver(server: Server, socket: Socket, bytes: Buffer): void {
   socket.emit('data', bytes);
 }
 
-/** Stops reading a socket, and returns a function that hands it over. */
+/**
+ * Stops reading a socket, and returns a function that hands it over. That waits for `resume`, since the stream
+ * starts flowing a tick later, and would then undo a pause that the request has asked for.
+ */
 export function handOverLater(server: Server, socket: Socket, bytes: Buffer): () => void {
   socket.pause().unshift(bytes);
   socket.once('resume', () => {

@@ -9,6 +9,8 @@ import {
 } from 'node:http2';
 import type { TLSSocket } from 'node:tls';
 import { MAX_HEADER_BYTES } from './limits.ts';
+import { PacedFrames } from './paced-frames.ts';
+import { standFor } from './tls.ts';
 
 /** Each SSE response holds a stream for as long as it lasts. */
 const MAX_STREAMS = 1000;
@@ -70,7 +72,9 @@ export class Http2Acceptor {
   }
 
   accept(socket: TLSSocket): void {
-    this.#server.emit('connection', socket);
+    socket.disableRenegotiation();
+    this.#server.once('session', (session) => standFor(session.socket, socket));
+    this.#server.emit('connection', new PacedFrames(socket));
   }
 
   /** Sends GOAWAY: open streams go on, and new ones need a new connection. */

@@ -1,6 +1,8 @@
 import type { Socket } from 'node:net';
+import type { Duplex } from 'node:stream';
 import { type Turns, WORK_MS } from '../../../actors/turns.ts';
 import { Pacer } from '../../pacer.ts';
+import { carrierOf } from './tls.ts';
 
 const HEAD_END = Buffer.from('\r\n\r\n');
 const HEADS_PER_SLICE = 4;
@@ -9,8 +11,16 @@ const SLICES_PER_TURN = 16;
 const PIPELINERS = '{"type":"user"}';
 const slices = new Pacer(SLICES_PER_TURN);
 
-/** The sockets that have shown a service's token. */
-export const serviceSockets = new WeakSet<Socket>();
+const serviceSockets = new WeakSet<Duplex>();
+
+/** A socket that has shown a service's token is read without turns. */
+export function trust(socket: Duplex): void {
+  serviceSockets.add(carrierOf(socket));
+}
+
+export function isServices(socket: Duplex): boolean {
+  return serviceSockets.has(carrierOf(socket));
+}
 
 /**
  * Stands between a socket and the parser that Node's HTTP server has just put on it. One read may hold two thousand
@@ -30,9 +40,7 @@ export function pacePipelining(socket: Socket, turns: Turns, unanswered: () => n
       socket.pause().unshift(bytes);
       if (isWaiting) return;
       isWaiting = true;
-      const turn = serviceSockets.has(socket)
-        ? undefined
-        : turns.take(PIPELINERS, HEADS_PER_SLICE * WORK_MS.request);
+      const turn = isServices(socket) ? undefined : turns.take(PIPELINERS, HEADS_PER_SLICE * WORK_MS.request);
       return turn ? void turn.then(goOn) : slices.run(goOn);
     }
     hasTurn = false;

@@ -26,6 +26,11 @@ export function carrierOf(socket: Carried): Socket {
   return socket[CARRIER] ?? (socket as Socket);
 }
 
+/** Has what is laid over a TLS socket pass for it. */
+export function standFor(standIn: object, socket: TLSSocket): void {
+  Object.assign(standIn, { encrypted: true, [CARRIER]: carrierOf(socket) });
+}
+
 /** Ends TLS. Plaintext on the same port goes on to HTTP/1.1, for health checks and for a refusal that says why. */
 export class TlsAcceptor {
   readonly #server: Server;
