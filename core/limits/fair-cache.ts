@@ -5,16 +5,17 @@ interface Slot<Value> {
   readonly value: Value;
 }
 
-/** A bounded map. When it is full, the tenant that holds most loses what it has used least recently. */
+/** A bounded map. A user past its share, or when it is full whoever holds most, loses what it has used least recently. */
 export class FairCache<Value> {
   readonly #maxSize: number;
   readonly #evicted: ((key: string, value: Value) => void) | undefined;
-  readonly #shares = new Shares<Slot<Value>>();
+  readonly #shares: Shares<Slot<Value>>;
   /** In the order in which they were set. */
   readonly #claims = new Map<string, Claim<Slot<Value>>>();
 
   /** `evicted` hears of each entry that goes for lack of room. */
-  constructor(maxSize: number, evicted?: (key: string, value: Value) => void) {
+  constructor(maxSize: number, evicted?: (key: string, value: Value) => void, userShare = Infinity) {
+    this.#shares = new Shares(userShare);
     this.#maxSize = maxSize;
     this.#evicted = evicted;
   }
@@ -33,8 +34,8 @@ export class FairCache<Value> {
     const shares = this.#shares;
     this.delete(key);
     this.#claims.set(key, shares.claim(tenant, { key, value }, size));
-    while (shares.total > this.#maxSize) {
-      const { item } = shares.oldestOf(shares.largest()!)!;
+    while (shares.total > this.#maxSize || !shares.allows(tenant)) {
+      const { item } = shares.oldestOf(shares.allows(tenant) ? shares.largest()! : tenant)!;
       this.delete(item.key);
       this.#evicted?.(item.key, item.value);
     }
