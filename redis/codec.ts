@@ -5,7 +5,7 @@ import { RingcastError } from '../core/errors.ts';
 import type { Stamp } from '../core/message-id.ts';
 import type { Draft } from '../core/message.ts';
 import { isOpeningType, statusAfter } from '../core/streams/events.ts';
-import { fenceFailure } from '../core/streams/fence.ts';
+import { fenceFailure, mayOpenUnannounced } from '../core/streams/fence.ts';
 import { PIPE_PREFIX } from '../core/streams/producer-key.ts';
 import { regenerates } from '../core/streams/stream-data.ts';
 import { APPEND_FLAG, FRAME, HEAD_MARK, REFUSALS, RESULT_BYTES, STEP } from './format.ts';
@@ -54,13 +54,15 @@ export function writeAppend(out: ByteWriter, draft: Draft, continues: boolean): 
   out.byte(isOpeningType(draft.type) && regenerates(draft.data) ? STEP.regenerating : stepOf(draft.type));
 }
 
-function flagsOf({ type, transient, idempotencyKey, ends, stream }: Draft, continues: boolean): number {
+function flagsOf(draft: Draft, continues: boolean): number {
+  const { type, transient, idempotencyKey, ends, stream } = draft;
   return (
     (transient ? APPEND_FLAG.transient : 0) |
     (idempotencyKey ? APPEND_FLAG.keyed : 0) |
     (ends ? APPEND_FLAG.bundled : 0) |
     (stream ? APPEND_FLAG.streamed : 0) |
-    (stream && needsFence(type, stream.producer, continues) ? APPEND_FLAG.needsFence : 0)
+    (stream && needsFence(type, stream.producer, continues) ? APPEND_FLAG.needsFence : 0) |
+    (stream && mayOpenUnannounced(draft) ? APPEND_FLAG.mayOpen : 0)
   );
 }
 

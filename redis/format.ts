@@ -59,7 +59,15 @@ export const RESULT_BYTES = 25;
 /** By verdict. 0 is success. */
 export const REFUSALS = [undefined, 'lost', 'cancelled', 'superseded', 'ended', 'foreign', 'share'] as const;
 
-export const APPEND_FLAG = { transient: 1, keyed: 2, bundled: 4, streamed: 8, needsFence: 16 } as const;
+/** For `mayOpen`, see `mayOpenUnannounced`. */
+export const APPEND_FLAG = {
+  transient: 1,
+  keyed: 2,
+  bundled: 4,
+  streamed: 8,
+  needsFence: 16,
+  mayOpen: 32,
+} as const;
 /** What a message does to its stream. `regenerating` is an opening that a stop does not bar. */
 export const STEP = {
   content: 0,

@@ -34,7 +34,7 @@ const SECTIONS: [heading: string, note: string, settings: Record<string, Setting
   ['Tokens and access', 'See [access](access.md).', ACCESS_SETTINGS],
   [
     'History and limits',
-    'A rate is also the burst that it allows. Without Redis, each shard remembers its latest 50,000 idempotency keys.',
+    'A rate is also the burst that it allows. Without Redis, each shard remembers its latest 24 MB of idempotency keys, about 55,000.',
     LIMIT_SETTINGS,
   ],
   ['Storage', 'See [storage](storage.md).', STORAGE_SETTINGS],

@@ -66,6 +66,7 @@ export class SavedStreams {
         stretches = [],
       } = JSON.parse(row.body.toString('utf8', input.index)) as State;
       log.expiresAt = expiresAt;
+      log.owner = fence?.owner ?? log.owner;
       for (const stretch of stretches) segments.savedStretches = log.stretches.push(stretch);
       this.opened({ id, cancelUnwatchedMs });
       if (fence) streams.set(id, { id, fence, cancelUnwatchedMs });

@@ -97,13 +97,21 @@ export interface TopicLink {
   withdrawMember(clientId: string): void;
   /** Best effort, to the followers on other hosts. */
   signal(signal: Signal): void;
-  /** Moves a reader's marker forward to `messageId`, if given, and answers with where it stands. */
-  marker(reader: string, messageId: string | undefined, done: Reply<string | undefined>): void;
+  /** Answers with where the marker stands. */
+  marker(move: MarkerMove, done: Reply<string | undefined>): void;
   /** Forgets the log everywhere, by starting a new epoch. */
   erase(done: (error?: RingcastError) => void): void;
   close(): void;
   /** After `close`: if the topic has had no message and has no reader anywhere, nothing of it need be kept. */
   discard?(): void;
+}
+
+export interface MarkerMove {
+  readonly reader: string;
+  /** The message that the reader's marker moves forward to, if any. */
+  readonly markId?: string | undefined;
+  /** The user who asks. Absent for a service. */
+  readonly by?: Tenant | undefined;
 }
 
 export interface TopicListener {

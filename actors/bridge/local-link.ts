@@ -3,9 +3,16 @@ import type { History } from '../../core/history/history.ts';
 import { newEpoch, type Stamp } from '../../core/message-id.ts';
 import { countOf, type Draft, draftOf, isSameTag, jsonBytes, type StreamTag } from '../../core/message.ts';
 import { isDeltaType, statusAfter } from '../../core/streams/events.ts';
-import { admit, type Fence, isEarlyStop, withoutAttempt } from '../../core/streams/fence.ts';
+import {
+  admit,
+  type Fence,
+  fenceFromLog,
+  isEarlyStop,
+  resetAhead,
+  withoutAttempt,
+} from '../../core/streams/fence.ts';
 import type { Reply } from '../reply.ts';
-import type { TopicLink, TopicListener } from './bridge.ts';
+import type { MarkerMove, TopicLink, TopicListener } from './bridge.ts';
 import type { LoadedLog, LogSource, TopicJournal } from './journal.ts';
 import type { LocalState } from './local-state.ts';
 
@@ -58,6 +65,11 @@ export class LocalLink implements TopicLink, LogSource {
     const { stream } = draft;
     const fence = stream && this.fenceOf(stream.id);
     if (stream && !fence && isEarlyStop(draft, stream)) return this.#holdStop(draft, stream, now, done);
+    const reset = fence && resetAhead(fence.owner, draft);
+    if (reset)
+      return this.append(reset, (result) =>
+        result instanceof RingcastError ? done(result) : this.append(draft, done),
+      );
     const admitted = stream ? this.#admit(fence, draft, stream) : draft;
     if (admitted instanceof RingcastError) return done(admitted);
     const stamp = this.#enter(admitted, now);
@@ -78,8 +90,8 @@ export class LocalLink implements TopicLink, LogSource {
     if (this.#occupied !== count > 0) this.#listener.occupancy((this.#occupied = count > 0));
   }
 
-  marker(reader: string, messageId: string | undefined, done: Reply<string | undefined>): void {
-    done(this.#state.marker(reader, `${this.#topic} ${reader}`, messageId));
+  marker({ reader, markId, by }: MarkerMove, done: Reply<string | undefined>): void {
+    done(this.#state.marker(by ?? reader, `${this.#topic} ${reader}`, markId));
   }
 
   erase(done: (error?: RingcastError) => void): void {
@@ -105,7 +117,9 @@ export class LocalLink implements TopicLink, LogSource {
   }
 
   fenceOf(streamId: string): Fence | undefined {
-    return this.#openStreams?.get(streamId) ?? this.#state.endedStreams.get(this.#endedKey(streamId));
+    const fence = this.#openStreams?.get(streamId) ?? this.#state.endedFence(this.#endedKey(streamId));
+    const log = fence ? undefined : this.history.stream(streamId);
+    return log && log.status !== 'streaming' ? fenceFromLog(log) : fence;
   }
 
   unfollow(): void {}
@@ -168,14 +182,14 @@ export class LocalLink implements TopicLink, LogSource {
     this.#ticket = isDeltaType(draft.type) ? stream : undefined;
     this.#ticketSender = draft.sender;
     if (!wasOpen || admission.fence.status !== 'streaming') this.#keepFence(stream.id, admission.fence);
-    return admission.type === draft.type ? draft : { ...draft, type: admission.type };
+    return admission.draft;
   }
 
   #keepFence(id: string, fence: Fence): void {
     if (fence.status === 'streaming')
       return void (this.#openStreams ??= new Map<string, Fence>()).set(id, fence);
     this.#openStreams?.delete(id);
-    this.#state.endedStreams.set(fence.owner, this.#endedKey(id), fence);
+    this.#state.keepEnded(this.#endedKey(id), fence);
   }
 
   #holdStop(draft: Draft, { id }: StreamTag, now: number, done: Reply<Stamp>): void {

@@ -7,12 +7,13 @@ import { EARLY_STOP_MS, type Fence } from '../../core/streams/fence.ts';
 import type { Runtime } from '../runtime.ts';
 import type { Fact, Journal } from './journal.ts';
 
-/** Bounds for each shard. Whoever holds most gives way first. */
-const MAX_IDEMPOTENCY_KEYS = 50_000;
-const MAX_ENDED_STREAMS = 20_000;
-const MAX_EARLY_STOP_BYTES = 8 * 1024 * 1024;
-const MAX_MARKERS = 100_000;
-const STOP_OVERHEAD_BYTES = 600;
+const MIB = 1024 * 1024;
+/** The bytes of each kind on a shard. Whoever holds most gives way first. */
+const BUDGETS = { receipt: 24 * MIB, marker: 40 * MIB, stop: 8 * MIB, ended: 12 * MIB };
+/** Of each kind. It holds 10,000 ordinary entries, as a user may have in Redis. */
+const USER_SHARE_BYTES = 4 * MIB;
+/** What an entry takes besides its text. */
+const ENTRY_BYTES = 300;
 
 type EarlyStop = Extract<Fact, { kind: 'stop' }>;
 
@@ -20,16 +21,12 @@ type EarlyStop = Extract<Fact, { kind: 'stop' }>;
 export class LocalState {
   readonly runtime: Runtime;
   readonly journal: Journal | undefined;
-  readonly endedStreams = new FairCache<Fence>(MAX_ENDED_STREAMS);
   readonly retired: RetiredTopics;
+  readonly #endedStreams = new FairCache<Fence>(BUDGETS.ended, undefined, USER_SHARE_BYTES);
   /** Stops of streams that have not opened yet, by topic and id. */
-  readonly #earlyStops = new FairCache<EarlyStop>(MAX_EARLY_STOP_BYTES, (key) =>
-    this.journal?.forget('stop', key),
-  );
-  readonly #receipts = new FairCache<Stamp>(MAX_IDEMPOTENCY_KEYS, (key) =>
-    this.journal?.forget('receipt', key),
-  );
-  readonly #markers = new FairCache<string>(MAX_MARKERS, (key) => this.journal?.forget('marker', key));
+  readonly #earlyStops = this.#cacheOf<EarlyStop>('stop');
+  readonly #receipts = this.#cacheOf<Stamp>('receipt');
+  readonly #markers = this.#cacheOf<string>('marker');
   readonly #idempotencyWindowMs: number;
   /** Nothing is known of messages up to this time. */
   readonly #unknownUntil: number;
@@ -48,6 +45,14 @@ export class LocalState {
     return (since > 0 && since < this.#unknownUntil) || this.retired.mayHaveLost(name, since);
   }
 
+  endedFence(key: string): Fence | undefined {
+    return this.#endedStreams.get(key);
+  }
+
+  keepEnded(key: string, fence: Fence): void {
+    this.#endedStreams.set(fence.owner, key, fence, sizeOf(key, fence.producer, ...fence.shutOut));
+  }
+
   receipt(key: string, now: number): Stamp | undefined {
     const stamp = this.#receipts.get(key);
     return stamp && now - stamp.timestamp < this.#idempotencyWindowMs ? stamp : undefined;
@@ -56,7 +61,7 @@ export class LocalState {
   keepReceipt(tenant: Tenant, key: string, value: Stamp): void {
     const windowMs = this.#idempotencyWindowMs;
     this.journal?.remember({ kind: 'receipt', key, tenant, value, expiresAt: value.timestamp + windowMs });
-    this.#receipts.set(tenant, key, value);
+    this.#receipts.set(tenant, key, value, sizeOf(key));
     // Expired receipts would otherwise hold their memory until the cache is full.
     for (const [oldest, { timestamp }] of this.#receipts.entries()) {
       if (value.timestamp - timestamp < windowMs) break;
@@ -70,7 +75,7 @@ export class LocalState {
     const known = this.#markers.get(key);
     if (value === undefined || value <= (known ?? '')) return known;
     this.journal?.remember({ kind: 'marker', key, tenant, value });
-    this.#markers.set(tenant, key, value);
+    this.#markers.set(tenant, key, value, sizeOf(key));
     return value;
   }
 
@@ -106,14 +111,18 @@ export class LocalState {
     await journal.close(Math.max(this.#unknownUntil, retired.latestSketched));
   }
 
+  #cacheOf<Value>(kind: Fact['kind'] & keyof typeof BUDGETS): FairCache<Value> {
+    return new FairCache(BUDGETS[kind], (key) => this.journal?.forget(kind, key), USER_SHARE_BYTES);
+  }
+
   #recall(fact: Fact): void {
     switch (fact.kind) {
       case 'receipt':
-        return this.#receipts.set(fact.tenant, fact.key, fact.value);
+        return this.#receipts.set(fact.tenant, fact.key, fact.value, sizeOf(fact.key));
       case 'marker':
-        return this.#markers.set(fact.tenant, fact.key, fact.value);
+        return this.#markers.set(fact.tenant, fact.key, fact.value, sizeOf(fact.key));
       case 'stop':
-        return this.#earlyStops.set(fact.tenant, fact.key, fact, STOP_OVERHEAD_BYTES + fact.value.length);
+        return this.#earlyStops.set(fact.tenant, fact.key, fact, sizeOf(fact.key, fact.value));
       case 'retired':
         this.retired.add(fact.key, fact.value, fact.tenant);
         return this.journal!.forget(fact.kind, fact.key);
@@ -121,4 +130,8 @@ export class LocalState {
         return fact satisfies never;
     }
   }
+}
+
+function sizeOf(...texts: string[]): number {
+  return texts.reduce((total, text) => total + Buffer.byteLength(text), ENTRY_BYTES);
 }

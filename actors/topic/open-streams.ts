@@ -1,7 +1,7 @@
 import type { Limits } from '../../core/limits/limits.ts';
 import type { Draft, StreamTag } from '../../core/message.ts';
 import { isOpeningType, statusAfter } from '../../core/streams/events.ts';
-import { RESUME_TYPE } from '../../core/streams/fence.ts';
+import { RESUME_TYPE, takesFromUser } from '../../core/streams/fence.ts';
 import { resumableOf } from '../../core/streams/producer-key.ts';
 import type { StreamOutcome } from '../messages.ts';
 
@@ -85,7 +85,12 @@ export class OpenStreams {
       this.#attempts.delete(id);
       if (pastAt === undefined)
         this.#listener.tellProducer(attempt?.producer ?? producer, outcomeOf(draft, id));
-    } else if (attempt === undefined || isOpeningType(draft.type) || draft.type === RESUME_TYPE) {
+    } else if (
+      attempt === undefined ||
+      isOpeningType(draft.type) ||
+      draft.type === RESUME_TYPE ||
+      takesFromUser(attempt.sender, draft)
+    ) {
       const times = {
         openedAt: (draft.type === RESUME_TYPE ? attempt?.openedAt : undefined) ?? pastAt ?? now,
         aliveAt: now,

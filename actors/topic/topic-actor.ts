@@ -15,7 +15,7 @@ import {
 import type { PatternIndex } from '../../core/pattern-index.ts';
 import type { Member } from '../../core/presence.ts';
 import { statusAfter } from '../../core/streams/events.ts';
-import { MAX_STOP_BYTES } from '../../core/streams/fence.ts';
+import { MAX_STOP_BYTES, takesFromUser } from '../../core/streams/fence.ts';
 import type { Loss } from '../../core/streams/loss.ts';
 import { shardOfProducer } from '../../core/streams/producer-key.ts';
 import type { Bridge, Signal, TopicInfo, TopicLink, TopicListener } from '../bridge/bridge.ts';
@@ -241,6 +241,9 @@ export class TopicActor implements TopicListener, StreamsTopic {
       return this.audience.send(this.#deps.mailbox, { kind: 'deliver', draft, stamp });
     if (!this.isListed) this.#list(draft);
     if (stamp.offset > 0) {
+      const log = draft.stream && this.history!.stream(draft.stream.id);
+      // Or else the service's answer could be made to give way as that user's.
+      if (log && takesFromUser(log.owner, draft)) this.account.streamEnded(log.id);
       this.history!.append(draft, stamp);
       this.account.wrote(draft, draft.data.length);
       this.#charge();

@@ -101,7 +101,7 @@ function answer(
     case 'cancel':
       return cancel(actor, findStream(history, query.streamId, now), query, reply);
     case 'unread':
-      return actor.link.marker(query.reader, query.markId, (markerId) => {
+      return actor.link.marker(query, (markerId) => {
         if (markerId instanceof RingcastError) return reply(markerId);
         inTurn(() => reply({ ...countUnread(history, markerId, query.sender, query.types, now), markerId }));
       });

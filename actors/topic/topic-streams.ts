@@ -12,7 +12,7 @@ import {
   SYSTEM_SENDER,
 } from '../../core/message.ts';
 import { isDeltaType, isOpeningType, statusAfter } from '../../core/streams/events.ts';
-import { fenceFailure } from '../../core/streams/fence.ts';
+import { fenceFailure, resetAhead } from '../../core/streams/fence.ts';
 import { failureOf, fingerprintOf, type Loss } from '../../core/streams/loss.ts';
 import { hasLostMessage } from '../../core/streams/lost-message.ts';
 import { kindOfProducer, shardOfProducer } from '../../core/streams/producer-key.ts';
@@ -395,7 +395,7 @@ export class TopicStreams implements OpenStreamsListener {
     const { limits } = this.#deps;
     const { history, account } = this.#actor;
     const log = history?.stream(id);
-    if (log === undefined || isOpeningType(draft.type))
+    if (log === undefined || isOpeningType(draft.type) || resetAhead(log.owner, draft))
       return log?.status === 'streaming'
         ? undefined
         : (account.openingRefusal(draft.sender) ?? this.#openingRefusal(draft, id));

@@ -1,9 +1,11 @@
 import { quote, RingcastError } from '../errors.ts';
 import { ANY_DEPTH, FieldReader } from '../json/field-reader.ts';
-import { isDeltaType, isStreamType } from './events.ts';
+import type { Draft } from '../message.ts';
+import { isDeltaType, isOpeningType, isStreamType, statusAfter } from './events.ts';
 
 const STREAM_ID = /^[A-Za-z0-9_.:-]{1,128}$/;
 const reader = new FieldReader('stream_id', 'content', 'call_id', 'name', 'part_id', 'part', 'regenerate');
+const beginning = new FieldReader('content', 'continue');
 const partReader = new FieldReader('type');
 
 export function checkStreamId(id: string): void {
@@ -56,6 +58,22 @@ export function mentioned(text: Buffer, key: string): string | undefined {
 export function regenerates(data: Buffer): boolean {
   const { regenerate } = reader.fields;
   return reader.read(data, ANY_DEPTH) && regenerate.present && regenerate.value() === true;
+}
+
+/** Whether a message that is no opening could be the first of an answer, and does not say that it adds to one. */
+export function mayBeginAnswer({ type, data, ends }: Draft): boolean {
+  const isCompletion = type === 'message.complete';
+  if (isOpeningType(type) || type === 'tool.result' || !(isCompletion || statusAfter(type) === 'streaming'))
+    return false;
+  const { content, continue: continues } = beginning.fields;
+  beginning.read(data, ANY_DEPTH, 0, ends?.[0] ?? data.length);
+  return !(continues.present && continues.value() === true) && (!isCompletion || content.isString);
+}
+
+/** Readers keep an earlier attempt's metadata, unless an opening has its own. */
+export function withOwnMetadata(data: Buffer): Buffer {
+  if (data.includes('"metadata"')) return data;
+  return Buffer.concat([data.subarray(0, data.lastIndexOf('}')), Buffer.from(',"metadata":{}}')]);
 }
 
 /** Spares most plain tokens a second scan: the key has an underscore, or else an escape for one. */

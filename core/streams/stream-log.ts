@@ -4,7 +4,7 @@ import { type Content, encodeMessage } from '../envelope.ts';
 import type { KeptPiece, Piece, Span } from '../history/piece.ts';
 import { ANY_DEPTH, countItems, FieldReader } from '../json/field-reader.ts';
 import type { Stamp } from '../message-id.ts';
-import { type Draft, isUser } from '../message.ts';
+import { type Draft, isUser, SYSTEM_SENDER } from '../message.ts';
 import { DeltaLog, type Run, type SavedDeltas } from './delta-log.ts';
 import { isDeltaType, isOpeningType, statusAfter, type StreamStatus } from './events.ts';
 import { kindOfProducer } from './producer-key.ts';
@@ -49,6 +49,8 @@ export class StreamLog {
   stretches: Stretch[] = [];
   /** Of the latest stretch, unless that was loaded. */
   producer: string | undefined;
+  /** The last sender that was a producer. As the fence admitted it, no other user may write. */
+  owner = SYSTEM_SENDER;
   readonly #topic: string;
   readonly #epoch: string;
   #deltas = new DeltaLog();
@@ -121,7 +123,8 @@ export class StreamLog {
   ): void {
     const { data, ends = [data.length] } = content;
     const isDelta = isDeltaType(content.type);
-    if (content.stream?.producer !== this.producer) this.#handOver(content.stream!.producer, offset);
+    if (content.stream?.producer !== this.producer)
+      this.#handOver(content.stream!.producer, content.sender, offset);
     if (isDelta) this.#isWeighed ??= this.#weighs(content.sender);
     this.#lastOffset = offset + ends.length - 1;
     this.#lastTimestamp = timestamp;
@@ -134,14 +137,15 @@ export class StreamLog {
     }
   }
 
-  #handOver(producer: string, offset: number): void {
+  #handOver(producer: string, sender: string, offset: number): void {
+    if (producer !== '' && sender !== SYSTEM_SENDER) this.owner = sender;
     this.producer = producer;
     this.stretches.push({ offset, by: kindOfProducer(producer) });
   }
 
   #appendWhole(content: Content, stamp: Stamp): void {
     const { type } = content;
-    if (isOpeningType(type)) this.#withdraw();
+    if (isOpeningType(type)) this.#withdraw(content.sender);
     this.status = statusAfter(type);
     const { data, textAt } =
       type === 'message.complete' ? this.#withoutText(content.data) : { ...content, textAt: -1 };
@@ -216,8 +220,11 @@ export class StreamLog {
     return this.#weighsUsers && isUser(sender);
   }
 
-  /** Only the first opener outlives a retry: whoever has seen more needs just the latest reset. */
-  #withdraw(): void {
+  /**
+   * Only the first opener outlives a retry: whoever has seen more needs just the latest reset. A user's does not
+   * outlive a service's, whose size limit it would use up.
+   */
+  #withdraw(by: string): void {
     const first = this.#wholes[0];
     this.generation++;
     this.#deltas = new DeltaLog();
@@ -225,7 +232,7 @@ export class StreamLog {
     this.#wholeBytes = 0;
     this.#isWeighed = undefined;
     this.stretches = this.stretches.slice(-1);
-    if (first?.type === 'stream.start') this.#keep(first);
+    if (first?.type === 'stream.start' && (first.sender === by || !isUser(first.sender))) this.#keep(first);
   }
 
   /** An ending that repeats the tokens' text need not store it a second time. */

@@ -1,4 +1,4 @@
-import type { Signal, TopicLink, TopicListener } from '../../actors/bridge/bridge.ts';
+import type { MarkerMove, Signal, TopicLink, TopicListener } from '../../actors/bridge/bridge.ts';
 import type { Reply } from '../../actors/reply.ts';
 import { RingcastError } from '../../core/errors.ts';
 import type { Stamp } from '../../core/message-id.ts';
@@ -98,10 +98,10 @@ export class RedisLink implements TopicLink, AppendSource {
       );
   }
 
-  marker(reader: string, messageId: string | undefined, done: Reply<string | undefined>): void {
+  marker({ reader, markId }: MarkerMove, done: Reply<string | undefined>): void {
     this.#partition.queue.request(
       'marker',
-      () => [this.#topic, opaque(reader), messageId ?? ''],
+      () => [this.#topic, opaque(reader), markId ?? ''],
       (marker) => done(marker instanceof RingcastError ? marker : String(marker) || undefined),
     );
   }

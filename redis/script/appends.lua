@@ -32,7 +32,14 @@ end
 local function append(topic, flags, text, data, id, producer, step)
   local head, stop = loadHead(topic), nil
   if id then
-    local verdict = refusal(head, id, text, step, producer, flags >= APPEND_FLAG_NEEDS_FENCE)
+    -- Or else a user who took the id first would begin the service's answer.
+    if bit.band(flags, APPEND_FLAG_MAY_OPEN) > 0 and takesFromUser(knownFence(head, id), text, producer) then
+      local _, sender, ttl = unpack(cjson.decode(string.sub(text, 2)))
+      local reset = HEAD_MARK_AS_SENT .. cjson.encode({ 'stream.reset', sender, ttl, id, producer, 0, true })
+      local result = append(topic, APPEND_FLAG_STREAMED, reset, '}', id, producer, STEP_OPENING)
+      if string.byte(result) ~= 0 then return result end
+    end
+    local verdict = refusal(head, id, text, step, producer, bit.band(flags, APPEND_FLAG_NEEDS_FENCE) > 0)
     if verdict then return struct.pack(RESULT_LAYOUT, verdict, head.epoch, 0, 0) end
     if holdEarlyStop(head, id, text, data, step, producer) then
       return struct.pack(RESULT_LAYOUT, 0, newEpoch(), 0, now)
@@ -47,7 +54,7 @@ local function append(topic, flags, text, data, id, producer, step)
   local entryId = (timestamp == now and nowText or timestamp .. '-') .. offset
   head.offset, head.timestamp = offset, timestamp
   if id then
-    text, stop = addToStream(head, entryId, text, data, id, step, producer)
+    text, data, stop = addToStream(head, entryId, text, data, id, step, producer)
   else
     addToLog(head, entryId, text, data)
   end

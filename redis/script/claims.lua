@@ -41,6 +41,7 @@ function operations.claim(topic, number, id, producer, text)
   local head, followers = loadHead(topic), otherFollowers(topic)
   if #followers > MAX_CLAIM_FOLLOWERS or head.timestamp > now or
     refusal(head, id, HEAD_MARK_AS_SENT .. text, STEP_CONTENT, producer, true) or
+    takesFromUser(knownFence(head, id), HEAD_MARK_AS_SENT .. text, producer) or
     knownFence(head, id).holder ~= holder or not markSpool() then return {} end
   head.claim = { holder = holder, number = number, id = id, text = text, grantedAt = now, spoolId = spoolId }
   run('ZADD', claimsKey, now, topic)

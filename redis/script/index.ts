@@ -1,6 +1,7 @@
 import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { BASE32 } from '../../core/message-id.ts';
+import { SYSTEM_SENDER } from '../../core/message.ts';
 import { EARLY_STOP_MS, MAX_SHUT_OUT, MAX_STOP_BYTES, RESUME_TYPE } from '../../core/streams/fence.ts';
 import {
   ANNOUNCE_INTERVAL_MS,
@@ -50,6 +51,7 @@ const CONSTANTS: Record<string, string | number> = {
   RESULT_LAYOUT,
   SPOOL_HEADER_LAYOUT,
   SPOOL_RECORD_LAYOUT,
+  SYSTEM_SENDER,
   ...prefixed('HEAD_MARK', Object.entries(HEAD_MARK)),
   ...prefixed('APPEND_FLAG', Object.entries(APPEND_FLAG)),
   ...prefixed('FRAME', Object.entries(FRAME)),

@@ -30,9 +30,16 @@ local function resumableOf(producer)
   return attempt, mark == '+'
 end
 
+-- Whether a service is writing to a user's stream, which is the service's from then on.
+local function takesFromUser(fence, text, producer)
+  if not fence or producer == '' or producer == fence.producer or not isUser(fence.owner or '') then return false end
+  local sender = senderIn(text)
+  return not isUser(sender) and sender ~= SYSTEM_SENDER
+end
+
 local function resumes(fence, text, producer)
   local attempt = string.sub(text, 2, 16) == '["stream.start"' and resumableOf(producer)
-  return attempt and attempt == resumableOf(fence.producer)
+  return attempt and attempt == resumableOf(fence.producer) and not takesFromUser(fence, text, producer)
 end
 
 local function replaces(fence, text, step, producer)
@@ -61,6 +68,9 @@ local function refusal(head, id, text, step, producer, needsFence)
   local fence, isWhole = knownFence(head, id)
   if not fence then return needsFence and REFUSAL_LOST end
   if producer ~= '' and producer ~= fence.producer then
+    if needsFence and string.sub(producer, 1, 5) == 'pipe:' and takesFromUser(fence, text, producer) then
+      return REFUSAL_LOST
+    end
     local sender = senderIn(text)
     if isUser(sender) and sender ~= ownerOf(head, id, fence) then return REFUSAL_FOREIGN end
   end
@@ -107,10 +117,10 @@ local function saveFence(head, id, fence, step)
   head.fences[id] = { fence, true }
 end
 
--- Stores an admitted message. Returns its head as readers must see it, and an early stop that is to follow it.
+-- Stores an admitted message. Returns its head and data as readers must see them, and an early stop to follow it.
 local function addToStream(head, entryId, text, data, id, step, producer)
   local key, fence, isWhole = bodyKey(head.topic, id), knownFence(head, id)
-  local isNew, stop = not fence, nil
+  local isNew, takes, stop = not fence, takesFromUser(fence, text, producer), nil
   if isNew then
     fence = { owner = senderIn(text), producer = producer, shutOut = {}, attempts = 1 }
     run('UNLINK', key)
@@ -122,13 +132,19 @@ local function addToStream(head, entryId, text, data, id, step, producer)
       text, fence.attempts = HEAD_MARK_RESET .. string.sub(text, 2), fence.attempts + 1
       if fence.attempts % MAX_KEPT_ATTEMPTS == 1 then run('UNLINK', key) end
     end
+    -- Readers keep an earlier attempt's metadata, unless an opening has its own.
+    if takes and not string.find(data, '"metadata"', 1, true) then
+      data = string.gsub(data, '}%s*$', ',"metadata":{}}')
+    end
+  end
+  if takes or (isOpening(step) and not isNew) then
     shutOut(fence, producer)
     fence.owner = senderIn(text)
   end
   run('XADD', key, entryId, text, data)
-  if isNew or step ~= STEP_CONTENT or fence.holder ~= holder then
-    fence.isGivenUp = step == STEP_CANCELLED and producer ~= '' and isUser(senderIn(text)) or nil
+  if isNew or takes or step ~= STEP_CONTENT or fence.holder ~= holder then
+    fence.isGivenUp = step == STEP_CANCELLED and producer ~= '' and isUser(fence.owner or senderIn(text)) or nil
     saveFence(head, id, fence, step)
   end
-  return text, stop and cmsgpack.unpack(stop)
+  return text, data, stop and cmsgpack.unpack(stop)
 end

@@ -6,9 +6,11 @@ import { join } from 'node:path';
 import { after, before, describe, test } from 'node:test';
 import { draftOf } from '../../core/message.ts';
 import { admit, type Fence } from '../../core/streams/fence.ts';
-import { Hosts, pour, reader, write } from '../bridge/hosts.ts';
+import { Hosts, pour, range, reader, write } from '../bridge/hosts.ts';
 import { needsRedis, TestRedis } from '../support/redis.ts';
 import { type TestServer, token } from '../support/server.ts';
+import { SocketClient } from '../support/socket-client.ts';
+import { bystander } from '../tenants/support.ts';
 import { holds, Pipe, stateOf } from './support/pipe.ts';
 
 const folder = mkdtempSync(join(tmpdir(), 'ringcast-fence-'));
@@ -18,6 +20,7 @@ writeFileSync(
   rulesFile,
   JSON.stringify([
     { pattern: 'doc.<id>', require: anyone, publish: anyone, run: true, cancel: { session_owner: '<id>' } },
+    { pattern: 'user.<id>.**', require: { user_id: '<id>' } },
   ]),
 );
 after(() => rmSync(folder, { recursive: true }));
@@ -27,7 +30,30 @@ test('a reset that was on its way from a replaced pipe does not take the stream 
   const reset = draftOf('doc.a', 'stream.reset', Buffer.from('{}'), 'us');
   const from = (producer: string): any => admit(fence, reset, { id: 's', producer, cancelUnwatchedMs: 0 });
   assert.equal(from('pipe:old').code, 'stream_superseded');
-  assert.equal(from('pipe:new').type, 'stream.reset');
+  assert.equal(from('pipe:new').draft.type, 'stream.reset');
+});
+
+test("a service's answer is its own for as long as history has it, however many have ended since", async () => {
+  await using hosts = new Hosts(undefined, { rulesFile });
+  const host = await hosts.start();
+  const noticedNothing = await bystander(host);
+  const [service, user] = [await host.connect(), await host.connect(await token({ sub: 'eve' }))];
+  await new Pipe(host, 'doc.a').end('Ours');
+  for (const n of range(20_001)) pour(service, 'x'.repeat(255), 'stream.error', {}, `${n}`.padEnd(128, '_'));
+  await write(service, 'doc.b', 'stream.error');
+  for (const type of ['token', 'stream.reset'])
+    assert.equal((await write(user, 'doc.a', type, { content: 'X' }, 's')).code, 'forbidden');
+  assert.equal((await write(service, 'doc.a', 'token', { content: 'X' }, 's')).code, 'stream_ended');
+  await noticedNothing();
+});
+
+test("a user who fills a stream does not make the service's answer too large", async () => {
+  await using hosts = new Hosts(undefined, { rulesFile, streamMaxBytes: 10_000 });
+  const host = await hosts.start();
+  const [service, user] = [await host.connect(), await host.connect(await token({ sub: 'eve' }))];
+  await write(user, 'doc.a', 'stream.start', { metadata: { filling: 'x'.repeat(7000) } });
+  for (const content of ['y', 'z'].map((letter) => letter.repeat(4000)))
+    assert.equal((await write(service, 'doc.a', 'token', { content })).type, 'published');
 });
 
 for (const withRedis of [false, true]) {
@@ -46,7 +72,7 @@ for (const withRedis of [false, true]) {
           maxMessageBytes: 1500,
           streamMaxOpenPerTopic: 2,
         });
-        one = await hosts.start();
+        one = await hosts.start({ workers: 2 });
         other = withRedis ? await hosts.start() : one;
       });
       after(async () => {
@@ -66,8 +92,9 @@ for (const withRedis of [false, true]) {
         return { topic, writer, moderator, stop, watcher: await reader(one, topic) };
       }
 
-      test("a user can neither alter, end nor replace a service's stream, by any route", async () => {
+      test("a user can neither alter, end nor replace a service's stream, by any route", async (t) => {
         const { topic, writer, watcher, stop } = await scene();
+        const noticedNothing = await bystander(one);
         const pipe = new Pipe(one, topic).write('Ours');
         await holds(one, topic, 'Ours');
         const user = await other.connect(writer);
@@ -89,10 +116,78 @@ for (const withRedis of [false, true]) {
           (await other.http('POST', `/v1/topics/${topic}/streams?id=s`, { token: writer, body: 'X' })).status,
           403,
         );
+        const link = await SocketClient.open(`${other.url.replace('http', 'ws')}/v1/pipe`);
+        const piper = await token({ sub: topic });
+        t.after(() => link.close());
+        for (const [at, wish] of [{}, { returning: true }, { regenerate: true }].entries()) {
+          link.send({ type: 'open', ref: at + 1, token: piper, topic, id: 's', attempt: 'z', ...wish });
+          assert.equal((await link.next('refused')).code, 'forbidden');
+        }
         assert.equal((await stop(writer)).status, 403);
         assert.equal((await pipe.end(' alone')).status, 'completed');
         assert.equal((await watcher.message('message.complete')).data.content, 'Ours alone');
         assert.equal((await write(user, topic, 'stream.start', {}, 's')).code, 'forbidden');
+        await noticedNothing();
+      });
+
+      for (const first of ['token', 'stream.start', 'stream.cancelled', 'stream.error', 'message.complete']) {
+        test(`an answer that begins with a token is the service's alone, after a user's ${first}`, async () => {
+          const { topic, writer, watcher } = await scene();
+          const noticedNothing = await bystander(one);
+          const [user, service] = [await other.connect(writer), await one.connect()];
+          await write(user, topic, first, { content: 'Theirs' }, 's');
+          assert.equal((await write(service, topic, 'token', { content: 'Ours' }, 's')).type, 'published');
+          for (const type of ['token', 'stream.reset', 'stream.cancelled', 'message.complete'])
+            assert.equal((await write(user, topic, type, { content: 'X' }, 's')).code, 'forbidden', type);
+          await write(service, topic, 'token', { content: ' alone' }, 's');
+          await write(service, topic, 'message.complete', {}, 's');
+          const { status, content } = await stateOf(other, topic);
+          assert.deepEqual([status, content], ['completed', 'Ours alone']);
+          await watcher.frames.until(() => watcher.messages.length === 5, 'the ending');
+          assert.deepEqual(
+            watcher.messages.map((message) => message.message_type),
+            [first, 'stream.reset', 'token', 'token', 'message.complete'],
+          );
+          assert.deepEqual(watcher.messages[1].data, { stream_id: 's', metadata: {} });
+          await noticedNothing();
+        });
+      }
+
+      test("an answer that is only its ending has none of a user's parts", async () => {
+        const { topic, writer } = await scene();
+        const call = { call_id: 'c', name: 'pay', arguments: {} };
+        await write(await other.connect(writer), topic, 'tool.call', call, 's');
+        await write(await one.connect(), topic, 'message.complete', { content: 'Ours' }, 's');
+        const { content, tool_calls } = await stateOf(one, topic);
+        assert.deepEqual([content, tool_calls], ['Ours', []]);
+      });
+
+      test("a user's pipe that was cancelled for having no reader stops no service", async () => {
+        const topic = `doc.${randomUUID()}`;
+        const authorization = `Bearer ${await token({ sub: topic })}`;
+        const theirs = new Pipe(other, topic, 'id=s&cancel_unwatched=0.001', { authorization });
+        assert.equal((await theirs.write('Theirs').answer).status, 'cancelled');
+        assert.equal((await new Pipe(one, topic).end('Ours')).status, 'completed');
+      });
+
+      test("a stop with the right to it holds though a user had the stream's id", async () => {
+        const { topic, writer, stop } = await scene();
+        await write(await other.connect(writer), topic, 'token', { content: 'Theirs' }, 's');
+        await stop();
+        const refusal = await write(await one.connect(), topic, 'token', { content: 'Ours' }, 's');
+        assert.equal(refusal.code, 'stream_cancelled');
+      });
+
+      test("a service that adds to a user's pipe takes the stream from it, and may end it", async () => {
+        const { topic, writer } = await scene();
+        const theirs = new Pipe(other, topic, 'id=s', { authorization: `Bearer ${writer}` }).write('Theirs');
+        await holds(one, topic, 'Theirs');
+        const service = await one.connect();
+        await write(service, topic, 'tool.result', { call_id: 'c', result: 1 }, 's');
+        assert.equal((await theirs.answer).code, 'stream_superseded');
+        await write(service, topic, 'message.complete', {}, 's');
+        const { status, content } = await stateOf(one, topic);
+        assert.deepEqual([status, content], ['completed', 'Theirs']);
       });
 
       test('a published stop ends a stream of another only with the right to cancel', async () => {
@@ -119,8 +214,10 @@ for (const withRedis of [false, true]) {
       test('a user goes on with their own stream on another connection, and a service may add to it', async () => {
         const { topic, writer } = await scene();
         await write(await one.connect(writer), topic, 'token', { content: 'a' }, 's');
-        await write(await other.connect(), topic, 'token', { content: 'b' }, 's');
-        await write(await other.connect(writer), topic, 'token', { content: 'c' }, 's');
+        const user = await other.connect(writer);
+        await write(user, topic, 'token', { content: 'b' }, 's');
+        await write(await other.connect(), topic, 'token', { content: 'c', continue: true }, 's');
+        assert.equal((await write(user, topic, 'token', { content: 'd' }, 's')).code, 'forbidden');
         assert.equal((await stateOf(one, topic)).content, 'abc');
       });
 
