@@ -147,9 +147,15 @@ export class Publisher {
     const cause = error as RingcastError;
     const reject = (): Promise<never> => Promise.reject(cause);
     if (!isAnswered) return this.lose(topic, id, cause).then(reject);
-    if (this.#streams === undefined) (this.#refused ??= new RefusedStreams()).add(topic, id, cause);
+    const follows =
+      this.#streams === undefined && !(this.#refused ??= new RefusedStreams()).add(topic, id, cause);
     if (!PASSING_CAUSES.has(cause.code) || statusAfter(type) !== 'streaming') throw error;
-    const loss = { ...this.#writer(topic, id), cause: cause.toJSON(), awaited: fingerprintOf(type, data) };
+    const loss = {
+      ...this.#writer(topic, id),
+      cause: cause.toJSON(),
+      awaited: fingerprintOf(type, data),
+      follows,
+    };
     return this.#deps.mailbox.report(loss, false).then(reject);
   }
 

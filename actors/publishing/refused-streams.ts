@@ -11,8 +11,11 @@ import type { Reply } from '../reply.ts';
 export class RefusedStreams {
   readonly #causes = new Map<string, RingcastError>();
 
-  add(topic: string, id: string, cause: RingcastError): void {
-    if (!this.#causes.has(`${topic} ${id}`)) this.#causes.set(`${topic} ${id}`, cause);
+  /** Returns whether it is the stream's first. */
+  add(topic: string, id: string, cause: RingcastError): boolean {
+    const isFirst = !this.#causes.has(`${topic} ${id}`);
+    if (isFirst) this.#causes.set(`${topic} ${id}`, cause);
+    return isFirst;
   }
 
   /** Throws for a message that would follow a hole. Otherwise returns where its answer is to go. */

@@ -26,6 +26,7 @@ export class Hole {
   #last: Fingerprint | undefined;
   /** What is being refused now has been refused before, and so comes before the last. */
   #isResending = false;
+  #lastBeforeBatch: Fingerprint | undefined;
 
   constructor(loss: Loss, after: Position | undefined) {
     this.loss = loss;
@@ -37,11 +38,16 @@ export class Hole {
     return !this.isFinal && this.#next === undefined && this.#last === undefined;
   }
 
-  widen({ awaited }: Loss): void {
+  widen({ awaited, follows }: Loss): void {
     if (awaited === undefined) return void (this.isFinal = true);
-    const [next, last] = [this.#next, this.#last];
+    const next = this.#next;
+    const isNext = next !== undefined && repeatsAt(awaited, next) === 0;
+    // A batch that is sent again whole begins with messages that have landed, and that nobody will see enter again.
+    if (!follows) this.#lastBeforeBatch = this.#last;
+    else if (isNext) this.#last = this.#lastBeforeBatch ?? this.#last;
+    const last = this.#last;
     if (last === undefined || repeatsAt(awaited, last) >= 0) this.#isResending = false;
-    else if (next === undefined || repeatsAt(awaited, next) === 0) this.#isResending = true;
+    else if (next === undefined || isNext) this.#isResending = true;
     if (!this.#isResending && !isOpeningType(awaited.type)) this.#last = awaited;
     this.#next ??= awaited;
   }
@@ -50,7 +56,8 @@ export class Hole {
   bars(type: string, producer: string): boolean {
     const isOwn = producer === this.loss.producer;
     if (!isOwn && [producer, this.loss.producer].some((key) => key.startsWith(PIPE_PREFIX))) return false;
-    if (type === 'message.complete') return this.isFinal || isOwn || this.#last !== undefined;
+    const lacksContent = this.#last !== undefined || !isOpeningType(this.#next?.type ?? '');
+    if (type === 'message.complete') return this.isFinal || isOwn || lacksContent;
     return this.isFinal && statusAfter(type) === 'streaming';
   }
 
@@ -60,7 +67,7 @@ export class Hole {
       const message = fingerprintOf(type, data, Infinity);
       if (this.#next && repeatsAt(message, this.#next) === 0) this.#next = undefined;
       if (this.#next) this.isFinal ||= overtakes;
-      else if (this.#last && repeatsAt(message, this.#last) >= 0) this.#last = undefined;
+      if (this.#last && repeatsAt(message, this.#last) >= 0) this.#last = undefined;
     }
   }
 }

@@ -35,6 +35,8 @@ export interface Loss extends Writer {
   readonly cause: Cause;
   /** Present if its producer was told which message it was, and so may send it again. */
   readonly awaited?: Fingerprint | undefined;
+  /** It was refused because an earlier one of its batch was. */
+  readonly follows?: boolean;
 }
 
 export function fingerprintOf(type: string, data: Buffer, maxChars = KEPT_CHARS): Fingerprint {

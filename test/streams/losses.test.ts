@@ -1,7 +1,8 @@
 import assert from 'node:assert/strict';
 import { randomUUID } from 'node:crypto';
 import { after, before, describe, test } from 'node:test';
-import { Holes } from '../../actors/topic/holes.ts';
+import { Hole, Holes } from '../../actors/topic/holes.ts';
+import { draftOf, jsonBytes } from '../../core/message.ts';
 import { FaultyLink } from '../bridge/faulty-link.ts';
 import { Hosts, pour, range, reader, write } from '../bridge/hosts.ts';
 import { eventually } from '../support/inbox.ts';
@@ -195,11 +196,12 @@ for (const withRedis of [false, true]) {
         'a bad ttl': (topic) => frameOf(topic, { ttl: 'soon' }),
         'a null ref': (topic) => frameOf(topic, { ref: null, ttl: 'soon' }),
         'an invalid ref': (topic) => frameOf(topic, { ref: {} }),
+        'no type': (topic) => frameOf(topic, { type: undefined }),
         'no topic': (topic) => frameOf(topic, { topic: undefined }),
         'deep JSON': (topic) => frameOf(topic, { nest: JSON.parse('['.repeat(90) + ']'.repeat(90)) }),
         'invalid JSON': (topic) => frameOf(topic, {}).replace('"a"', '"\n"'),
         'cut JSON': (topic) => frameOf(topic, {}).slice(0, -20),
-        'too many bytes': (topic) => frameOf(topic, {}, 'x'.repeat(10_000)),
+        'too many bytes': (topic) => frameOf(topic, {}, 'x'.repeat(100_000)),
       };
       for (const [name, flawed] of Object.entries(flaws)) {
         test(`with ${name} fails its stream, as its first message or after a start with ref`, async () => {
@@ -229,6 +231,7 @@ for (const withRedis of [false, true]) {
         client.send(flaws['a bad ttl'](topic));
         client.send({ type: 'publish', topic, data: 1, ttl: 'soon' });
         client.send('{"type":"subscribe","topics":[');
+        client.send('ping');
         for (const id of ['answered', 'other']) {
           await write(client, topic, 'message.complete', {}, id);
           assert.equal(await ending(id), 'completed');
@@ -283,11 +286,11 @@ for (const withRedis of [false, true]) {
           if (unaware !== undefined)
             await eventually(() => (client.socket as any)._socket.readableLength > 0);
           say(client, at, unaware ?? '');
-          // It never answers the close.
-          if (unaware === '') client.socket.terminate();
+          // It never answers the close: it falls silent, or its socket is cut.
+          if (unaware === '' && !withRedis) client.socket.terminate();
+          if (unaware === '') await watcher.message('stream.relay');
           client.socket.resume();
           await client.closed;
-          if (unaware === '') await watcher.message('stream.relay');
           const back = await other.connect(as);
           say(back, at, rest);
           pour(back, topic, 'message.complete', proof === 'content' ? { content: 'abc' } : {}, 's');
@@ -337,4 +340,24 @@ test("one user's holes are bounded, and push out nobody else's", () => {
   assert.deepEqual(kept(), [true, false, true]);
   holes.expire(1);
   assert.deepEqual(kept(), [false, false, false]);
+});
+
+test('a batch that was refused again from its start awaits only what has not landed', () => {
+  const writer = { topic: 't', streamId: 's', sender: 'us', producer: 'rest:us' };
+  const cause = { code: 'rate_limited', message: '' };
+  const [first, ...later] = ['bc', 'abc'].flatMap((batch) =>
+    [...batch].map((text, at) => ({
+      ...writer,
+      cause,
+      awaited: { type: 'token', text, index: -1 },
+      follows: at > 0,
+    })),
+  );
+  const hole = new Hole(first, undefined);
+  for (const loss of later) hole.widen(loss);
+  const isFilledBy = (content: string) => {
+    hole.fill(draftOf('t', 'token', jsonBytes({ content }), 'us'), true);
+    return hole.isFilled;
+  };
+  assert.deepEqual([...'bc'].map(isFilledBy), [false, true]);
 });

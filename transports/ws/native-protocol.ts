@@ -77,7 +77,7 @@ export class NativeProtocol implements Protocol {
     try {
       reader.readObject('A frame', bytes, this.#session.context.shard.limits.maxJsonDepth, start, end);
       ref = refOf(fields.ref);
-      if (this.#session.connection && fields.type.text() === 'publish')
+      if (frameTypeOf(fields.type) === 'publish' && this.#session.connection)
         request = publishRequestOf(fields.topic.text(), fields.message_type, fields);
     } catch (thrown) {
       // A `ref` that stood before the fault in the JSON has been read, and is still echoed.
@@ -102,7 +102,9 @@ export class NativeProtocol implements Protocol {
     if (connection === undefined || !(cause instanceof RingcastError)) return undefined;
     const isWhole = readsWhole(frame);
     const { type, topic, message_type: messageType, data } = reader.fields;
-    if (type.isString ? type.text() !== 'publish' : isWhole && !topic.present) return undefined;
+    const isOther = type.text() !== 'publish' && FRAME_TYPES.includes(type.text() ?? '');
+    if (isOther || !(topic.present || frame.includes('"publish"') || frame.includes('"stream_id"')))
+      return undefined;
     const named = topic.text();
     const hasStreamType = isWhole && messageType.isString && data.present;
     const id = hasStreamType ? namedStream(messageType.text()!, data.raw()) : mentionedStream(frame);
@@ -144,12 +146,7 @@ export class NativeProtocol implements Protocol {
   #dispatch(bytes: Buffer, start: number, end: number, ref: Ref): Promise<void> | undefined {
     const session = this.#session;
     const { connection } = session;
-    const type = reader.fields.type.text();
-    if (type === undefined || !FRAME_TYPES.includes(type)) {
-      const cause =
-        type === undefined ? 'A frame needs a "type"' : `There is no frame of type ${quote(type)}`;
-      throw new RingcastError('invalid_message', `${cause}; expected one of ${FRAME_TYPES.join(', ')}`);
-    }
+    const type = reader.fields.type.text()!;
     if (type === 'ping') return this.#pong(ref);
     if (type === 'auth') {
       this.#authRef = ref;
@@ -230,6 +227,13 @@ export class NativeProtocol implements Protocol {
   #fail(thrown: unknown, ref: Ref): void {
     this.#session.send(SERVER_FRAMES.error(refusalOf(this.#session.context, thrown).toJSON(), ref));
   }
+}
+
+function frameTypeOf(field: Field): string {
+  const type = field.text();
+  if (type === 'publish' || (type !== undefined && FRAME_TYPES.includes(type))) return type;
+  const cause = type === undefined ? 'A frame needs a "type"' : `There is no frame of type ${quote(type)}`;
+  throw new RingcastError('invalid_message', `${cause}; expected one of ${FRAME_TYPES.join(', ')}`);
 }
 
 /** Reads the frame at any depth. If it is no JSON, the fields before its fault have been read. */
