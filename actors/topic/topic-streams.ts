@@ -130,8 +130,10 @@ export class TopicStreams implements OpenStreamsListener {
       return done();
     }
     this.#catchUp((error) => {
-      const status = this.#actor.history?.stream(loss.streamId)?.status ?? 'streaming';
-      if (!error && status !== 'streaming') return done();
+      const log = this.#actor.history?.stream(loss.streamId);
+      // A user's ending is none to a service.
+      const hasEnded = log && log.status !== 'streaming' && (isUser(loss.sender) || !isUser(log.owner));
+      if (!error && hasEnded) return done();
       const after = error ? undefined : this.#actor.position;
       this.#noteHole(loss, after);
       if (after) this.#actor.link.signal({ kind: 'loss', loss, after });
@@ -310,8 +312,14 @@ export class TopicStreams implements OpenStreamsListener {
   /** A stream's failure goes ahead of the message, which the fence then refuses. Returns whether to refuse it here. */
   #meetsHole(draft: Draft, { id, producer }: StreamTag): boolean {
     const { holes } = this.#deps;
+    const found = holes.of(draft, id) ?? NO_HOLES;
+    const log = found.length > 0 ? this.#actor.history?.stream(id) : undefined;
+    const reset = log && resetAhead(log.owner, draft);
+    // The reset that takes a stream from its user would pass for a new attempt, and so hide the hole.
+    if (reset) for (const hole of found) hole.fill(draft, true);
+    if (reset && found.some(({ isFinal }) => isFinal)) this.append(reset, reset.stream!, () => {});
     let isShutOut = false;
-    for (const hole of holes.of(draft, id) ?? NO_HOLES) {
+    for (const hole of found) {
       if (isOpeningType(draft.type)) holes.delete(hole);
       else if (hole.bars(draft.type, producer)) {
         isShutOut ||= hole.shutsOut && producer === hole.loss.producer;

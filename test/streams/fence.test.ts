@@ -153,6 +153,17 @@ for (const withRedis of [false, true]) {
         });
       }
 
+      test("a user's stream does not hide that the service's first token was lost", async () => {
+        const { topic, writer, watcher } = await scene();
+        await write(await other.connect(writer), topic, 'stream.error', {}, 's');
+        await watcher.message('stream.error');
+        const service = await one.connect();
+        pour(service, topic, 'token', { content: 'x'.repeat(2000) }, 's');
+        await write(service, topic, 'token', { content: 'rest' }, 's');
+        assert.equal((await write(service, topic, 'message.complete', {}, 's')).type, 'error');
+        assert.equal((await stateOf(one, topic)).status, 'failed');
+      });
+
       test("an answer that is only its ending has none of a user's parts", async () => {
         const { topic, writer } = await scene();
         const call = { call_id: 'c', name: 'pay', arguments: {} };
