@@ -33,6 +33,8 @@ export interface Context {
    * `Authenticator.authenticate`.
    */
   authenticate(token: string, socket?: Duplex, graceMs?: number): Promise<Identity>;
+  /** Returns the identity, or throws if its token has been revoked since it was checked. */
+  unrevoked(identity: Identity): Identity;
   /** Why the shard takes no new traffic, if it does not. */
   notReady(): string | undefined;
 }

@@ -46,14 +46,14 @@ export type Recorder = (action: string, admin: Identity, details: Body) => void;
 
 export function adminRoutes(revoker: Revoker, reloader: RulesReloader, record: Recorder): Route[] {
   return [
-    disconnectRoute(revoker, record),
+    disconnectRoute(record),
     revokeRoute(revoker, record),
     reloadRoute(reloader, record),
     eraseRoute(record),
   ];
 }
 
-function disconnectRoute(revoker: Revoker, record: Recorder): Route {
+function disconnectRoute(record: Recorder): Route {
   return {
     method: 'POST',
     path: '/v1/admin/disconnect',
@@ -63,7 +63,7 @@ function disconnectRoute(revoker: Revoker, record: Recorder): Route {
       status: 204,
     },
     async handle(exchange) {
-      const { admin, fields } = await readOrder(exchange, revoker);
+      const { admin, fields } = await readOrder(exchange);
       const body = checkDisconnect(fields);
       const target = targetOf(body, { user_id: 'user', service_id: 'service', client_id: 'client' });
       record('admin.disconnect', admin, body);
@@ -83,7 +83,7 @@ function revokeRoute(revoker: Revoker, record: Recorder): Route {
       response: REVOKED,
     },
     async handle(exchange) {
-      const { admin, fields } = await readOrder(exchange, revoker);
+      const { admin, fields } = await readOrder(exchange);
       const body = checkRevoke(fields);
       const target = targetOf(body, { user_id: 'user', service_id: 'service', jti: 'token' });
       record('admin.revoke', admin, body);
@@ -124,10 +124,10 @@ function eraseRoute(record: Recorder): Route {
 }
 
 /** An order names no topic, so the access policy never sees that its token was revoked while its body came. */
-async function readOrder(exchange: Exchange, revoker: Revoker): Promise<{ admin: Identity; fields: Body }> {
+async function readOrder(exchange: Exchange): Promise<{ admin: Identity; fields: Body }> {
   const admin = await exchange.identifyAdmin();
   const fields = await readJsonObject(exchange, MAX_BODY_BYTES);
-  return { admin: revoker.check(admin), fields };
+  return { admin: exchange.context.unrevoked(admin), fields };
 }
 
 function targetOf<const Kind>(body: Body, kinds: Record<string, Kind>): { kind: Kind; id: string } {

@@ -69,6 +69,7 @@ export async function startShardServer(
       if (socket) limiter.recognize(carrierOf(socket));
       return identity;
     },
+    unrevoked: (identity) => admin.revoker.check(identity),
     notReady: () =>
       shedder.isDraining ? stopping().message : shard.bridge.isReady ? undefined : 'Redis cannot be reached',
   };

@@ -4,6 +4,7 @@ import { writeFileSync } from 'node:fs';
 import { request } from 'node:http';
 import { json } from 'node:stream/consumers';
 import { test, type TestContext } from 'node:test';
+import { Turns } from '../../actors/turns.ts';
 import { startAuthority } from '../access/fixtures.ts';
 import { admin, scratchFile } from '../admin/support/operator.ts';
 import { historyOf } from '../bridge/hosts.ts';
@@ -78,6 +79,20 @@ test('a request that was under way does nothing once its token has been revoked'
   assert.deepEqual(codes, Array(9).fill('token_revoked'));
   for (const topics of ['open', 'asked.*']) assert.deepEqual((await historyOf(server, topics)).data, []);
   await noticedNothing();
+});
+
+test('a read that waited for its turn is not answered once its token has been revoked', async (t) => {
+  const { server } = await scene(t);
+  const [waiting, turn] = [Promise.withResolvers<any>(), Promise.withResolvers<any>()];
+  const wait = (_tenant, read) => (waiting.resolve(), turn.promise.then(read));
+  t.mock.method(Turns.prototype, 'replaying', wait, { times: 1 });
+  const as = await token({ sub: 'eve', jti: 'leaked' });
+  const answer = server.http('GET', '/v1/topics/open/history', { token: as });
+  await waiting.promise;
+  await admin(server, 'revoke', { jti: 'leaked' });
+  await server.publish('open', 'too late');
+  turn.resolve();
+  assert.equal((await answer).json.code, 'token_revoked');
 });
 
 test('neither a request that was under way nor an open pipe outlives the rule that allowed it', async (t) => {

@@ -41,6 +41,7 @@ export class Exchange {
   tenant = NOBODY;
   /** A user's body, which the route holds parsed. */
   bodyClaim: Claim<Holder> | undefined;
+  #identity: Identity | undefined;
   #underWay: Claim<undefined> | undefined;
   #query: URLSearchParams | undefined;
 
@@ -79,7 +80,7 @@ export class Exchange {
       throw new RingcastError('unauthenticated', 'Send a token or an API key as "Authorization: Bearer …"');
     if (this.#isEventSource()) await openings.turn(sourceOf(token));
     const { authenticate, userRequests, shard } = this.context;
-    const identity = await authenticate(token, this.request.socket);
+    const identity = (this.#identity = await authenticate(token, this.request.socket));
     if (identity.kind === 'service') trust(this.request.socket);
     this.tenant = senderOf(identity);
     if (identity.kind !== 'user') return identity;
@@ -119,9 +120,11 @@ export class Exchange {
     return identity;
   }
 
-  /** Sends JSON text, or nothing. Throws if it is large, and there is no room for it to wait. */
+  /** Sends JSON text, or nothing. Throws if it is large and there is no room for it to wait, or may not be read. */
   reply(status: number, json?: string | Buffer): void {
     const { request, response } = this;
+    // A read may have waited for its turn, and found what was published after a revocation.
+    if (status === 200 && request.method === 'GET' && this.#identity) this.context.unrevoked(this.#identity);
     if (json && json.length > UNREAD_ANSWER.sizeBytes) this.#awaitReader(json.length);
     const content = json && {
       'content-type': 'application/json; charset=utf-8',
