@@ -63,7 +63,13 @@ export const scenarios = {
       toolName: 'send_message',
       data: { textDelta: 'Hi' },
     };
-    assert.deepEqual(await client.call('space_entries', { events: [...reader.message, fromSse] }), [
+    const forged = {
+      type: 'smartSpace.message',
+      messageId: 'c',
+      content: 'No',
+      sender: { type: 'user', id: 'eve' },
+    };
+    assert.deepEqual(await client.call('space_entries', { events: [...reader.message, fromSse, forged] }), [
       ['a', 'persisted', 'Hello'],
       ['b', 'persisted', 'Hello'],
       ['c', 'streaming', 'Still'],

@@ -11,10 +11,12 @@ export interface SpaceEntry {
   runId?: string;
   entityId?: string;
   messageId?: string;
+  /** The user who published it, if one did. */
+  userId?: string;
 }
 
 /** A native message of the space's topic, or an event of the dialect's SSE routes. */
-export type SpaceEvent = Pick<Message, 'type'> & { data?: Untyped };
+export type SpaceEvent = Pick<Message, 'type'> & { data?: Untyped; sender?: Message['sender'] };
 
 function fieldsOf(event: SpaceEvent): Untyped {
   const { data } = event;
@@ -64,7 +66,15 @@ export function reduceSpace(entries: SpaceEntry[], event: SpaceEvent, limit = 10
       : undefined;
   const key = fields.streamId ?? fields.stream_id ?? ownId;
   const known = entries.find((entry) => entry.key === key);
-  const entry: SpaceEntry = known ?? { key, status: 'streaming', text: '', input: '' };
+  const { sender } = event;
+  const userId = sender?.type === 'user' ? sender.id : undefined;
+  // The server has checked the right to stop the stream that `stream_id` names.
+  const isStop = event.type === 'stream.cancelled' && event.data?.stream_id === key;
+  const isOthers = known !== undefined && known.userId !== userId && !isStop && sender?.type !== 'system';
+  // A user changes only its own entries, and gives way to a service.
+  if (isOthers && userId !== undefined) return entries;
+  const blank: SpaceEntry = { key, status: 'streaming', text: '', input: '', ...(userId && { userId }) };
+  const entry = known && !isOthers ? known : blank;
   const change = key !== undefined && entry.status !== 'persisted' && changeFor(entry, event.type, fields);
   if (!change) return entries;
   const {

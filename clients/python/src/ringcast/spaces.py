@@ -17,6 +17,8 @@ class SpaceEntry:
     run_id: str | None = None
     entity_id: str | None = None
     message_id: str | None = None
+    #: The user who published it, if one did.
+    user_id: str | None = None
 
 
 class SpaceTimeline:
@@ -39,7 +41,9 @@ class SpaceTimeline:
             key = fields.get("messageId") or fields.get("id") or event.get("id")
         if not isinstance(key, str):
             return
-        entry = self._entries.get(key) or SpaceEntry(key)
+        entry = self._entry_for(key, event)
+        if entry is None:
+            return
         changed = None if entry.status == "persisted" else _changed(entry, event["type"], fields)
         if changed is None:
             return
@@ -55,6 +59,20 @@ class SpaceTimeline:
         )
         if len(self._entries) > self._limit:
             del self._entries[next(iter(self._entries))]
+
+    def _entry_for(self, key: str, event: Mapping[str, Any]) -> SpaceEntry | None:
+        """A user changes only its own entries, and gives way to a service."""
+        sender = event["sender"] if isinstance(event.get("sender"), Mapping) else {}
+        user_id = sender.get("id") if sender.get("type") == "user" else None
+        known = self._entries.get(key)
+        if known is None:
+            return SpaceEntry(key, user_id=user_id)
+        # The server has checked the right to stop the stream that `stream_id` names.
+        data = event["data"] if isinstance(event.get("data"), dict) else {}
+        is_stop = event["type"] == "stream.cancelled" and data.get("stream_id") == key
+        if known.user_id == user_id or is_stop or sender.get("type") == "system":
+            return known
+        return SpaceEntry(key) if user_id is None else None
 
 
 def _fields_of(event: Mapping[str, Any]) -> dict[str, Any]:

@@ -55,7 +55,7 @@ export function withoutTypist(room: Room, userId: string): Room {
   return { ...room, typing: room.typing.filter((typist) => typist.userId !== userId) };
 }
 
-export function applyRoomEvent(room: Room, { type, data }: Message): Room {
+export function applyRoomEvent(room: Room, { type, data, sender }: Message): Room {
   if (type === 'typing' && data?.userId) {
     const typist = { userId: data.userId, userName: data.userName };
     return data.isTyping
@@ -66,6 +66,8 @@ export function applyRoomEvent(room: Room, { type, data }: Message): Room {
   if (!result) return room;
   if (type === 'chat')
     return { ...withoutTypist(room, result.userId), messages: put(room.messages, result, 'id') };
+  // Only a service answers. A user who may publish here could otherwise add to an answer, or end it.
+  if (sender.type === 'user') return room;
   const streaming = room.streamingMessages;
   const own = streaming.find(({ streamId }) => streamId === (result.streamId ?? result.id));
   if (type === 'ai_chat_chunk') {

@@ -1,4 +1,4 @@
-import { topicSegment } from '@ringcast/client';
+import { topicSegment, type Message } from '@ringcast/client';
 import { useCallback, useRef } from 'react';
 import { useRingcast } from '../provider.ts';
 import { EMPTY_ROOM, applyRoomEvent, applyRoomStream, withoutTypist, type Room } from './room.ts';
@@ -31,7 +31,9 @@ export function useChatRoom({
   const id = channel.replace(/^channel:/, '');
   const [room, status] = useWatch(`room.${topicSegment(id)}`, { since: 0 }, EMPTY_ROOM, (update) => {
     const expiries = new Map<string, ReturnType<typeof setTimeout>>();
-    let timestampMs = 0;
+    // Of the open streams. A user's gets an id that a worker's chunks cannot have too.
+    const shownIds = new Map<string, string>();
+    let latest: Message;
     const expireTypist = (typist: string) => {
       clearTimeout(expiries.get(typist));
       const expire = () => (expiries.delete(typist), update((earlier) => withoutTypist(earlier, typist)));
@@ -39,11 +41,19 @@ export function useChatRoom({
     };
     return {
       onMessage: (message) => {
-        timestampMs = message.timestamp;
+        latest = message;
         if (message.type === 'typing' && message.data?.isTyping) expireTypist(message.data.userId);
         update((earlier) => applyRoomEvent(earlier, message));
       },
-      onStream: (stream) => update((earlier) => applyRoomStream(earlier, stream, timestampMs)),
+      onStream: (stream) => {
+        const { sender, timestamp, type } = latest;
+        const isIntervention = sender.type === 'system' || type === 'stream.cancelled';
+        const ownId = sender.type === 'user' ? `user:${topicSegment(sender.id)}:${stream.id}` : stream.id;
+        const shownId = (isIntervention && shownIds.get(stream.id)) || ownId;
+        if (stream.status === 'streaming') shownIds.set(stream.id, shownId);
+        else shownIds.delete(stream.id);
+        update((earlier) => applyRoomStream(earlier, { ...stream, id: shownId }, timestamp));
+      },
       onPresence: (members) => update((earlier) => ({ ...earlier, members })),
       onEnd: () => expiries.forEach((timer) => clearTimeout(timer)),
     };

@@ -29,7 +29,10 @@ export function useJob<Result = Untyped>({ userId, endpoint, jobId }: JobOptions
     { since: 0, presence: false },
     NO_JOBS,
     (update) => ({
-      onMessage: (message) => update((earlier) => applyJobEvent(earlier, message)),
+      onMessage: (message) => {
+        const { type, id } = message.sender;
+        if (type !== 'user' || id === userId) update((earlier) => applyJobEvent(earlier, message));
+      },
       onStream: (stream) => update((earlier) => applyJobStream(earlier, stream)),
     }),
   );
