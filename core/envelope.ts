@@ -2,9 +2,8 @@ import { encodeTime } from 'ulid';
 import { ByteWriter } from './bytes/byte-writer.ts';
 import { Literal } from './bytes/literal.ts';
 import { viewOf } from './bytes/words.ts';
-import { parseLazily } from './json/command.ts';
 import { ANY_DEPTH, FieldReader } from './json/field-reader.ts';
-import { OPEN_OBJECT } from './json/scanner.ts';
+import { CLOSE_OBJECT } from './json/scanner.ts';
 import { BASE32, OFFSET_LENGTH, type Stamp } from './message-id.ts';
 import {
   countOf,
@@ -163,7 +162,6 @@ function fourDigits(value: number): number {
   return DIGIT_PAIRS[(value >> 10) & 1023]! | (DIGIT_PAIRS[value & 1023]! << 16);
 }
 
-const DATA_MARK = ',"data":';
 const reader = new FieldReader('type', 'data', 'sender', 'ttl');
 
 /** Takes an envelope apart again. `data` is a view of the publisher's own bytes. */
@@ -187,18 +185,46 @@ export function entryOf(message: Message): Entry {
   return { draft: draftOf(topic, type, data, sender, { ttl, stream }), stamp: message };
 }
 
-/** Whether its `data` is an object. Only strings come before that, in which a quote is escaped. */
-export function hasFields({ bytes }: Message): boolean {
-  let at = bytes.indexOf(DATA_MARK) + DATA_MARK.length;
-  while (bytes[at]! <= 0x20) at++;
-  return bytes[at] === OPEN_OBJECT;
+/** Builds all of a message, which may take twenty times its size. To read a few fields, see `dataBytesOf`. */
+export function envelopeOf({ bytes }: Message): Envelope {
+  return JSON.parse(bytes.toString()) as Envelope;
 }
 
-const parsed = new WeakMap<Message, Envelope>();
+// Only our own keys and strings, in which a quote is escaped, come before `data` and after it.
+const DATA_MARK = Buffer.from(',"data":');
+const SENDER_MARK = Buffer.from(',"sender":');
 
-/** The envelope as a value, parsed once however many subscribers ask. Do not change it. */
-export function envelopeOf(message: Message): Envelope {
-  let envelope = parsed.get(message);
-  if (envelope === undefined) parsed.set(message, (envelope = parseLazily(message.bytes, 2) as Envelope));
-  return envelope;
+/** A view of a message's `data`, found without reading it. */
+export function dataBytesOf({ bytes }: Pick<Message, 'bytes'>): Buffer {
+  let start = bytes.indexOf(DATA_MARK) + DATA_MARK.length;
+  let end = bytes.lastIndexOf(SENDER_MARK);
+  while (bytes[start]! <= 0x20) start++;
+  while (bytes[end - 1]! <= 0x20) end--;
+  return bytes.subarray(start, end);
+}
+
+/** A message's `sender` as JSON text, found without reading its data. */
+export function senderIn({ bytes }: Pick<Message, 'bytes'>): string {
+  const start = bytes.lastIndexOf(SENDER_MARK) + SENDER_MARK.length;
+  return bytes.toString('utf8', start, bytes.lastIndexOf(CLOSE_OBJECT, bytes.length - 2) + 1);
+}
+
+/**
+ * Works something out once for all the readers of a message. Only the latest `maxBytes` of messages keep their
+ * results, or a replay would hold all of its own, which are in no budget.
+ */
+export function shared<Result>(
+  translate: (message: Message) => Result,
+  maxBytes = 1024 * 1024,
+): (message: Message) => Result {
+  let known = new WeakMap<Message, Result>();
+  let sizeBytes = 0;
+  return (message) => {
+    if (known.has(message)) return known.get(message)!;
+    sizeBytes += message.bytes.length;
+    if (sizeBytes > maxBytes) [known, sizeBytes] = [new WeakMap(), message.bytes.length];
+    const result = translate(message);
+    known.set(message, result);
+    return result;
+  };
 }

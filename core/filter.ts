@@ -1,5 +1,9 @@
-import { envelopeOf } from './envelope.ts';
+import { dataBytesOf, shared } from './envelope.ts';
+import { valuesAt } from './json/paths.ts';
 import type { Message } from './message.ts';
+
+/** So many of a message's values are kept for its other readers, who mostly ask for the same. */
+const MAX_SHARED_VALUES = 32;
 
 export interface Filter {
   readonly types?: readonly string[] | undefined;
@@ -7,19 +11,34 @@ export interface Filter {
   readonly data?: Readonly<Record<string, string | number | boolean | null>> | undefined;
 }
 
-export function passes(filter: Filter, message: Message): boolean {
-  if (filter.types !== undefined && !filter.types.includes(message.type)) return false;
-  if (filter.data === undefined) return true;
-  const { data } = envelopeOf(message);
-  return Object.entries(filter.data).every(([path, wanted]) => valueAt(data, path) === wanted);
+/** Whether a message is of a type that the filter takes. That needs no look at its data. */
+export function takesType({ types }: Filter, { type }: Message): boolean {
+  return types?.includes(type) ?? true;
 }
 
-function valueAt(data: unknown, path: string): unknown {
-  const literal = member(data, path);
-  return literal === undefined ? path.split('.').reduce(member, data) : literal;
+/** Reads the message's data at most once, however many the filters are, and builds no object of it. */
+export function passesAny(filters: readonly Filter[], message: Message): boolean {
+  const paths: string[] = [];
+  for (const filter of filters) {
+    if (!takesType(filter, message)) continue;
+    if (filter.data === undefined) return true;
+    paths.push(...Object.keys(filter.data));
+  }
+  const values = paths.length > 0 ? valuesOf(message, paths) : undefined;
+  return filters.some(
+    (filter) =>
+      takesType(filter, message) &&
+      Object.entries(filter.data!).every(([path, wanted]) => values!.get(path) === wanted),
+  );
 }
 
-function member(value: unknown, name: string): unknown {
-  const found = typeof value === 'object' && value !== null && Object.hasOwn(value, name);
-  return found ? (value as Record<string, unknown>)[name] : undefined;
+const knownValuesOf = shared(() => new Map<string, unknown>());
+
+function valuesOf(message: Message, paths: readonly string[]): ReadonlyMap<string, unknown> {
+  const known = knownValuesOf(message);
+  if (paths.every((path) => known.has(path))) return known;
+  const values = valuesAt(dataBytesOf(message), paths);
+  if (known.size + paths.length <= MAX_SHARED_VALUES)
+    for (const path of paths) known.set(path, values.get(path));
+  return values;
 }

@@ -72,11 +72,20 @@ export function heapBytesOf({ status, metadata }: Pick<Member, 'status' | 'metad
   return json.length + VALUE_BYTES * (json.length - json.replace(/[{[,]/g, '').length);
 }
 
-export function snapshotBytesOf({ members }: PresenceSnapshot): number {
-  return members.reduce(
-    (total, member) => total + MEMBER_BYTES + (member.metadata ? heapBytesOf(member) : member.status.length),
-    MEMBER_BYTES,
-  );
+/** All of a list's readers ask. */
+const snapshotBytes = new WeakMap<PresenceSnapshot, number>();
+
+export function snapshotBytesOf(snapshot: PresenceSnapshot): number {
+  if (!snapshotBytes.has(snapshot)) {
+    const sizes = snapshot.members.map((member) =>
+      member.metadata ? heapBytesOf(member) : member.status.length,
+    );
+    snapshotBytes.set(
+      snapshot,
+      sizes.reduce((total, size) => total + MEMBER_BYTES + size, MEMBER_BYTES),
+    );
+  }
+  return snapshotBytes.get(snapshot)!;
 }
 
 function checkSize(state: unknown): void {

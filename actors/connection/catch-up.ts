@@ -6,6 +6,7 @@ import type { Message, Position } from '../../core/message.ts';
 import { type PresenceSnapshot, snapshotBytesOf } from '../../core/presence.ts';
 import { isWildcard } from '../../core/topic.ts';
 import type { Reader } from '../admission-control.ts';
+import { eachInTurns } from '../in-turns.ts';
 import type { Glimpse, TopicView } from '../messages.ts';
 import { type AccessDeps, askEachTopic, readableTopics } from '../readable-topics.ts';
 import { promised } from '../reply.ts';
@@ -58,7 +59,7 @@ export class CatchUp {
   readonly #messages: Message[] = [];
   readonly #snapshots: PresenceSnapshot[] = [];
   readonly #held = new Set<Subscription>();
-  readonly #attached: Subscription[] = [];
+  readonly #attached = new Map<string, Subscription>();
   readonly #quiet = new Set<string>();
   readonly #maxBytes: number;
 
@@ -71,18 +72,26 @@ export class CatchUp {
 
   /** Oldest first. The sort is stable, so each topic keeps its order. */
   get history(): Message[] {
-    return this.#unrevoked(this.#messages).sort((one, other) => one.timestamp - other.timestamp);
+    return this.#messages
+      .filter(({ topic }) => !this.isRevoked(topic))
+      .sort((one, other) => one.timestamp - other.timestamp);
   }
 
-  get snapshots(): PresenceSnapshot[] {
-    const { access } = this.#deps;
-    const { identity } = this.#owner.connection;
-    return this.#unrevoked(this.#snapshots).filter(({ topic }) => {
-      const verdict = !this.#quiet.has(topic) || access.allows(identity, 'subscribe', topic);
+  /** Each is judged when it is taken. */
+  *snapshots(): Generator<PresenceSnapshot> {
+    for (const snapshot of this.#snapshots) {
+      const { topic } = snapshot;
+      const { identity } = this.#owner.connection;
+      const verdict = !this.#quiet.has(topic) || this.#deps.access.allows(identity, 'subscribe', topic);
       // Nobody waits for it, and a rejection that is not handled would end the shard.
       if (typeof verdict !== 'boolean') verdict.catch(() => {});
-      return verdict !== false;
-    });
+      if (verdict !== false && !this.isRevoked(topic)) yield snapshot;
+    }
+  }
+
+  /** A replay may wait long for a slow reader, and the rules may change meanwhile. */
+  isRevoked(topic: string): boolean {
+    return this.#attached.get(topic)?.isRevoked ?? false;
   }
 
   /** With `only: 'missing'`, topics that the connection reads already are left alone. */
@@ -124,12 +133,6 @@ export class CatchUp {
     this.#held.clear();
   }
 
-  /** A replay may wait long for a slow reader, and the rules may change meanwhile. */
-  #unrevoked<Item extends { topic: string }>(items: Item[]): Item[] {
-    const revoked = new Set(this.#attached.filter((each) => each.isRevoked).map(({ feed }) => feed.topic));
-    return revoked.size === 0 ? items : items.filter(({ topic }) => !revoked.has(topic));
-  }
-
   #isMissing(topic: string): boolean {
     const subscription = this.#owner.find(topic);
     return subscription === undefined || this.#held.has(subscription);
@@ -161,13 +164,26 @@ export class CatchUp {
       merge: subscription.merge,
       maxBytes: this.#maxBytes - this.sizeBytes,
     } as const;
-    await promised<undefined>((done) =>
-      feeds.read(subscription, request, (view) => {
-        if (view instanceof RingcastError) return done(view);
-        if (this.#owner.find(topic) === subscription) this.#accept(subscription, view);
-        done(undefined);
+    const view = await promised<TopicView | undefined>((done) =>
+      feeds.read(subscription, request, (answer) => {
+        if (answer instanceof RingcastError) return done(answer);
+        if (this.#owner.find(topic) !== subscription) return done(undefined);
+        this.#accept(subscription);
+        done(answer);
       }),
     );
+    if (view === undefined) return;
+    const isFiltered = subscription.isFiltered && view.messages.length > 0;
+    this.#keep(subscription, view, isFiltered ? await this.#wanted(subscription, view) : view.messages);
+  }
+
+  async #wanted(subscription: Subscription, { messages }: TopicView): Promise<Message[]> {
+    const { connection } = this.#owner;
+    const wanted: Message[] = [];
+    await eachInTurns(this.#deps, connection.tenant, messages, (message) => {
+      if (!connection.isClosed && subscription.wants(message)) wanted.push(message);
+    });
+    return wanted;
   }
 
   /** Fetches the members of a topic that has had no message, and so gets no subscription. */
@@ -216,18 +232,20 @@ export class CatchUp {
     return this.#from.since ?? (this.#from.resume && 0);
   }
 
-  #accept(subscription: Subscription, view: TopicView): void {
-    const { access } = this.#deps;
+  #accept(subscription: Subscription): void {
     const { topic } = subscription.feed;
     // What a topic that appeared during this round has gathered is covered by the view.
     if (this.#held.has(subscription)) subscription.discardHeld();
     else subscription.release();
     this.hold(subscription);
-    this.#attached.push(subscription);
+    this.#attached.set(topic, subscription);
     this.glimpses.delete(topic);
     subscription.live = true;
+  }
 
-    const messages = view.messages.filter((message) => subscription.wants(message));
+  #keep(subscription: Subscription, view: TopicView, messages: readonly Message[]): void {
+    const { access } = this.#deps;
+    const { topic } = subscription.feed;
     const sizeBytes = messages.reduce((total, { bytes }) => total + bytes.length, 0);
     const fits = this.sizeBytes + sizeBytes <= this.#maxBytes;
     if (fits) {

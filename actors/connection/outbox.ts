@@ -24,6 +24,9 @@ export interface Turn {
   readonly steps: Iterator<unknown>;
 }
 
+/** What writes a replay returns this if it takes long: a step for each message. */
+export type Steps = Iterable<unknown>;
+
 export interface OutboxHost {
   flushSoon(outbox: Outbox): void;
   /** What all the shard's readers have yet to take. */
@@ -124,16 +127,13 @@ export class Outbox implements Holder {
     this.#wire?.destroy?.();
   }
 
-  /** As `inTurn`, for history. It goes in one write, and counts against all readers' budget until taken. */
-  replay(task: () => void, sizeBytes: number): void {
+  /** As `inTurn`, for history, whose steps are metered. It counts against all readers' budget until taken. */
+  replay(task: () => Steps | undefined, sizeBytes: number): void {
     this.#replayBytes += sizeBytes;
     this.charge(sizeBytes);
-    this.inTurn(() => {
-      this.#replaying = true;
-      this.guard(task);
-      this.#replaying = false;
-      this.#flushIfLarge();
-    });
+    const isNext = !this.isBehind;
+    this.enqueue({ sizeBytes: 0, steps: this.#replaySteps(task) });
+    if (isNext) this.#takeTurns(this.#host.runtime.now());
     this.inTurn(() => {
       this.charge(-sizeBytes);
       this.#replayBytes -= sizeBytes;
@@ -196,18 +196,7 @@ export class Outbox implements Holder {
 
   /** Takes the turns that the socket has room for, then writes. */
   advance(): void {
-    for (let at: number | undefined; this.#turns !== undefined && !this.#full;) {
-      const turns = this.#turns;
-      at = this.meter(at);
-      if (this.#yielding) break;
-      try {
-        if (!turns[0]!.steps.next().done) continue;
-      } catch (thrown) {
-        this.fail(thrown);
-      }
-      this.charge(-turns.shift()!.sizeBytes);
-      if (turns.length === 0) this.#turns = undefined;
-    }
+    if (this.#turns !== undefined && !this.#full) this.#takeTurns(this.meter());
     this.flush();
   }
 
@@ -242,6 +231,35 @@ export class Outbox implements Holder {
     // What the socket still holds stays its user's until it closes, or else closing would be a way to hold more.
     const rest = backlogs.hold(tenant, { giveWay: () => wire.destroy?.() }, wire.writableLength);
     if (rest) wire.once('close', () => backlogs.release(rest));
+  }
+
+  #takeTurns(since: number): void {
+    for (let at = since; this.#turns !== undefined && !this.#full && !this.#yielding; at = this.meter(at)) {
+      const turns = this.#turns;
+      try {
+        if (!turns[0]!.steps.next().done) continue;
+      } catch (thrown) {
+        this.fail(thrown);
+      }
+      this.charge(-turns.shift()!.sizeBytes);
+      if (turns.length === 0) this.#turns = undefined;
+    }
+  }
+
+  /** Each step goes in one write, so that no part of it meets a full socket and counts as a slow reader's. */
+  *#replaySteps(task: () => Steps | undefined): Generator<void> {
+    let steps: Iterator<unknown> | undefined;
+    for (;;) {
+      this.#replaying = true;
+      try {
+        steps ??= (task() ?? [])[Symbol.iterator]();
+        if (steps.next().done) return;
+      } finally {
+        this.#replaying = false;
+        this.#flushIfLarge();
+      }
+      yield;
+    }
   }
 
   #flushIfLarge(): void {

@@ -1,4 +1,4 @@
-import { type Filter, passes } from '../../core/filter.ts';
+import { type Filter, passesAny, takesType } from '../../core/filter.ts';
 import { Backlog, type Parcel } from '../../core/history/backlog.ts';
 import type { Span } from '../../core/history/piece.ts';
 import { isUser, type Tenant } from '../../core/limits/shares.ts';
@@ -12,8 +12,9 @@ import type { Outbox } from './outbox.ts';
 import type { Notice, Outlet } from './outlet.ts';
 import type { Selector } from './selectors.ts';
 
-/** The clock is read once for so many. */
+/** The clock is read once for so many, unless they are large or filtered. */
 const METERED_MESSAGES = 8;
+const LARGE_MESSAGE_BYTES = 8 * 1024;
 /** Less than this costs a reader no more than its write. */
 const METERED_OUTPUT_BYTES = 32 * 1024;
 
@@ -60,6 +61,10 @@ export class Subscription implements FeedReader {
     return this.#holds > 0 || this.#held !== undefined;
   }
 
+  get isFiltered(): boolean {
+    return this.#filters !== undefined;
+  }
+
   /** A message passes if any selector wants it, as soon as the most eager one does. */
   configure(selectors: readonly Selector[]): void {
     const isFiltered = selectors.every(({ filter }) => filter !== undefined);
@@ -69,7 +74,7 @@ export class Subscription implements FeedReader {
   }
 
   wants(message: Message): boolean {
-    return this.#filters?.some((filter) => passes(filter, message)) ?? true;
+    return this.#filters === undefined || passesAny(this.#filters, message);
   }
 
   // Neither uses `Outbox.guard`, which would cost a closure for each reader of each batch.
@@ -105,8 +110,10 @@ export class Subscription implements FeedReader {
     if (outbox.isYielding && batch.parcel) return this.#putOff(batch.parcel);
     const { messages } = batch;
     for (let index = 0; index < messages.length; index++) {
-      this.#offer(messages[index]!);
-      if (index % METERED_MESSAGES === 0) at = outbox.meter(at);
+      const message = messages[index]!;
+      const isDear = this.isFiltered || message.bytes.length > LARGE_MESSAGE_BYTES;
+      this.#offer(message);
+      if (isDear || index % METERED_MESSAGES === 0) at = outbox.meter(at);
     }
     this.#releaseWhenDue();
   }
@@ -182,7 +189,7 @@ export class Subscription implements FeedReader {
 
   #offer(message: Message): void {
     // A stream's messages are filtered after merging, so that merging gives the same pieces as history does.
-    if (!this.live || (message.streamId === undefined && !this.wants(message))) return;
+    if (!this.live || (message.streamId === undefined && !this.#mayWant(message))) return;
     const { outlet } = this.owner;
     const held =
       this.#holds > 0 || this.#held !== undefined || (this.#throttleMs > 0 && message.streamId !== undefined);
@@ -192,6 +199,12 @@ export class Subscription implements FeedReader {
     const before = backlog.sizeBytes;
     backlog.append(message);
     outlet.outbox.charge(backlog.sizeBytes - before);
+  }
+
+  /** Once its user has had its turn, a message's data is read only when that comes again. */
+  #mayWant(message: Message): boolean {
+    if (!this.#outbox.isYielding) return this.wants(message);
+    return this.#filters?.some((filter) => takesType(filter, message)) ?? true;
   }
 
   #write(message: Message): void {

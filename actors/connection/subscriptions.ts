@@ -1,6 +1,6 @@
 import type { Identity } from '../../core/access/identity.ts';
 import { RingcastError } from '../../core/errors.ts';
-import { type Filter, passes } from '../../core/filter.ts';
+import { type Filter, passesAny } from '../../core/filter.ts';
 import { isUser, type Tenant } from '../../core/limits/shares.ts';
 import type { Message, Position } from '../../core/message.ts';
 import { newMember, snapshotBytesOf } from '../../core/presence.ts';
@@ -13,6 +13,7 @@ import type { Runtime } from '../runtime.ts';
 import { WORK_MS } from '../turns.ts';
 import { CatchUp, type CatchUpDeps, type CatchUpOwner, type Resumption } from './catch-up.ts';
 import type { Watcher } from './feeds.ts';
+import type { Steps } from './outbox.ts';
 import type { Notice, Outlet } from './outlet.ts';
 import type { Subscription, SubscriptionOwner } from './subscription.ts';
 import { costOf, type Selector, Selectors } from './selectors.ts';
@@ -37,6 +38,8 @@ export interface Subscribed {
   readonly positions: ReadonlyMap<string, Position>;
   readonly gaps: readonly string[];
   readonly watermark: number | undefined;
+  /** The rules may change between the steps of a replay, whose rest must then leave the topic out. */
+  readonly isRevoked: (topic: string) => boolean;
 }
 
 export interface SubscriptionsDeps extends CatchUpDeps {
@@ -67,6 +70,7 @@ export class Subscriptions implements SubscriptionOwner, CatchUpOwner, Watcher {
   /** How often the rules or the token have changed. */
   #rechecks = 0;
   #watermark = 0;
+  #bytesBesides = 0;
 
   constructor(deps: SubscriptionsDeps, connection: Subscriber) {
     this.connection = connection;
@@ -107,7 +111,10 @@ export class Subscriptions implements SubscriptionOwner, CatchUpOwner, Watcher {
   }
 
   /** `present` writes the confirmation. It runs in its turn: after earlier output, and before later messages. */
-  subscribe(request: SubscribeRequest, present: (subscribed: Subscribed) => void): Promise<void> {
+  subscribe(
+    request: SubscribeRequest,
+    present: (subscribed: Subscribed) => Steps | undefined,
+  ): Promise<void> {
     return this.#inRound(request, async (round) => {
       const names = [...new Set(request.topics)];
       const rechecks = this.#rechecks;
@@ -132,15 +139,24 @@ export class Subscriptions implements SubscriptionOwner, CatchUpOwner, Watcher {
       }
       const { positions, gaps } = round;
       const watermark = names.some(isWildcard) ? Math.min(this.#watermark, settledAt) : undefined;
+      const isRevoked = (topic: string): boolean => round.isRevoked(topic);
+      const confirm = (): Steps | undefined =>
+        present({ topics: names, history: round.history, positions, gaps: [...gaps], watermark, isRevoked });
       this.outlet.outbox.replay(
-        () => {
-          present({ topics: names, history: round.history, positions, gaps: [...gaps], watermark });
-          for (const snapshot of round.snapshots) this.outlet.notify({ kind: 'presence', snapshot });
-        },
+        () => this.#withSnapshots(round, confirm()),
         round.sizeBytes + waitingBytesOf(request, positions.size),
       );
       if (!this.connection.isClosed) this.#deps.observer.subscribed?.(this.connection, names);
     });
+  }
+
+  /** Charges what a transport keeps for subscriptions of its own, or throws. A negative size gives it back. */
+  holdBesides(selectorBytes: number): void {
+    if (this.connection.isClosed) return;
+    const more = { topicCount: 0, selectorBytes, matchSteps: 0 };
+    if (selectorBytes > 0) this.#deps.admission?.selecting(this.connection, this.#deps.feeds, more);
+    this.#bytesBesides += selectorBytes;
+    this.#account();
   }
 
   unsubscribe(names: readonly string[]): void {
@@ -304,7 +320,7 @@ export class Subscriptions implements SubscriptionOwner, CatchUpOwner, Watcher {
     const { selectorBytes, matchSteps } = this.selectors;
     this.#deps.admission?.holds(this.connection, {
       topicCount: this.#byTopic.size,
-      selectorBytes,
+      selectorBytes: selectorBytes + (this.connection.isClosed ? 0 : this.#bytesBesides),
       matchSteps,
     });
   }
@@ -319,7 +335,8 @@ export class Subscriptions implements SubscriptionOwner, CatchUpOwner, Watcher {
       const selectors = this.selectors.for(topic);
       if (!('bytes' in glimpse))
         return void (selectors[0] && outlet.notify({ kind: 'presence', snapshot: glimpse }));
-      if (selectors.some(({ filter }) => !filter || passes(filter, glimpse))) outlet.message(glimpse);
+      const filters = selectors.map(({ filter }) => filter ?? {});
+      if (passesAny(filters, glimpse)) outlet.message(glimpse);
     };
     const sizeBytes = GLIMPSE_BYTES + ('bytes' in glimpse ? glimpse.bytes.length : snapshotBytesOf(glimpse));
     const send = (allowed: boolean): void => void (allowed && outlet.outbox.inTurn(write, sizeBytes));
@@ -370,12 +387,19 @@ export class Subscriptions implements SubscriptionOwner, CatchUpOwner, Watcher {
         round.undecided = true;
       });
       await this.#confirmAccess(rechecks, []);
-      this.outlet.outbox.replay(() => {
-        for (const topic of round.gaps) this.outlet.notify({ kind: 'gap', topic });
-        for (const message of round.history) this.outlet.message(message);
-        for (const snapshot of round.snapshots) this.outlet.notify({ kind: 'presence', snapshot });
-      }, round.sizeBytes);
+      this.outlet.outbox.replay(() => this.#withSnapshots(round, this.#asLive(round)), round.sizeBytes);
     });
+  }
+
+  *#asLive(round: CatchUp): Steps {
+    for (const topic of round.gaps) this.outlet.notify({ kind: 'gap', topic });
+    for (const message of round.history)
+      if (!round.isRevoked(message.topic)) yield this.outlet.message(message);
+  }
+
+  *#withSnapshots(round: CatchUp, steps: Steps | undefined): Steps {
+    yield* steps ?? [];
+    for (const snapshot of round.snapshots()) yield this.outlet.notify({ kind: 'presence', snapshot });
   }
 
   /** The watermark stands still meanwhile, so the retry replays whatever history still has. */

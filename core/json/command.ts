@@ -1,4 +1,5 @@
 import { RingcastError } from '../errors.ts';
+import type { Names } from './names.ts';
 import { ANY_DEPTH, CLOSE_OBJECT, JsonScanner, OPEN_OBJECT } from './scanner.ts';
 
 // Parsing costs by the objects that it builds: a megabyte of `{}` takes 20 MB of heap, and a tenth of a second.
@@ -11,6 +12,7 @@ const BYTES_PER_CONTAINER = 24;
 const SPARE_CONTAINERS = 4096;
 const NEVER_DENSE_BYTES = SPARE_CONTAINERS * 2;
 const CONTAINER_HEAP_BYTES = 64;
+const ITEM_HEAP_BYTES = 32;
 /** No command knows more than a few. */
 const MAX_MEMBERS = 2048;
 
@@ -35,7 +37,8 @@ export function parseMembers(
 ): Record<string, unknown> | undefined {
   const members: [string, unknown][] = [];
   let spare = SPARE_CONTAINERS;
-  const isObject = forEachMember(bytes, maxDepth, start, end, (name, from, to) => {
+  const isObject = forEachMember(bytes, maxDepth, start, end, (keyStart, keyEnd, from, to) => {
+    const name = JSON.parse(bytes.toString('utf8', keyStart, keyEnd)) as string;
     if (members.length === MAX_MEMBERS)
       throw new RingcastError('message_too_large', `A frame or body may have ${MAX_MEMBERS} fields`);
     const surplus = surplusIn(to - from);
@@ -53,37 +56,31 @@ export function parseSparse(name: string, bytes: Buffer, start = 0, end = bytes.
   return JSON.parse(bytes.toString('utf8', start, end));
 }
 
-/**
- * As `JSON.parse` for a valid text, but the dense members of an object are built only once they are read, and
- * so for `levels` of objects.
- */
-export function parseLazily(bytes: Buffer, levels: number): unknown {
-  if (levels === 0 || bytes.length <= NEVER_DENSE_BYTES || bytes[0] !== OPEN_OBJECT)
-    return JSON.parse(bytes.toString());
-  const members = {};
-  forEachMember(bytes, ANY_DEPTH, 0, bytes.length, (name, from, to) => {
-    let built: unknown;
-    const access =
-      surplusIn(to - from) > SPARE_CONTAINERS
-        ? { get: () => (built ??= parseLazily(bytes.subarray(from, to), levels - 1)) }
-        : { value: JSON.parse(bytes.toString('utf8', from, to)) as unknown };
-    Object.defineProperty(members, name, { ...access, enumerable: true, configurable: true });
-  });
-  return members;
-}
-
-/** What to charge for keeping a valid text as a value: its size, and more if it is dense. */
+/** What to charge for keeping a valid text as a value: its size, and more if it is dense in objects or in members. */
 export function parsedBytesOf(bytes: Buffer): number {
-  return bytes.length + surplusOf(bytes, 0, bytes.length) * CONTAINER_HEAP_BYTES;
+  const containers = surplusOf(bytes, 0, bytes.length);
+  const items = Math.max(0, scanner.itemCount - Math.floor(bytes.length / BYTES_PER_CONTAINER));
+  return bytes.length + containers * CONTAINER_HEAP_BYTES + items * ITEM_HEAP_BYTES;
 }
 
-/** Validates a text, and gives each member's name and where its value lies. False if the text is no object. */
-export function forEachMember(
+/** Gives where each member of a valid object lies, and its name if that is among `names`. */
+export function forEachNamed<Name extends string>(
+  bytes: Buffer,
+  names: Names<Name>,
+  visit: (name: Name | undefined, keyStart: number, start: number, end: number) => void,
+): void {
+  forEachMember(bytes, ANY_DEPTH, 0, bytes.length, (keyStart, keyEnd, start, end) =>
+    visit(names.find(scanner, keyStart, keyEnd), keyStart, start, end),
+  );
+}
+
+/** Validates a text, and gives where each member lies, with `sawEscape` as its name left it. False for no object. */
+function forEachMember(
   bytes: Buffer,
   maxDepth: number,
   start: number,
   end: number,
-  visit: (name: string, start: number, end: number) => void,
+  visit: (keyStart: number, keyEnd: number, start: number, end: number) => void,
 ): boolean {
   scanner.begin(bytes, start, end, maxDepth);
   let index = scanner.space(start);
@@ -93,11 +90,14 @@ export function forEachMember(
   }
   index = scanner.space(index + 1);
   for (let hasMore = scanner.peek(index) !== CLOSE_OBJECT; hasMore;) {
+    scanner.sawEscape = false;
     const keyEnd = scanner.string(index);
+    const { sawEscape } = scanner;
     const from = scanner.colon(keyEnd);
     scanner.containerCount = 0;
     const to = scanner.value(from, 1);
-    visit(JSON.parse(bytes.toString('utf8', index, keyEnd)) as string, from, to);
+    scanner.sawEscape = sawEscape;
+    visit(index, keyEnd, from, to);
     index = scanner.space(to);
     hasMore = scanner.peek(index) !== CLOSE_OBJECT;
     if (hasMore) index = scanner.comma(index, CLOSE_OBJECT);

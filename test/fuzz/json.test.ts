@@ -1,8 +1,11 @@
 import assert from 'node:assert/strict';
 import { isUtf8 } from 'node:buffer';
 import { test } from 'node:test';
-import { parseCommand, parseLazily, UNBUILT } from '../../core/json/command.ts';
+import { parseCommand, UNBUILT } from '../../core/json/command.ts';
 import { arrayItems, checkedJson, FieldReader } from '../../core/json/field-reader.ts';
+import { itemsOf, joinMembers, jsonText, namesAny, RawJson } from '../../core/json/members.ts';
+import { Names } from '../../core/json/names.ts';
+import { valuesAt } from '../../core/json/paths.ts';
 import { forSeeds } from '../support/random.ts';
 import { mutate } from './mutate.ts';
 
@@ -75,14 +78,44 @@ test('a large command is parsed as JSON.parse does, but for members of too many 
   });
 });
 
-test('a dense member is built when it is read, to what JSON.parse makes of it', () => {
-  const dense = Array.from({ length: 9000 }, () => ({}));
-  const value = { id: 'a', data: { name: 'b', rows: dense, deep: { rows: dense } } };
-  const lazy: any = parseLazily(Buffer.from(JSON.stringify(value)), 2);
-  assert.deepEqual([lazy.id, lazy.data.name], ['a', 'b']);
-  assert.equal(typeof Object.getOwnPropertyDescriptor(lazy.data, 'rows')!.get, 'function');
-  assert.deepEqual(JSON.parse(JSON.stringify(lazy)), value);
-});
+test('what is read and rewrapped on the bytes is what JSON.parse finds, and no object is built', () =>
+  forSeeds(3, (random) => {
+    const names = ['a', 'b', 'a.b', '0', '1', 'length', 'é', ''];
+    const some = (make: () => string) =>
+      Array.from({ length: random.below(4) }, make).join(random.pick([',', ' , ']));
+    const key = () => JSON.stringify(random.pick(names)).replace('a', random.pick(['a', '\\u0061']));
+    const object = (depth: number): string => `{ ${some(() => `${key()} : ${value(depth - 1)}`)}}`;
+    const array = (depth: number): string => `[${some(() => value(depth - 1))} ]`;
+    const value = (depth: number): string =>
+      depth > 0 && random.chance(0.7)
+        ? random.pick([object, array])(depth)
+        : random.pick(['1', 'null', '"x"', '"\\n"']);
+    const member = (holder: any, name: string) =>
+      typeof holder === 'object' && holder !== null && Object.hasOwn(holder, name) ? holder[name] : undefined;
+    for (let run = 0; run < 300; run++) {
+      const [json, items] = [random.pick([object, value])(4), array(2)];
+      const parsed = JSON.parse(json);
+      const path = () => Array.from({ length: 1 + random.below(3) }, () => random.pick(names)).join('.');
+      const paths = Array.from({ length: random.pick([2, 16]) }, path);
+      const values = valuesAt(Buffer.from(json), paths);
+      for (const each of paths) {
+        const found = values.get(each);
+        const whole = member(parsed, each);
+        const expected = whole === undefined ? each.split('.').reduce(member, parsed) : whole;
+        assert.equal(found instanceof RawJson, expected instanceof Object, `${each} in ${json}`);
+        assert.deepEqual(found instanceof RawJson ? found.toJSON() : found, expected, `${each} in ${json}`);
+      }
+      const [raw, list] = [new RawJson(Buffer.from(json)), new RawJson(Buffer.from(items))];
+      assert.deepEqual(JSON.parse(jsonText({ in: { raw }, no: undefined })), { in: { raw: parsed } });
+      if (raw.isObject) assert.deepEqual(JSON.parse(joinMembers({ a: 7 }, raw)), { ...parsed, a: 7 });
+      assert.deepEqual(
+        [...itemsOf(list)].map((item) => item.toJSON()),
+        JSON.parse(items),
+      );
+      for (const name of ['x', '\n'])
+        assert.equal(namesAny(list, new Names([name])), JSON.parse(items).includes(name));
+    }
+  }));
 
 test('a string is valid where its bytes are UTF-8', () => {
   const edges = [0x41, 0x7f, 0x80, 0x8f, 0x90, 0x9f, 0xa0, 0xbf, 0xc0, 0xc2];

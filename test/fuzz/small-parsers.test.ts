@@ -5,10 +5,10 @@ import fc from 'fast-check';
 import { parseRules } from '../../core/access/rules.ts';
 import { RingcastError } from '../../core/errors.ts';
 import { FieldReader } from '../../core/json/field-reader.ts';
+import { RawJson, rawMembers } from '../../core/json/members.ts';
 import { PartialString } from '../../core/json/partial-string.ts';
 import { decodeText } from '../../core/text.ts';
 import { SETTINGS } from '../../server/settings/index.ts';
-import { membersOf } from '../../transports/dialects/members.ts';
 import { PublishShape } from '../../transports/ws/publish-shape.ts';
 import { forSeeds } from '../support/random.ts';
 import { mutate } from './mutate.ts';
@@ -69,7 +69,9 @@ test('a string decoded from partial JSON, and the members of an object, are thos
         const escape = (unit: string) =>
           random.chance(0.5) ? unit : `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`;
         const json = JSON.stringify({ nested: { text: 'no' }, ...others, text }, null, random.below(2));
-        const members = [...membersOf(Buffer.from(json))!].map(([name, value]) => [name, JSON.parse(value)]);
+        const members = [...rawMembers(new RawJson(Buffer.from(json)), Object.keys(JSON.parse(json)))].map(
+          ([name, value]) => [name, value.toJSON()],
+        );
         assert.deepEqual(Object.fromEntries(members), JSON.parse(json));
 
         const decoder = new PartialString('text');

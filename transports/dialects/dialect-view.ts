@@ -1,43 +1,20 @@
+import type { Steps } from '../../actors/connection/outbox.ts';
 import type { Notice } from '../../actors/connection/outlet.ts';
 import type { Subscribed, SubscribeRequest } from '../../actors/connection/subscriptions.ts';
-import { isRecord } from '../../core/access/shape.ts';
-import { envelopeOf, hasFields } from '../../core/envelope.ts';
+import { shared } from '../../core/envelope.ts';
 import type { Failure, RingcastError } from '../../core/errors.ts';
+import type { Tables } from '../../core/limits/tables.ts';
 import type { Message } from '../../core/message.ts';
 import type { Exchange } from '../http/exchange.ts';
 import { unfold } from '../ingress/folding.ts';
 import type { EventStream } from '../sse/event-stream.ts';
 import { ResumableView, SHORT_ID_BYTES } from '../sse/resumable-view.ts';
-
-const LARGE_BYTES = 8 * 1024;
-const MAX_REMEMBERED_CHARACTERS = 1024;
+import { responseTables } from './remembering.ts';
 
 export interface DialectEvent {
   /** Absent for an event that `onmessage` gets. */
   readonly name?: string;
   readonly json: string;
-}
-
-/** A message's `data` as fields, of which any may be missing or of any type. */
-export function fieldsOf(message: Message): Record<string, unknown> {
-  // A long array is slow to build, and would be built in the reader's time, not its publisher's.
-  if (message.bytes.length > LARGE_BYTES && !hasFields(message)) return {};
-  const { data } = envelopeOf(message);
-  return isRecord(data) ? data : {};
-}
-
-/** A publisher's value, if it is small enough for a reader to remember while its stream is open. */
-export function ifSmall(value: unknown): unknown {
-  return (JSON.stringify(value)?.length ?? 0) <= MAX_REMEMBERED_CHARACTERS ? value : undefined;
-}
-
-/** Translates each message once, however many readers it has. */
-export function shared<Result>(translate: (message: Message) => Result): (message: Message) => Result {
-  const known = new WeakMap<Message, Result>();
-  return (message) => {
-    if (!known.has(message)) known.set(message, translate(message));
-    return known.get(message)!;
-  };
 }
 
 const unfolded = shared(unfold);
@@ -46,25 +23,28 @@ const unfolded = shared(unfold);
 export abstract class DialectView extends ResumableView {
   /** See `EventView`. */
   readonly endsBlocksWithData: boolean = false;
+  protected readonly tables: Tables;
   #writtenId: string | undefined;
 
   constructor(exchange: Exchange, request: SubscribeRequest) {
     // A dialect's only positions are its ids, which carry `partial`, so deltas may be merged fully.
     super(exchange, { ...request, throttleMs: request.throttleMs ?? 0 });
+    this.tables = responseTables(exchange);
   }
 
-  protected abstract eventsOf(message: Message): readonly DialectEvent[];
+  protected abstract eventsOf(message: Message, stream: EventStream): readonly DialectEvent[];
   protected abstract gapEvent(topic: string): DialectEvent;
   protected abstract errorEvent(failure: Failure): DialectEvent;
 
-  subscribed(subscribed: Subscribed, stream: EventStream): void {
+  *subscribed(subscribed: Subscribed, stream: EventStream): Steps {
     // Spread out, so that the readers of a host that stops do not all come back in the same instant.
     stream.write(`retry: ${500 + Math.floor(stream.exchange.context.shard.runtime.random() * 1000)}\n`);
     for (const topic of subscribed.gaps) this.write([this.gapEvent(topic)], undefined, stream);
     if (this.isResumed) {
-      this.replay(subscribed, stream);
+      yield* this.replay(subscribed, stream);
     } else {
-      for (const message of subscribed.history) this.event(message, undefined, stream);
+      for (const message of subscribed.history)
+        if (!subscribed.isRevoked(message.topic)) yield this.event(message, undefined, stream);
       this.settle(subscribed);
     }
     this.#writtenId = undefined;
@@ -91,7 +71,7 @@ export abstract class DialectView extends ResumableView {
 
   protected event(message: Message, id: string | undefined, stream: EventStream): void {
     const published = message.streamId === undefined ? message : unfolded(message);
-    if (published) this.write(this.eventsOf(published), id, stream);
+    if (published) this.write(this.eventsOf(published, stream), id, stream);
   }
 
   /** Only the last event moves the client's place. The others repeat a short id, since some clients expect one. */

@@ -1,12 +1,13 @@
 import { createHash } from 'node:crypto';
 import { isRecord } from '../../core/access/shape.ts';
-import { contentOf, encodeMessage, envelopeOf } from '../../core/envelope.ts';
-import type { Message } from '../../core/message.ts';
+import { contentOf, encodeMessage, senderIn } from '../../core/envelope.ts';
+import { jsonText, RawJson, rawMembers } from '../../core/json/members.ts';
+import { type Message, SYSTEM_SENDER } from '../../core/message.ts';
 import { mentioned } from '../../core/streams/stream-data.ts';
-import { joinMembers, membersOf } from '../dialects/members.ts';
 
 const MAX_SUBJECT_CHARS = 1024;
 export const INGRESS_SENDER = '{"type":"service","id":"redis-ingress"}';
+const NO_TEXT = new RawJson(Buffer.from('""'));
 
 /**
  * How a backend's own events make up streams, which take one entry of history however many their deltas.
@@ -86,8 +87,11 @@ export function fold(
     event_type: type,
     event_text: textPaths,
   };
-  const event = textPaths.reduce((text, path) => withValue(text, path, '""'), json.toString());
-  return { stream, type: streamType, data: Buffer.from(joinMembers(head, [['event', event]])) };
+  const event = textPaths.reduce(
+    (raw, path) => withValue(raw, path, NO_TEXT),
+    new RawJson(Buffer.from(json.toString().trim())),
+  );
+  return { stream, type: streamType, data: Buffer.from(jsonText({ ...head, event })) };
 }
 
 /**
@@ -96,19 +100,18 @@ export function fold(
  */
 export function unfold(message: Message): Message | undefined {
   if (!message.streamId?.startsWith('in_')) return message;
+  const sender = senderIn(message);
+  if (sender !== INGRESS_SENDER) return sender === SYSTEM_SENDER ? undefined : message;
   const content = contentOf(message);
-  const { sender, data } = envelopeOf(message);
-  const { event_type: type, event_text: textPaths } = isRecord(data) ? data : {};
-  if (sender.type === 'system') return undefined;
-  if (content.sender !== INGRESS_SENDER) return message;
+  const members = rawMembers(new RawJson(content.data), ['event_type', 'event_text', 'content', 'event']);
+  const [type, textPaths] = [members.get('event_type')?.toJSON(), members.get('event_text')?.toJSON()];
   if (typeof type !== 'string' || !Array.isArray(textPaths))
     return message.type === 'stream.error' || message.type === 'stream.relay' ? undefined : message;
-  const members = membersOf(content.data)!;
-  const event = textPaths.reduce<string>(
-    (text, path) => withValue(text, String(path), members.get('content') ?? '""'),
-    members.get('event') ?? '{}',
+  const event = textPaths.reduce<RawJson>(
+    (raw, path) => withValue(raw, String(path), members.get('content') ?? NO_TEXT),
+    members.get('event') ?? new RawJson(Buffer.from('{}')),
   );
-  return encodeMessage({ ...content, type, data: Buffer.from(event) }, message);
+  return encodeMessage({ ...content, type, data: event.bytes }, message);
 }
 
 function stepOf(
@@ -139,13 +142,14 @@ function valueAt(payload: unknown, path: string): unknown {
 }
 
 /** Keeps the spelling and the order of all else. */
-function withValue(json: string, path: string, valueJson: string): string {
-  const [name = '', ...rest] = path.split('.');
-  const members = membersOf(Buffer.from(json));
-  const inner = members?.get(name);
-  if (inner === undefined) return json;
-  return joinMembers(
-    {},
-    members!.set(name, rest.length > 0 ? withValue(inner, rest.join('.'), valueJson) : valueJson),
+function withValue(json: RawJson, path: string, value: RawJson): RawJson {
+  const { bytes } = json;
+  const old = path
+    .split('.')
+    .reduce<RawJson | undefined>((holder, name) => rawMembers(holder, [name]).get(name), json);
+  if (old === undefined) return json;
+  const start = old.bytes.byteOffset - bytes.byteOffset;
+  return new RawJson(
+    Buffer.concat([bytes.subarray(0, start), value.bytes, bytes.subarray(start + old.bytes.length)]),
   );
 }

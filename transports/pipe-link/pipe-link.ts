@@ -83,7 +83,7 @@ export class PipeLink implements LinkListener, StreamLink {
   }
 
   sendLarge(json: string | Buffer): void {
-    this.#outbox.replay(() => this.write(frameOf(OPCODE.text, json)), json.length);
+    this.#outbox.replay(() => void this.write(frameOf(OPCODE.text, json)), json.length);
   }
 
   /** Whatever could not be read may have been any stream's, so the link cannot go on. */

@@ -2,7 +2,7 @@ import type { OutgoingHttpHeaders } from 'node:http';
 import type { ConnectionActor } from '../../actors/connection/connection-actor.ts';
 import type { ConnectionLimits } from '../../actors/connection/connections.ts';
 import type { Framing } from '../../actors/connection/framing.ts';
-import { Outbox } from '../../actors/connection/outbox.ts';
+import { Outbox, type Steps } from '../../actors/connection/outbox.ts';
 import type { Notice, Outlet } from '../../actors/connection/outlet.ts';
 import type { Subscribed, SubscribeRequest } from '../../actors/connection/subscriptions.ts';
 import type { Identity } from '../../core/access/identity.ts';
@@ -33,8 +33,11 @@ export interface EventView {
   readonly isChunked?: boolean;
   /** For a client that parses the data of every block. Comments and ids then go as lines of the next event. */
   readonly endsBlocksWithData?: boolean;
-  /** Called first. The response begins with the first write, so until then a view may still answer otherwise. */
-  subscribed(subscribed: Subscribed, stream: EventStream): void;
+  /**
+   * Called first. The response begins with the first write, so until then a view may still answer otherwise.
+   * Notices may come between its steps, and messages only after them.
+   */
+  subscribed(subscribed: Subscribed, stream: EventStream): Steps;
   message(message: Message, stream: EventStream): void;
   notify(notice: Notice, stream: EventStream): void;
   /** See `Outlet.presenceChanged`. */
@@ -54,9 +57,11 @@ export class EventStream implements Outlet {
   /** Notices that came before the subscription was confirmed. */
   #early: Notice[] | undefined = [];
   #failure: RingcastError | undefined;
+  /** Until `serve` returns, a failure can still be thrown. */
+  #mayThrow = true;
   #keepaliveAt: number;
 
-  /** Subscribes, and resolves once the view has the confirmation. What it throws can still be an HTTP error. */
+  /** Subscribes, and resolves once the confirmation has its turn. What it throws can still be an HTTP error. */
   static async serve(
     exchange: Exchange,
     identity: Identity,
@@ -75,6 +80,7 @@ export class EventStream implements Outlet {
       connection.close();
       throw error;
     }
+    stream.#mayThrow = false;
     connection.watchExpiry(shard.runtime.now());
     return stream;
   }
@@ -148,18 +154,18 @@ export class EventStream implements Outlet {
   }
 
   close(error: RingcastError): void {
-    if (this.#early) return void (this.#failure = error);
+    if (this.#early && this.#mayThrow) return void (this.#failure = error);
     this.exchange.context.shard.observer.refused?.(error);
     this.#view.error(error, this);
     this.#finish();
   }
 
-  #confirm(subscribed: Subscribed): void {
+  *#confirm(subscribed: Subscribed): Steps {
     if (this.connection.isClosed) return;
     const early = this.#early!;
     this.#early = undefined;
     this.exchange.context.shard.observer.gaps?.(subscribed.gaps.length);
-    this.#view.subscribed(subscribed, this);
+    yield* this.#view.subscribed(subscribed, this);
     if (this.connection.isClosed) return;
     this.begin();
     if (this.exchange.request.method === 'HEAD') return this.end();

@@ -1,4 +1,5 @@
 import { Framing } from '../../actors/connection/framing.ts';
+import type { Steps } from '../../actors/connection/outbox.ts';
 import type { Notice } from '../../actors/connection/outlet.ts';
 import type { Subscribed } from '../../actors/connection/subscriptions.ts';
 import { type Wrapper, writeEnvelopes } from '../../core/envelope.ts';
@@ -61,7 +62,7 @@ const SINGLE_TOPIC = new Framing(
 export class NativeView extends ResumableView {
   readonly framing = this.cursor.isSingle ? SINGLE_TOPIC : undefined;
 
-  subscribed(subscribed: Subscribed, stream: EventStream): void {
+  *subscribed(subscribed: Subscribed, stream: EventStream): Steps {
     const { topics, gaps, history } = subscribed;
     const replays = this.isResumed && history.length > 0;
     const { positions, watermark } = replays ? this.#beforeReplay(subscribed) : subscribed;
@@ -76,7 +77,7 @@ export class NativeView extends ResumableView {
     stream.write(`retry: ${500 + Math.floor(stream.exchange.context.shard.runtime.random() * 1000)}\n`);
     if (replays) {
       stream.event('subscribed', withEnvelopes(json, 'history', []), this.cursor.id);
-      this.replay(subscribed, stream);
+      yield* this.replay(subscribed, stream);
     } else {
       stream.event('subscribed', withEnvelopes(json, 'history', history), this.settle(subscribed));
     }

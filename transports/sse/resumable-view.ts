@@ -1,3 +1,4 @@
+import type { Steps } from '../../actors/connection/outbox.ts';
 import type { Notice } from '../../actors/connection/outlet.ts';
 import type { Subscribed, SubscribeRequest } from '../../actors/connection/subscriptions.ts';
 import type { Identity } from '../../core/access/identity.ts';
@@ -31,7 +32,7 @@ export abstract class ResumableView implements EventView {
     await EventStream.serve(exchange, identity, request, this);
   }
 
-  abstract subscribed(subscribed: Subscribed, stream: EventStream): void;
+  abstract subscribed(subscribed: Subscribed, stream: EventStream): Steps;
   abstract notify(notice: Notice, stream: EventStream): void;
   abstract error(error: RingcastError, stream: EventStream): void;
   /** Writes a message as an event. Without an id, it leaves the reader's place as it is. */
@@ -55,9 +56,9 @@ export abstract class ResumableView implements EventView {
    * Sends the history as ordinary events. An id has a position for each topic, so with many topics one goes
    * out only after as many bytes of messages. A reader cut off between two then gets those few again.
    */
-  protected replay(subscribed: Subscribed, stream: EventStream): void {
+  protected *replay(subscribed: Subscribed, stream: EventStream): Steps {
     const { cursor } = this;
-    const { history } = subscribed;
+    const { history, isRevoked } = subscribed;
     const last = history.at(-1);
     const idBytes = cursor.id.length;
     const spacingBytes = idBytes > SHORT_ID_BYTES ? idBytes : 0;
@@ -67,12 +68,14 @@ export abstract class ResumableView implements EventView {
     }
     let untilIdBytes = 0;
     for (const message of history.slice(0, -1)) {
+      if (isRevoked(message.topic)) continue;
       untilIdBytes -= message.bytes.length;
       this.#emit(message, stream, untilIdBytes <= 0);
       if (untilIdBytes <= 0) untilIdBytes = spacingBytes;
+      yield;
     }
     const id = this.settle(subscribed);
-    if (last) this.event(last, id, stream);
+    if (last && !isRevoked(last.topic)) this.event(last, id, stream);
   }
 
   protected refreshWatermark(stream: EventStream): void {

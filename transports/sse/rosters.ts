@@ -1,11 +1,13 @@
 import type { ConnectionActor } from '../../actors/connection/connection-actor.ts';
 import type { Shard } from '../../actors/shard.ts';
+import { WORK_MS } from '../../actors/turns.ts';
 import { ifUser } from '../../core/limits/shares.ts';
+import { type PresenceSnapshot, snapshotBytesOf } from '../../core/presence.ts';
 
 /** A whole list for each reader is dear, so the changes of this long share one. */
 const GATHER_MS = 250;
 
-type RostersDeps = Pick<Shard, 'mailbox' | 'runtime' | 'limits'>;
+type RostersDeps = Pick<Shard, 'mailbox' | 'runtime' | 'limits' | 'turns'>;
 
 const byShard = new WeakMap<Shard, Rosters>();
 
@@ -45,10 +47,19 @@ export class Rosters {
       .catch(() => undefined);
     const snapshot = found && found.count > limit ? { ...found, members: [] } : found;
     for (const reader of readers) {
-      const subscription = reader.subscriptions.find(topic);
-      if (snapshot === undefined || reader.outlet.outbox.isBehind) this.owe(topic, reader);
-      else if (subscription) subscription.notify({ kind: 'presence', snapshot });
-      else reader.subscriptions.glimpsed(topic, snapshot);
+      const { outbox } = reader.outlet;
+      const startedAt = outbox.meter();
+      if (snapshot === undefined || outbox.isBehind) this.owe(topic, reader);
+      else outbox.guard(() => this.#write(snapshot, reader));
+      outbox.meter(startedAt);
     }
+  }
+
+  #write(snapshot: PresenceSnapshot, { subscriptions, tenant }: ConnectionActor): void {
+    const subscription = subscriptions.find(snapshot.topic);
+    // An estimate, since the bytes may leave only with the flush.
+    this.#shard.turns.spend(tenant, WORK_MS.sent(snapshotBytesOf(snapshot)));
+    if (subscription) subscription.notify({ kind: 'presence', snapshot });
+    else subscriptions.glimpsed(snapshot.topic, snapshot);
   }
 }

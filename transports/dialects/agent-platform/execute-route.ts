@@ -1,8 +1,11 @@
+import type { Steps } from '../../../actors/connection/outbox.ts';
 import type { Notice } from '../../../actors/connection/outlet.ts';
 import type { Subscribed } from '../../../actors/connection/subscriptions.ts';
+import { eachInTurns } from '../../../actors/in-turns.ts';
 import { requireAccess } from '../../../actors/readable-topics.ts';
 import type { Identity } from '../../../core/access/identity.ts';
 import { ERROR_STATUS, type Failure, RingcastError } from '../../../core/errors.ts';
+import { itemsOf, jsonText, pick, RawJson } from '../../../core/json/members.ts';
 import { jsonBytes, type Message } from '../../../core/message.ts';
 import { checkTopic } from '../../../core/topic.ts';
 import { refusalOf } from '../../context.ts';
@@ -13,6 +16,7 @@ import { parseRunBody } from '../../runs/request-body.ts';
 import { type Runs, ulidOfRun } from '../../runs/runs.ts';
 import { Cursor, positionId } from '../../sse/cursor.ts';
 import { EventStream, type EventView } from '../../sse/event-stream.ts';
+import { responseTables } from '../remembering.ts';
 import { errorOf, Execution, runRequestOf } from './executions.ts';
 import { type PlatformLimits, tooLarge } from './limits.ts';
 import { executionTopic } from './topics.ts';
@@ -72,7 +76,7 @@ async function start(exchange: Exchange, identity: Identity, runs: Runs, bytes: 
     cancelUnwatchedMs: mayReturn ? RECONNECT_GRACE_MS : 0,
   });
   const cancel = (): void => run.end({ type: 'stream.cancelled', reason: 'disconnected' });
-  const view = new ExecutionView(new Execution(run.id));
+  const view = new ExecutionView(new Execution(run.id, responseTables(exchange)));
   if (!mayReturn) response.once('close', () => view.isDropped || cancel());
   const stream = await EventStream.serve(
     exchange,
@@ -97,11 +101,15 @@ async function resume(
   const topic = executionTopic(identity, exchange.param('agent'));
   checkTopic(topic, shard.limits.maxTopicLength);
   await requireAccess(shard, identity, 'subscribe', topic);
-  const summary = await shard.mailbox.askTopic({ ask: 'stream', topic, streamId, by: exchange.user });
-  const execution = new Execution(streamId);
+  const execution = new Execution(streamId, responseTables(exchange));
   execution.hasOutput = true;
-  for (const call of (JSON.parse(summary) as { tool_calls: { call_id: string; name: string }[] }).tool_calls)
-    execution.toolNames.set(call.call_id, call.name);
+  await shard.turns.replaying(exchange.tenant, async () => {
+    const summary = await shard.mailbox.askTopic({ ask: 'stream', topic, streamId, by: exchange.user });
+    await eachInTurns(shard, exchange.tenant, toolCallsIn(summary), (call) => {
+      const { call_id: callId, name } = pick(call, 'call_id', 'name');
+      execution.nameTool(callId, name);
+    });
+  });
   const request = {
     topics: [topic],
     presence: false,
@@ -109,6 +117,10 @@ async function resume(
     ...new Cursor([topic]).restore(position),
   };
   await EventStream.serve(exchange, identity, request, new ExecutionView(execution));
+}
+
+function* toolCallsIn(summary: string): Generator<RawJson> {
+  yield* itemsOf(pick(new RawJson(Buffer.from(summary)), 'tool_calls').tool_calls);
 }
 
 /** The dialect's own client reads events whatever the status is, so a refusal is an event too. */
@@ -138,13 +150,13 @@ class ExecutionView implements EventView {
     this.#execution = execution;
   }
 
-  subscribed({ history, gaps }: Subscribed, stream: EventStream): void {
+  *subscribed({ history, gaps }: Subscribed, stream: EventStream): Steps {
     stream.write(RETRY);
     // A stream is kept whole, so a gap that concerns other executions of the topic leaves this one intact.
     const own = history.filter(({ streamId }) => streamId === this.#execution.id);
     const isRestarted = gaps.length > 0 && own[0]?.type === 'stream.start' && this.#execution.hasOutput;
     if (isRestarted) stream.event('reset', '{}');
-    for (const message of own) this.message(message, stream);
+    for (const message of own) yield this.message(message, stream);
   }
 
   message(message: Message, stream: EventStream): void {
@@ -154,7 +166,7 @@ class ExecutionView implements EventView {
     if (kind === 'complete' || kind === 'error') return this.#finish(kind, fields, stream);
     stream.event(
       kind === 'start' ? 'execution_start' : kind,
-      JSON.stringify(fields),
+      jsonText(fields),
       `${this.#execution.id}/${positionId(message)}`,
     );
   }
@@ -171,7 +183,7 @@ class ExecutionView implements EventView {
   }
 
   #finish(name: string, fields: object, stream: EventStream): void {
-    stream.event(name, JSON.stringify(fields), `${this.#execution.id}/${END}`);
+    stream.event(name, jsonText(fields), `${this.#execution.id}/${END}`);
     stream.write(DONE);
     stream.end();
   }

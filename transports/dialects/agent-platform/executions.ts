@@ -1,14 +1,20 @@
 import { decodeTime } from 'ulid';
 import type { Identity } from '../../../core/access/identity.ts';
-import { isRecord } from '../../../core/access/shape.ts';
+import { shared } from '../../../core/envelope.ts';
 import type { Failure } from '../../../core/errors.ts';
+import { pick, RawJson } from '../../../core/json/members.ts';
+import type { Tenant } from '../../../core/limits/shares.ts';
+import { Table, type Tables } from '../../../core/limits/tables.ts';
 import type { Message } from '../../../core/message.ts';
 import { adviceIn } from '../../../core/streams/advice.ts';
+import { isOpeningType } from '../../../core/streams/events.ts';
 import { ulidOfRun, type RunRequest } from '../../runs/runs.ts';
 import type { RunBody } from '../../runs/request-body.ts';
 import { validator } from '../../schema/compile.ts';
 import { BOOLEAN, LABEL, object } from '../../schema/shapes.ts';
-import { fieldsOf, ifSmall } from '../dialect-view.ts';
+import { fieldsOf } from '../fields.ts';
+import { bytesOf, ifSmall } from '../remembering.ts';
+import { idOf } from '../strangers.ts';
 import { executionTopic } from './topics.ts';
 
 const checkExecute = validator<{ agent_id: string; session_id?: string; stream?: boolean }>(
@@ -47,40 +53,76 @@ export function errorOf({ code, message, retry_after_ms: waitMs }: Failure): {
   };
 }
 
+const stepFieldsOf = shared((message) =>
+  fieldsOf(
+    message,
+    'content',
+    'index',
+    'call_id',
+    'name',
+    'arguments',
+    'result',
+    'error',
+    'metadata',
+    'usage',
+    'code',
+    'message',
+    'details',
+    'retry_after',
+    'retry_after_ms',
+  ),
+);
+
+type StepFields = ReturnType<typeof stepFieldsOf>;
+
 /** Turns one stream's messages into steps. */
 export class Execution {
   readonly id: string;
   agentId: unknown;
   userId: unknown;
-  readonly toolNames = new Map<unknown, unknown>();
   hasOutput = false;
+  readonly #stranger: Tenant | undefined;
+  readonly #toolNames: Table<unknown>;
   #startedAt: number | undefined;
   #tokens = 0;
 
-  constructor(id: string) {
+  /** `stranger` is the user that publishes it, if that is not the reader. */
+  constructor(id: string, tables: Tables, stranger?: Tenant) {
     const ulid = ulidOfRun(id);
     this.id = id;
+    this.userId = stranger && idOf(stranger);
+    this.#stranger = stranger;
+    this.#toolNames = new Table(tables);
     this.#startedAt = ulid === undefined ? undefined : decodeTime(ulid);
   }
 
+  nameTool(callId: unknown, name: unknown): void {
+    const [key, kept] = [ifSmall(callId), ifSmall(name)];
+    if (typeof key === 'string') this.#toolNames.set(key, kept, bytesOf(kept), this.#stranger);
+  }
+
+  forgetTools(): void {
+    this.#toolNames.clear();
+  }
+
   stepOf(message: Message): Step | undefined {
-    const data = fieldsOf(message);
+    const data = stepFieldsOf(message);
     this.#startedAt ??= message.timestamp;
-    if (message.type === 'stream.start' || message.type === 'stream.reset')
-      return this.#open(message.type, data);
+    if (isOpeningType(message.type)) return this.#open(message.type, data);
     const step = this.#outputOf(message, data);
     this.hasOutput ||= step !== undefined;
     return step;
   }
 
   /** A backend that pipes its answer later opens the stream a second time, which withdraws nothing. */
-  #open(type: string, { metadata }: Record<string, unknown>): Step | undefined {
-    const { agent_id: agentId, user_id: userId } = isRecord(metadata) ? metadata : {};
+  #open(type: string, { metadata }: StepFields): Step | undefined {
+    const { agent_id: agentId, user_id: userId } = pick(metadata, 'agent_id', 'user_id');
     const hadOutput = this.hasOutput;
     this.agentId ??= ifSmall(agentId);
     this.userId ??= ifSmall(userId);
     this.hasOutput = false;
     this.#tokens = 0;
+    this.forgetTools();
     if (type === 'stream.reset') return hadOutput ? { kind: 'reset', fields: {} } : undefined;
     return {
       kind: 'start',
@@ -88,13 +130,13 @@ export class Execution {
     };
   }
 
-  #outputOf({ type, timestamp }: Message, data: Record<string, unknown>): Step | undefined {
+  #outputOf({ type, timestamp }: Message, data: StepFields): Step | undefined {
     const { call_id: id, content } = data;
     switch (type) {
       case 'token':
         return { kind: 'token', fields: { token: content, index: data.index ?? this.#tokens++ } };
       case 'tool.call':
-        this.toolNames.set(ifSmall(id), ifSmall(data.name));
+        this.nameTool(id, data.name);
         return {
           kind: 'tool_call',
           fields: { id, name: data.name, status: 'calling', arguments: data.arguments },
@@ -103,7 +145,7 @@ export class Execution {
         const outcome = data.error
           ? { status: 'failed', error: data.error }
           : { status: 'completed', result: data.result };
-        return { kind: 'tool_result', fields: { id, name: this.toolNames.get(id), ...outcome } };
+        return { kind: 'tool_result', fields: { id, name: this.#toolNames.get(id as string), ...outcome } };
       }
       case 'message.complete': {
         const latency = Math.max(0, timestamp - this.#startedAt!);
@@ -113,7 +155,7 @@ export class Execution {
         };
       }
       case 'stream.error': {
-        const { retry_after_ms: waitMs } = adviceIn(data);
+        const { retry_after_ms: waitMs } = adviceIn({ ...data, details: undefined });
         const wait = waitMs !== undefined && { retry_after: Math.ceil(waitMs / 1000) };
         const code = codeOf(data.code);
         return { kind: 'error', fields: { code, message: data.message, details: data.details, ...wait } };
@@ -126,13 +168,20 @@ export class Execution {
   }
 }
 
-/** A publisher's `code` may be of any type, even one that cannot be made a string. */
+/** A publisher's `code` may be of any type. */
 function codeOf(code: unknown): string {
-  return typeof code === 'object' && code !== null ? 'ERROR' : String(code).toUpperCase();
+  return code instanceof RawJson ? 'ERROR' : String(code).toUpperCase();
 }
 
 function usageOf(reported: unknown): object {
-  const usage = isRecord(reported) ? reported : {};
+  const usage = pick(
+    reported,
+    'input_tokens',
+    'prompt_tokens',
+    'output_tokens',
+    'completion_tokens',
+    'total_tokens',
+  );
   return {
     prompt_tokens: usage.input_tokens ?? usage.prompt_tokens ?? 0,
     completion_tokens: usage.output_tokens ?? usage.completion_tokens ?? 0,

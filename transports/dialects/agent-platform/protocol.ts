@@ -1,9 +1,11 @@
+import { createHash } from 'node:crypto';
 import type { ConnectionActor } from '../../../actors/connection/connection-actor.ts';
 import type { Notice } from '../../../actors/connection/outlet.ts';
 import { isRecord } from '../../../core/access/shape.ts';
 import { type Failure, quote, RingcastError } from '../../../core/errors.ts';
 import { parseCommand } from '../../../core/json/command.ts';
 import { ANY_DEPTH, FieldReader } from '../../../core/json/field-reader.ts';
+import type { Tables } from '../../../core/limits/tables.ts';
 import type { Message } from '../../../core/message.ts';
 import { refusalOf } from '../../context.ts';
 import { parseRunBody } from '../../runs/request-body.ts';
@@ -11,7 +13,8 @@ import type { Runs } from '../../runs/runs.ts';
 import { validator } from '../../schema/compile.ts';
 import { LABEL, object } from '../../schema/shapes.ts';
 import type { Protocol, Recognizer, Session } from '../../ws/session.ts';
-import { ChannelFeed, type ChannelSubscription } from './channel-feed.ts';
+import { openTables } from '../remembering.ts';
+import { ChannelFeed } from './channel-feed.ts';
 import { errorOf, runRequestOf } from './executions.ts';
 import { admit, type PlatformLimits, tooLarge } from './limits.ts';
 import { type Channel, CHANNELS, type Filters, topicsOf } from './topics.ts';
@@ -66,6 +69,7 @@ export class PlatformProtocol implements Protocol {
   #authId: Frame['id'];
   /** The latest greeting, which waits for this dialect's limits. */
   #greeting: Promise<unknown> | undefined;
+  #tables: Tables | undefined;
   #activeAt: number;
 
   constructor(session: Session, runs: Runs, limits: PlatformLimits) {
@@ -135,6 +139,10 @@ export class PlatformProtocol implements Protocol {
     else this.#reply('error', undefined, errorOf(error.toJSON()));
   }
 
+  closed(): void {
+    this.#tables?.close();
+  }
+
   async #dispatch(frame: Frame): Promise<void> {
     const session = this.#session;
     const payload = parseCommand(frame.payload);
@@ -176,10 +184,10 @@ export class PlatformProtocol implements Protocol {
       return undefined;
     const { id: userId, orgId = null } = connection.identity;
     this.#reply('auth_success', id, { user_id: userId, org_id: orgId, connection_id: connection.id });
-    return (this.#feed ??= new ChannelFeed(
-      connection,
-      this.#session.context.shard.limits.maxSubscriptions,
-      (json) => this.#send(json),
+    const { shard } = this.#session.context;
+    this.#tables ??= openTables(shard, connection.tenant);
+    return (this.#feed ??= new ChannelFeed(connection, this.#tables, shard.limits.maxSubscriptions, (json) =>
+      this.#send(json),
     ));
   }
 
@@ -192,16 +200,19 @@ export class PlatformProtocol implements Protocol {
     const { channel: name, filters: given } = checkSubscribe(payload);
     const channel = channelOf(name);
     const filters = Object.fromEntries(Object.entries(given ?? {}).filter(([, value]) => value !== null));
-    const isRepeat = (known: ChannelSubscription): boolean =>
-      known.isAnonymous &&
-      known.channel === channel &&
-      JSON.stringify(known.filters) === JSON.stringify(filters);
+    const signature =
+      id === undefined
+        ? createHash('sha256')
+            .update(JSON.stringify([channel, filters]))
+            .digest('base64')
+        : undefined;
+    const repeated = signature && feed.subscriptions.find((known) => known.signature === signature);
     const subscriptionId = String(
-      id ?? feed.subscriptions.find(isRepeat)?.id ?? `sub_${this.#session.context.shard.newId()}`,
+      id ?? (repeated ? repeated.id : `sub_${this.#session.context.shard.newId()}`),
     );
     const topics = topicsOf(connection.identity, channel, filters);
     await feed.subscribe(
-      { id: subscriptionId, channel, filters, topics, isAnonymous: id === undefined },
+      { id: subscriptionId, channel, filters: Object.entries(filters), topics, signature },
       () => this.#reply('subscribed', id, { channel, subscription_id: subscriptionId, filters }),
     );
   }
@@ -211,11 +222,11 @@ export class PlatformProtocol implements Protocol {
     const wanted = (subscriptionId ?? undefined)?.toString();
     if (!channel && wanted === undefined)
       throw new RingcastError('invalid_message', '"channel" or "subscription_id" is required');
-    feed.unsubscribe(
-      feed.subscriptions.filter((known) =>
-        wanted === undefined ? known.channel === channel : known.id === wanted,
-      ),
-    );
+    const ended =
+      wanted === undefined
+        ? feed.subscriptions.filter((known) => known.channel === channel).map((known) => known.id)
+        : [wanted];
+    feed.unsubscribe(ended);
     this.#reply('unsubscribed', id, { channel, subscription_id: subscriptionId });
   }
 

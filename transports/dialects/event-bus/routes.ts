@@ -1,25 +1,18 @@
-import { createHash } from 'node:crypto';
+import { eachInTurns } from '../../../actors/in-turns.ts';
 import { requireAccess } from '../../../actors/readable-topics.ts';
 import type { Identity } from '../../../core/access/identity.ts';
-import { asList, isRecord } from '../../../core/access/shape.ts';
-import { contentOf } from '../../../core/envelope.ts';
 import { type Failure, RingcastError } from '../../../core/errors.ts';
+import { namesAny } from '../../../core/json/members.ts';
+import { Names } from '../../../core/json/names.ts';
+import { replayBytesFor } from '../../../core/limits/limits.ts';
 import type { Message } from '../../../core/message.ts';
 import { topicSegment } from '../../../core/topic.ts';
 import type { Exchange } from '../../http/exchange.ts';
 import type { Route } from '../../http/route.ts';
-import { type DialectEvent, DialectView, fieldsOf, shared } from '../dialect-view.ts';
-import { membersOf } from '../members.ts';
-import { Copies } from './copies.ts';
-
-const ENVELOPE_MEMBERS = ['headers', 'body', 'channels'];
-
-interface BusEvent extends DialectEvent {
-  /** The channels that a message of the base topic stands for. */
-  readonly channels: readonly unknown[];
-  /** Present if the body lists its channels, each of which may then have a copy. */
-  readonly digest: string | undefined;
-}
+import { type DialectEvent, DialectView } from '../dialect-view.ts';
+import { strangerOf } from '../strangers.ts';
+import { type BusEvent, busEventOf } from './bus-event.ts';
+import { Copies, type Copy } from './copies.ts';
 
 export const eventBusRoutes: Route[] = [
   {
@@ -36,14 +29,14 @@ export const eventBusRoutes: Route[] = [
 class BusView extends DialectView {
   override readonly endsBlocksWithData: boolean;
   readonly #base: string;
-  readonly #channels: ReadonlySet<unknown>;
-  readonly #copies = new Copies();
+  readonly #channels: Names | undefined;
+  readonly #copies = new Copies(this.tables);
 
   constructor(exchange: Exchange, base: string, channels: readonly string[]) {
     const topics = new Set(channels.map((channel) => `${base}.${topicSegment(channel)}`));
     super(exchange, { topics: [base, ...topics], presence: false });
     this.#base = base;
-    this.#channels = new Set(channels);
+    this.#channels = channels.length > 0 ? new Names(channels) : undefined;
     // Only an EventSource needs a blank line to take an id. It can set no header, and asks for no cached answer.
     this.endsBlocksWithData =
       exchange.header('authorization') !== undefined || exchange.header('cache-control') !== 'no-cache';
@@ -51,30 +44,18 @@ class BusView extends DialectView {
 
   /** A reader that resumes may have had one copy of an event, and be due another. */
   override async serve(exchange: Exchange, identity: Identity): Promise<void> {
-    const { shard } = exchange.context;
-    const { mailbox, limits } = shard;
-    const { topics, resume } = this.request;
-    const request = {
-      start: { kind: 'since', timestamp: 0 },
-      merge: 'fully',
-      maxBytes: limits.replayMaxBytes,
-    } as const;
-    const had: Message[] = [];
-    for (const topic of topics.length > 1 ? topics : []) {
-      const { epoch, offset = 0 } = resume?.get(topic) ?? {};
-      if (offset === 0) continue;
-      await requireAccess(shard, identity, 'subscribe', topic);
-      const { messages } = await mailbox.askTopic({ ask: 'read', topic, request, by: exchange.user });
-      had.push(...messages.filter((message) => message.epoch === epoch && message.offset <= offset));
-    }
-    for (const message of had.sort((one, other) => one.timestamp - other.timestamp)) this.eventsOf(message);
+    if (this.isResumed && this.#channels)
+      await exchange.context.shard.turns.replaying(exchange.tenant, () => this.#recall(exchange, identity));
     await super.serve(exchange, identity);
   }
 
   protected eventsOf(message: Message): DialectEvent[] {
     if (message.offset === 0 && message.type.startsWith('presence.')) return [];
     const event = busEventOf(message);
-    return this.#wants(message, event) ? [event] : [];
+    if (this.#channels === undefined) return [event];
+    if (!this.#isRouted(message, event)) return [];
+    const copy = this.#copyOf(message, event);
+    return copy === undefined || this.#copies.isNew(copy) ? [event] : [];
   }
 
   protected gapEvent(topic: string): DialectEvent {
@@ -85,35 +66,42 @@ class BusView extends DialectView {
     return streamEvent('error', failure);
   }
 
-  #wants(message: Message, { channels, digest }: BusEvent): boolean {
-    if (this.#channels.size === 0) return true;
-    if (message.topic === this.#base && !channels.some((channel) => this.#channels.has(channel)))
-      return false;
-    return digest === undefined || this.#copies.isNew(digest, message);
+  /** Holds one topic's history at a time, and of the others only their digests. */
+  async #recall({ context, tenant, user, request: { socket } }: Exchange, identity: Identity): Promise<void> {
+    const { shard } = context;
+    const { topics, resume } = this.request;
+    const request = {
+      start: { kind: 'since', timestamp: 0 },
+      merge: 'fully',
+      maxBytes: replayBytesFor(shard.limits, tenant),
+    } as const;
+    const had: Copy[] = [];
+    for (const topic of topics) {
+      const { epoch, offset = 0 } = resume?.get(topic) ?? {};
+      if (offset === 0 || socket.destroyed) continue;
+      await requireAccess(shard, identity, 'subscribe', topic);
+      const { messages } = await shard.mailbox.askTopic({ ask: 'read', topic, request, by: user });
+      const earlier = messages.filter((message) => message.epoch === epoch && message.offset <= offset);
+      await eachInTurns(shard, tenant, earlier, (message) => {
+        const event = busEventOf(message);
+        const copy = this.#isRouted(message, event) && this.#copyOf(message, event);
+        if (copy) had.push(copy);
+      });
+    }
+    had.sort((one, other) => one.timestamp - other.timestamp);
+    await eachInTurns(shard, tenant, had, (copy) => this.#copies.isNew(copy));
+  }
+
+  #isRouted({ topic }: Message, { channels }: BusEvent): boolean {
+    return topic !== this.#base || (channels !== undefined && namesAny(channels, this.#channels!));
+  }
+
+  #copyOf(message: Message, { digest }: BusEvent): Copy | undefined {
+    if (digest === undefined) return undefined;
+    const { topic, timestamp } = message;
+    return { digest, topic, timestamp, stranger: strangerOf(message, this.tables.reader) };
   }
 }
-
-const busEventOf = shared((message): BusEvent => {
-  const { data } = contentOf(message);
-  const members = membersOf(data);
-  const isEnvelope =
-    members?.has('body') && [...members.keys()].every((name) => ENVELOPE_MEMBERS.includes(name));
-  const { headers, body, channels } = isEnvelope
-    ? fieldsOf(message)
-    : { body: fieldsOf(message), headers: {}, channels: [] };
-  const given = isRecord(headers) ? headers : {};
-  const name = typeof given.event === 'string' && given.event !== '' ? given.event : message.type;
-  const headersJson =
-    given.event === name ? members!.get('headers') : JSON.stringify({ ...given, event: name });
-  const listed = isRecord(body) && isRecord(body.metadata) ? body.metadata.channels : undefined;
-  const json = `{"headers":${headersJson},"body":${isEnvelope ? members!.get('body') : data}}`;
-  return {
-    name,
-    json,
-    channels: asList(asList(channels).length > 0 ? channels : listed),
-    digest: Array.isArray(listed) ? createHash('sha256').update(json).digest('base64') : undefined,
-  };
-});
 
 function streamEvent(action: string, data: object): DialectEvent {
   const event = `stream:${action}`;

@@ -1,14 +1,19 @@
-import { isRecord } from '../../../core/access/shape.ts';
+import { shared } from '../../../core/envelope.ts';
+import { ANY_DEPTH, checkedJson } from '../../../core/json/field-reader.ts';
+import { pick, RawJson } from '../../../core/json/members.ts';
+import type { Tenant } from '../../../core/limits/shares.ts';
+import { Table, type Tables } from '../../../core/limits/tables.ts';
 import type { Message } from '../../../core/message.ts';
 import { isOpeningType, statusAfter } from '../../../core/streams/events.ts';
-import { type DialectEvent, fieldsOf, ifSmall, shared } from '../dialect-view.ts';
+import type { DialectEvent } from '../dialect-view.ts';
+import { fieldsOf } from '../fields.ts';
+import { bytesOf, ifSmall } from '../remembering.ts';
+import { type Authorship, authorshipOf, isIntervention, senderField } from '../strangers.ts';
 import { isRoom, REPORTED } from './channel.ts';
 import { channelEvent } from './events.ts';
 
 /** Their answer is a result, and no text to show as it comes. */
 const MEDIA_JOBS: readonly unknown[] = ['image', 'video', 'audio'];
-/** Streams whose ending never came here, as after a gap, are forgotten oldest first. */
-const MAX_OPEN = 1000;
 
 type Payload = readonly [type: string, fields: object];
 
@@ -17,58 +22,79 @@ interface Answer {
   hasChunks: boolean;
   isMedia: boolean;
   provider: unknown;
+  author: Authorship;
 }
 
 /** Turns the streams of one reader's channels into events. */
 export class Answers {
-  readonly #open = new Map<string, Answer>();
+  readonly #reader: Tenant;
+  readonly #open: Table<Answer>;
 
-  eventsOf(message: Message, streamId: string): DialectEvent[] {
+  constructor(tables: Tables) {
+    this.#reader = tables.reader;
+    this.#open = new Table(tables);
+  }
+
+  /** `mayBeKnown` if the reader may have had the stream's start on an earlier connection. */
+  eventsOf(message: Message, streamId: string, mayBeKnown: (message: Message) => boolean): DialectEvent[] {
     const { type, topic } = message;
     const key = `${topic} ${streamId}`;
+    const known = this.#open.get(key);
+    const isPresumed = known === undefined && isIntervention(message) && mayBeKnown(message);
+    const presumed = isPresumed ? { shownId: streamId, stranger: undefined } : undefined;
+    const author = authorshipOf(message, this.#reader, known?.author ?? presumed);
     const isUpload = familyOf(topic, streamId) === 'upload';
     // A reader that resumes in the middle has had the chunks on an earlier connection.
-    const answer = this.#open.get(key) ?? {
-      hasChunks: type !== 'stream.start' && !isUpload,
-      isMedia: isUpload,
-      provider: undefined,
-    };
+    const answer =
+      known?.author.shownId === author.shownId
+        ? known
+        : {
+            hasChunks: !isUpload && (known ? false : type !== 'stream.start'),
+            isMedia: isUpload,
+            provider: undefined,
+            author,
+          };
     if (statusAfter(type) !== 'streaming') {
       this.#open.delete(key);
-      return eventsFrom(message, endingOf(message, streamId, answer));
+      return eventsFrom(message, author, endingOf(message, streamId, answer));
     }
-    this.#open.set(key, answer);
-    if (this.#open.size > MAX_OPEN) this.#open.delete(this.#open.keys().next().value!);
-    if (isOpeningType(type)) return eventsFrom(message, begin(message, answer));
+    const opening = isOpeningType(type) ? begin(message, answer) : undefined;
+    if (opening || answer !== known)
+      this.#open.set(key, answer, bytesOf(answer.provider, author.shownId, author.stranger), author.stranger);
+    if (opening) return eventsFrom(message, author, opening);
     if (type !== 'token' || answer.isMedia) return [];
     answer.hasChunks = true;
-    return chunkOf(message);
+    return author.shownId === streamId ? plainChunkOf(message) : chunkOf(message, author);
   }
 }
 
-const chunkOf = shared((message) => {
-  const { content: text, provider } = fieldsOf(message);
-  return eventsFrom(message, [
-    ['ai_chat_chunk', { result: { streamId: message.streamId, text, done: false, provider } }],
+const plainChunkOf = shared((message) =>
+  chunkOf(message, { shownId: message.streamId!, stranger: undefined }),
+);
+
+function chunkOf(message: Message, author: Authorship): DialectEvent[] {
+  const { content: text, provider } = fieldsOf(message, 'content', 'provider');
+  return eventsFrom(message, author, [
+    ['ai_chat_chunk', { result: { streamId: author.shownId, text, done: false, provider } }],
   ]);
-});
+}
 
 function begin(message: Message, answer: Answer): Payload[] {
-  const { metadata } = fieldsOf(message);
-  const { job, provider } = isRecord(metadata) ? metadata : {};
+  const { job, provider } = pick(fieldsOf(message, 'metadata').metadata, 'job', 'provider');
   const hadChunks = answer.hasChunks;
   answer.hasChunks = false;
   answer.isMedia ||= MEDIA_JOBS.includes(job);
   answer.provider = ifSmall(provider) ?? answer.provider;
-  return hadChunks ? [['ai_chat_reset', { result: { streamId: message.streamId } }]] : [];
+  return hadChunks ? [['ai_chat_reset', { result: { streamId: answer.author.shownId } }]] : [];
 }
 
-function endingOf(message: Message, streamId: string, answer: Answer): Payload[] {
-  const fields = fieldsOf(message);
+function endingOf(message: Message, ownId: string, answer: Answer): Payload[] {
+  const fields = fieldsOf(message, 'content', 'code', 'details', 'finish_reason', 'provider', 'message');
   const { content, code, details } = fields;
   if (code === REPORTED || fields.finish_reason === REPORTED) return [];
-  const family = familyOf(message.topic, streamId);
-  const provider = fields.provider ?? (isRecord(details) ? details.provider : undefined) ?? answer.provider;
+  const family = familyOf(message.topic, ownId);
+  const streamId = answer.author.shownId;
+  const provider = fields.provider ?? pick(details, 'provider').provider ?? answer.provider;
   const done: Payload[] = [['ai_chat_chunk', { result: { streamId, text: '', done: true, provider } }]];
   if (message.type !== 'message.complete') {
     const error = message.type === 'stream.error' ? fields.message : 'The job was cancelled';
@@ -88,17 +114,21 @@ function familyOf(topic: string, streamId: string): 'ai_chat' | 'upload' | 'gene
   return isRoom(topic) ? 'ai_chat' : streamId.startsWith('upload_') ? 'upload' : 'generation';
 }
 
-function eventsFrom({ streamId, timestamp, topic }: Message, payloads: readonly Payload[]): DialectEvent[] {
+function eventsFrom(
+  { timestamp, topic }: Message,
+  { shownId, stranger }: Authorship,
+  payloads: readonly Payload[],
+): DialectEvent[] {
   return payloads.map(([type, fields]) =>
-    channelEvent(type, timestamp, topic, { jobId: streamId, ...fields }),
+    channelEvent(type, timestamp, topic, { jobId: shownId, sender: senderField(stranger), ...fields }),
   );
 }
 
 /** A backend may answer a job with its result as a JSON object. */
 function resultOf(text: unknown): object {
+  if (typeof text !== 'string' || !text.trimStart().startsWith('{')) return { text };
   try {
-    const result: unknown = JSON.parse(String(text));
-    return isRecord(result) ? result : { text };
+    return new RawJson(checkedJson(Buffer.from(text.trim()), ANY_DEPTH));
   } catch {
     return { text };
   }

@@ -1,6 +1,7 @@
-import { contentOf } from '../../../core/envelope.ts';
-import { type DialectEvent, fieldsOf, shared } from '../dialect-view.ts';
-import { joinMembers, membersOf } from '../members.ts';
+import { shared } from '../../../core/envelope.ts';
+import { joinMembers, jsonText, pick } from '../../../core/json/members.ts';
+import type { DialectEvent } from '../dialect-view.ts';
+import { dataOf } from '../fields.ts';
 import { channelOf } from './channel.ts';
 
 const ISO_TIME = /^\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(?:\.\d+)?(?:Z|[+-]\d\d:\d\d)$/;
@@ -12,7 +13,7 @@ export function channelEvent(
   fields: object,
 ): DialectEvent {
   return {
-    json: JSON.stringify({
+    json: jsonText({
       type,
       timestamp: new Date(atMs).toISOString(),
       channel: topic && channelOf(topic),
@@ -22,10 +23,10 @@ export function channelEvent(
 }
 
 export const plainEvent = shared((message): DialectEvent => {
-  const { data } = contentOf(message);
-  const { timestamp: given } = fieldsOf(message);
+  const data = dataOf(message);
+  const { timestamp: given } = pick(data, 'timestamp');
   const timestamp =
     typeof given === 'string' && ISO_TIME.test(given) ? given : new Date(message.timestamp).toISOString();
   const head = { type: message.type, timestamp, channel: channelOf(message.topic) };
-  return { json: joinMembers(head, membersOf(data) ?? [['result', data.toString()]]) };
+  return { json: data.isObject ? joinMembers(head, data) : jsonText({ ...head, result: data }) };
 });

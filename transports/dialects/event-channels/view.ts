@@ -1,48 +1,61 @@
+import type { Steps } from '../../../actors/connection/outbox.ts';
 import type { Notice } from '../../../actors/connection/outlet.ts';
+import type { Subscribed } from '../../../actors/connection/subscriptions.ts';
 import type { Failure } from '../../../core/errors.ts';
+import { pick } from '../../../core/json/members.ts';
+import { Table } from '../../../core/limits/tables.ts';
 import type { Message } from '../../../core/message.ts';
-import type { Member } from '../../../core/presence.ts';
 import type { EventStream } from '../../sse/event-stream.ts';
-import { type DialectEvent, DialectView, fieldsOf } from '../dialect-view.ts';
+import { Rosters } from '../../sse/rosters.ts';
+import { type DialectEvent, DialectView } from '../dialect-view.ts';
+import { fieldsOf } from '../fields.ts';
+import { asUserEvent, strangerOf, USER_EVENT } from '../strangers.ts';
 import { Answers } from './answers.ts';
 import { isRoom } from './channel.ts';
 import { channelEvent, plainEvent } from './events.ts';
+import { Rooms, type Visitor } from './rooms.ts';
+
+/** The events of jobs, of answers and of the server. */
+const RESERVED_TYPE = /^(?:ai_chat|generation|upload|stream|presence)(?:_|$)/;
 
 /** The unnamed events of any number of channels. */
 export class ChannelsView extends DialectView {
-  /** Each room's members by client id. The dialect tells of users, so a second tab is no event. */
-  readonly #rooms = new Map<string, Map<string, Member>>();
-  readonly #answers = new Answers();
+  readonly #rooms = new Rooms(this.tables);
+  readonly #answers = new Answers(this.tables);
+  /** The streams that were open when the reader resumed. */
+  readonly #resumedStreams = new Table<true>(this.tables);
+  #isResuming = this.isResumed;
+
+  override *subscribed(subscribed: Subscribed, stream: EventStream): Steps {
+    for (const { feed } of this.isResumed ? stream.connection.subscriptions.all() : [])
+      for (const id of feed.openStreams) yield this.#resumedStreams.set(`${feed.topic} ${id}`, true, 0);
+    yield* super.subscribed(subscribed, stream);
+    this.#isResuming = false;
+  }
 
   override notify(notice: Notice, stream: EventStream): void {
     if (notice.kind !== 'presence') return super.notify(notice, stream);
     const { topic, members, count } = notice.snapshot;
     if (!isRoom(topic)) return;
-    if (members.length < count)
-      return this.write([channelEvent('presence_count', Date.now(), topic, { count })], undefined, stream);
-    const present = new Set(members.map((member) => member.client_id));
-    const gone = [...this.#membersOf(topic).values()].filter((member) => !present.has(member.client_id));
-    const joins = members.flatMap((member) => this.#change(topic, member, 'joined'));
-    this.write(
-      [...joins, ...gone.flatMap((member) => this.#change(topic, member, 'left'))],
-      undefined,
-      stream,
-    );
+    const events =
+      members.length < count
+        ? [channelEvent('presence_count', Date.now(), topic, { count })]
+        : this.#rooms.list(notice.snapshot);
+    this.write(events, undefined, stream);
   }
 
-  protected eventsOf(message: Message): readonly DialectEvent[] {
-    const { type, topic, timestamp, offset } = message;
-    if (message.streamId !== undefined) return this.#answers.eventsOf(message, message.streamId);
-    if (offset > 0 || !type.startsWith('presence.')) return [plainEvent(message)];
+  protected eventsOf(message: Message, stream: EventStream): readonly DialectEvent[] {
+    const { type, topic, timestamp, offset, streamId } = message;
+    if (streamId !== undefined) return this.#answers.eventsOf(message, streamId, this.#mayBeKnown);
+    if (offset > 0 || !type.startsWith('presence.')) return this.#plain(message);
     if (!isRoom(topic) || type === 'presence.update') return [];
     if (type === 'presence.count')
-      return [channelEvent('presence_count', timestamp, topic, fieldsOf(message))];
-    if (type !== 'presence.join' && type !== 'presence.leave') return [plainEvent(message)];
-    return this.#change(
-      topic,
-      fieldsOf(message) as unknown as Member,
-      type === 'presence.join' ? 'joined' : 'left',
-    );
+      return [channelEvent('presence_count', timestamp, topic, fieldsOf(message, 'count'))];
+    if (type !== 'presence.join' && type !== 'presence.leave') return this.#plain(message);
+    if (this.#rooms.isForgotten(topic))
+      Rosters.of(stream.exchange.context.shard).owe(topic, stream.connection);
+    const visitor = fieldsOf(message, 'client_id', 'user_id', 'name') as Visitor;
+    return this.#rooms.change(topic, visitor, type === 'presence.join' ? 'joined' : 'left');
   }
 
   protected gapEvent(topic: string): DialectEvent {
@@ -55,21 +68,17 @@ export class ChannelsView extends DialectView {
     return channelEvent('stream_error', Date.now(), undefined, { error: message, code });
   }
 
-  #change(topic: string, member: Member, status: 'joined' | 'left'): DialectEvent[] {
-    const members = this.#membersOf(topic);
-    const isPresent = (): boolean =>
-      [...members.values()].some(({ user_id: userId }) => userId === member.user_id);
-    const wasPresent = isPresent();
-    if (status === 'joined') members.set(member.client_id, member);
-    else members.delete(member.client_id);
-    if (wasPresent === isPresent()) return [];
-    return [
-      channelEvent('presence', Date.now(), topic, { status, userId: member.user_id, userName: member.name }),
-    ];
+  #plain(message: Message): DialectEvent[] {
+    const isForged = strangerOf(message, this.tables.reader) !== undefined && speaksForService(message);
+    return [plainEvent(isForged ? asUserEvent(message) : message)];
   }
 
-  #membersOf(topic: string): Map<string, Member> {
-    if (!this.#rooms.has(topic)) this.#rooms.set(topic, new Map());
-    return this.#rooms.get(topic)!;
-  }
+  readonly #mayBeKnown = ({ topic, streamId }: Message): boolean =>
+    this.#isResuming || this.#resumedStreams.get(`${topic} ${streamId}`) !== undefined;
+}
+
+function speaksForService(message: Message): boolean {
+  if (message.type === USER_EVENT || RESERVED_TYPE.test(message.type)) return true;
+  const { jobId, result } = fieldsOf(message, 'jobId', 'result');
+  return jobId !== undefined || pick(result, 'streamId').streamId !== undefined;
 }

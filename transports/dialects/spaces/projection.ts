@@ -2,15 +2,13 @@ import type { IncomingHttpHeaders } from 'node:http';
 import type { StreamOutcome } from '../../../actors/messages.ts';
 import { StreamProducer } from '../../../actors/publishing/stream-producer.ts';
 import type { Identity } from '../../../core/access/identity.ts';
-import { isRecord } from '../../../core/access/shape.ts';
-import { contentOf } from '../../../core/envelope.ts';
 import type { RingcastError } from '../../../core/errors.ts';
+import { pick, RawJson, rawMembers } from '../../../core/json/members.ts';
 import { draftOf, jsonBytes, type Message, senderOf, SYSTEM_SENDER } from '../../../core/message.ts';
 import { type Context, refusalOf } from '../../context.ts';
 import { announce } from '../../runs/announce.ts';
 import type { Run, RunObserver } from '../../runs/run.ts';
-import { fieldsOf } from '../dialect-view.ts';
-import { membersOf } from '../members.ts';
+import { dataOf, fieldsOf } from '../fields.ts';
 import { SEND_MESSAGE, senderIdOf, spaceTopic, streamIdOf } from './ids.ts';
 import { VisibleCall } from './visible-call.ts';
 
@@ -101,14 +99,14 @@ export class Projection implements RunObserver {
 
   /** Nothing of these messages is copied, but they say whether a call stands. */
   #follow(message: Message): void {
-    const { part } = fieldsOf(message);
+    const part = pick(fieldsOf(message, 'part').part, 'type', 'id', 'approval');
     if (message.type === 'step.start') for (const call of this.#calls.values()) call.isOfEarlierStep = true;
     if (message.type === 'step.reset')
       for (const [callId, call] of [...this.#calls])
         if (!call.isOfEarlierStep) this.#abandon(callId, 'The call was withdrawn with its step');
-    if (!isRecord(part) || part.type !== 'tool' || !isRecord(part.approval)) return;
+    if (part.type !== 'tool' || !(part.approval instanceof RawJson && part.approval.isObject)) return;
     const call = this.#calls.get(part.id as string);
-    if (call) call.lacksApproval = part.approval.approved !== true;
+    if (call) call.lacksApproval = pick(part.approval, 'approved').approved !== true;
   }
 
   #adopt({ visibleTools = [], agentSpaces = [], ownMessages = false }: Terms): void {
@@ -118,13 +116,8 @@ export class Projection implements RunObserver {
   }
 
   async #tool(message: Message): Promise<void> {
-    const {
-      call_id: callId,
-      name,
-      content,
-      result,
-      error,
-    } = fieldsOf(message) as Record<'call_id' | 'name' | 'content', string> & Record<string, unknown>;
+    const { result, error, ...texts } = fieldsOf(message, 'call_id', 'name', 'content', 'result', 'error');
+    const { call_id: callId, name, content } = texts as Record<keyof typeof texts, string>;
     const opens = message.type === 'tool.start' || message.type === 'tool.call';
     if (opens && !this.#calls.has(callId) && this.#visible.has(name)) await this.#begin(callId, name);
     const call = this.#calls.get(callId);
@@ -133,7 +126,7 @@ export class Projection implements RunObserver {
     if (opens && name !== call.name) this.#abandon(callId, 'The call turned out to be of another tool');
     else if (message.type === 'tool.input') call.input(content);
     else if (message.type === 'tool.call')
-      call.called(membersOf(contentOf(message).data)!.get('arguments') ?? '{}');
+      call.called(rawMembers(dataOf(message), ['arguments']).get('arguments'));
     else if (message.type === 'tool.result')
       await (error ? this.#abandon(callId, error) : this.#complete(callId, result));
   }
@@ -148,7 +141,7 @@ export class Projection implements RunObserver {
     const { shard } = this.#context;
     const { agentEntityId, caller } = this.#subject;
     const call = this.#calls.get(callId)!;
-    const given = isRecord(reported) ? reported : {};
+    const given = pick(reported, 'success', 'messageId');
     const isMessage =
       call.name === SEND_MESSAGE && this.#publishesMessages && given.success !== false && call.text !== '';
     const messageId = given.messageId ?? `msg_${shard.newId()}`;

@@ -1,6 +1,8 @@
+import { eachInTurns } from '../../../actors/in-turns.ts';
 import { requireAccess } from '../../../actors/readable-topics.ts';
 import type { Identity } from '../../../core/access/identity.ts';
-import { isRecord } from '../../../core/access/shape.ts';
+import { pick } from '../../../core/json/members.ts';
+import { replayBytesFor } from '../../../core/limits/limits.ts';
 import { messageId } from '../../../core/message-id.ts';
 import type { Message } from '../../../core/message.ts';
 import { checkTopic } from '../../../core/topic.ts';
@@ -10,7 +12,7 @@ import type { Route } from '../../http/route.ts';
 import { markerOf, readerOf } from '../../rest/markers.ts';
 import { validator } from '../../schema/compile.ts';
 import { LABEL, object, STRING } from '../../schema/shapes.ts';
-import { fieldsOf } from '../dialect-view.ts';
+import { fieldsOf } from '../fields.ts';
 import { spaceTopic } from './ids.ts';
 
 const PATH = '/api/spaces/:space/read';
@@ -18,6 +20,11 @@ const MESSAGE_TYPE = 'smartSpace.message';
 const checkRead = validator<{ lastMessageId: string | number; entityId?: string }>(
   object({ lastMessageId: { ...LABEL, type: ['string', 'number'] }, entityId: STRING }, ['lastMessageId']),
 );
+
+interface Found {
+  readonly id: string;
+  readonly ownId: string | number;
+}
 
 export const readRoutes: Route[] = [
   {
@@ -48,36 +55,49 @@ async function answer(
   const reader = readerOf(identity, entityId);
   checkTopic(topic, shard.limits.maxTopicLength);
   await requireAccess(shard, identity, 'subscribe', topic);
-  const messages = await keptMessages(exchange, topic);
-  const read =
-    readId === undefined
-      ? undefined
-      : messages.findLast((message) => [String(ownIdOf(message)), messageId(message)].includes(readId));
-  const marker = await markerOf(
-    shard,
-    topic,
-    { reader, types: [MESSAGE_TYPE], by: exchange.user },
-    read && messageId(read),
-  );
-  const last = messages.findLast((message) => messageId(message) <= (marker.message_id ?? ''));
+  const isRead = (message: Message): boolean =>
+    messageId(message) === readId || String(ownIdOf(message)) === readId;
+  const read = readId === undefined ? undefined : await findNewest(exchange, topic, isRead);
+  const marker = await markerOf(shard, topic, { reader, types: [MESSAGE_TYPE], by: exchange.user }, read?.id);
+  const markedId = marker.message_id ?? '';
+  const isMarked = (message: Message): boolean => messageId(message) <= markedId;
+  const last =
+    markedId === '' ? undefined : read?.id === markedId ? read : await findNewest(exchange, topic, isMarked);
   const state = {
     entityId: reader,
-    lastMessageId: last ? ownIdOf(last) : null,
+    lastMessageId: last?.ownId ?? null,
     unreadCount: marker.unread,
     gap: marker.gap,
   };
   exchange.reply(200, JSON.stringify(readId === undefined ? state : { ...state, found: read !== undefined }));
 }
 
-async function keptMessages({ context, user }: Exchange, topic: string): Promise<Message[]> {
-  const request = { start: { kind: 'since', timestamp: 0 }, merge: 'fully', maxBytes: Infinity } as const;
-  const { messages } = await context.shard.mailbox.askTopic({ ask: 'read', topic, request, by: user });
-  return messages.filter(({ type }) => type === MESSAGE_TYPE);
+/** Goes back through the history a replay at a time, and keeps nothing of it but the ids of what it finds. */
+function findNewest(
+  { context: { shard }, tenant, user, request: { socket } }: Exchange,
+  topic: string,
+  matches: (message: Message) => boolean,
+): Promise<Found | undefined> {
+  const maxBytes = replayBytesFor(shard.limits, tenant);
+  return shard.turns.replaying(tenant, async () => {
+    let found: Found | undefined;
+    for (let beforeId: string | undefined; !socket.destroyed;) {
+      const request = { start: { kind: 'since', timestamp: 0 }, merge: 'fully', maxBytes, beforeId } as const;
+      const { messages, hasMore } = await shard.mailbox.askTopic({ ask: 'read', topic, request, by: user });
+      await eachInTurns(shard, tenant, messages.toReversed(), (message) => {
+        if (found === undefined && message.type === MESSAGE_TYPE && matches(message))
+          found = { id: messageId(message), ownId: ownIdOf(message) };
+      });
+      if (found !== undefined || !hasMore || messages[0] === undefined) break;
+      beforeId = messageId(messages[0]);
+    }
+    return found;
+  });
 }
 
 function ownIdOf(message: Message): string | number {
-  const fields = fieldsOf(message);
-  const record = isRecord(fields.data) ? fields.data : {};
+  const fields = fieldsOf(message, 'messageId', 'id', 'data');
+  const record = pick(fields.data, 'messageId', 'id');
   const ids = [fields.messageId, record.messageId, record.id, fields.id];
   return ids.find((id) => typeof id === 'string' || typeof id === 'number') ?? messageId(message);
 }

@@ -1,5 +1,5 @@
 import type { StreamProducer } from '../../../actors/publishing/stream-producer.ts';
-import { isRecord } from '../../../core/access/shape.ts';
+import { pick, RawJson } from '../../../core/json/members.ts';
 import { PartialString } from '../../../core/json/partial-string.ts';
 import { SEND_MESSAGE, TOOL_FAILED } from './ids.ts';
 
@@ -32,10 +32,11 @@ export class VisibleCall {
     else this.producer.write({ type: 'tool.input', call_id: this.name, content: piece });
   }
 
-  called(argumentsJson: string): void {
+  called(written: RawJson | undefined): void {
+    const argumentsJson = written?.bytes.toString() ?? '{}';
     if (!this.#hasInput) this.input(argumentsJson);
-    const given: unknown = JSON.parse(argumentsJson);
-    if (isRecord(given) && typeof given.text === 'string' && this.name === SEND_MESSAGE) {
+    const given = pick(written, 'text');
+    if (typeof given.text === 'string' && this.name === SEND_MESSAGE) {
       if (given.text.startsWith(this.text)) this.#say(given.text.slice(this.text.length));
       this.text = given.text;
     }
@@ -47,7 +48,7 @@ export class VisibleCall {
     this.producer.write({
       type: 'tool.result',
       call_id: this.name,
-      resultJson: JSON.stringify(result ?? null),
+      resultJson: result instanceof RawJson ? result.bytes.toString() : JSON.stringify(result ?? null),
     });
     this.producer.write({ type: 'message.complete', content: this.text });
   }

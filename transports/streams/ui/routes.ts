@@ -1,8 +1,6 @@
 import type { OutgoingHttpHeaders } from 'node:http';
-import { originalEvent } from '../../../core/streams/origin.ts';
 import { checkStreamId } from '../../../core/streams/stream-data.ts';
 import { checkTopic } from '../../../core/topic.ts';
-import { type Fields, textOf } from '../../../formats/fields.ts';
 import type { Exchange } from '../../http/exchange.ts';
 import type { Route } from '../../http/route.ts';
 import { queryValidator } from '../../schema/compile.ts';
@@ -53,7 +51,7 @@ export const uiRoutes: Route[] = [
       return serve(
         exchange,
         { 'x-vercel-ai-ui-message-stream': 'v1' },
-        (streamId, history) => new AiSdkWriter({ streamId, messageId: messageIdIn(history), version }),
+        (streamId, messageId) => new AiSdkWriter({ streamId, messageId, version }),
       );
     },
   },
@@ -76,7 +74,7 @@ export const uiRoutes: Route[] = [
 async function serve(
   exchange: Exchange,
   headers: OutgoingHttpHeaders,
-  openWriter: (streamId: string, history: readonly Fields[]) => UiWriter,
+  openWriter: (streamId: string, messageId: string | undefined) => UiWriter,
 ): Promise<void> {
   const identity = await exchange.identify('header or query');
   const topic = exchange.param('topic');
@@ -91,14 +89,7 @@ async function serve(
   const view = new UiView(
     id,
     headers,
-    (streamId, history) => new UiEncoder(openWriter(streamId, history), continuation),
+    (streamId, messageId) => new UiEncoder(openWriter(streamId, messageId), continuation),
   );
   await EventStream.serve(exchange, identity, request, view);
-}
-
-function messageIdIn(history: readonly Fields[]): string | undefined {
-  const chunks = history.map((data) => originalEvent('ai-sdk', data));
-  return (
-    textOf(chunks.findLast((chunk) => chunk?.type === 'start' && chunk.messageId)?.messageId) || undefined
-  );
 }
