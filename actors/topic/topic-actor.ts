@@ -131,7 +131,7 @@ export class TopicActor implements TopicListener, StreamsTopic {
 
   lose(loss: Loss, done: () => void): void {
     this.askedBy(loss.sender);
-    this.#streams().lose(loss, done);
+    this.#streams().losses.lose(loss, done);
   }
 
   askedBy(tenant: Tenant): void {
@@ -268,7 +268,7 @@ export class TopicActor implements TopicListener, StreamsTopic {
   }
 
   signal(signal: Signal): void {
-    if (signal.kind === 'loss') return this.#streams().hearLoss(signal.loss, signal.after);
+    if (signal.kind === 'loss') return this.#streams().losses.hear(signal.loss, signal.after);
     if (signal.kind !== 'update') return this.streams?.hear(signal);
     const { member } = signal;
     if (this.#holds(member.client_id)) this.setMember(member, this.roster!.entry(member.client_id)!.shard);

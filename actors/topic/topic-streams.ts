@@ -5,7 +5,6 @@ import { newEpoch, type Stamp } from '../../core/message-id.ts';
 import {
   type Draft,
   draftOf,
-  isUser,
   jsonBytes,
   type Position,
   type StreamTag,
@@ -13,9 +12,8 @@ import {
 } from '../../core/message.ts';
 import { isDeltaType, isOpeningType, statusAfter } from '../../core/streams/events.ts';
 import { fenceFailure, resetAhead } from '../../core/streams/fence.ts';
-import { failureOf, fingerprintOf, type Loss } from '../../core/streams/loss.ts';
 import { hasLostMessage } from '../../core/streams/lost-message.ts';
-import { kindOfProducer, shardOfProducer } from '../../core/streams/producer-key.ts';
+import { shardOfProducer } from '../../core/streams/producer-key.ts';
 import type { Signal, TopicLink } from '../bridge/bridge.ts';
 import type { Mailbox } from '../mailbox.ts';
 import type { StreamOutcome } from '../messages.ts';
@@ -24,10 +22,11 @@ import type { Reply } from '../reply.ts';
 import { type Runtime, TICK_MS } from '../runtime.ts';
 import type { Audience } from './audience.ts';
 import type { HistoryBudget } from './history-budget.ts';
-import type { Hole, Holes } from './holes.ts';
+import type { Holes } from './holes.ts';
 import { type Ending, LOG_LOST, OpenStreams, type OpenStreamsListener, outcomeOf } from './open-streams.ts';
 import { Streak } from './streak.ts';
 import type { StreamEviction } from './stream-eviction.ts';
+import { StreamLosses } from './stream-losses.ts';
 import type { TopicAccount } from './topic-account.ts';
 
 /** How often a host with readers says so to the others. */
@@ -35,7 +34,6 @@ const WATCHED_INTERVAL_MS = 500;
 /** How long streams that are going well are left alone. A pass over thousands of them stalls the shard. */
 const MAX_REST_MS = 1000;
 const MAX_TICK_MS = MAX_REST_MS + 2 * TICK_MS;
-const NO_HOLES: readonly Hole[] = [];
 
 interface EndedBy {
   readonly sender?: string;
@@ -72,12 +70,11 @@ export class TopicStreams implements OpenStreamsListener {
   readonly #deps: StreamsDeps;
   readonly #actor: StreamsTopic;
   readonly #open: OpenStreams;
+  #losses: StreamLosses | undefined;
   #streak: Streak | undefined;
   #appending = 0;
   /** Tasks that wait for the appends that were under way when they came. */
   #afterAppends: { left: number; task: () => void }[] | undefined;
-  /** Until then the topic is followed for a stream that has a hole, and may yet open on another host. */
-  #followedUntil = 0;
   /** The stream that was last given another's place, until it opens. Its first messages may follow before that. */
   #placedId: string | undefined;
   #tickedAt = 0;
@@ -87,6 +84,11 @@ export class TopicStreams implements OpenStreamsListener {
     this.#deps = deps;
     this.#actor = actor;
     this.#open = new OpenStreams(deps.limits, this);
+  }
+
+  /** Most topics lose nothing, and so never have it made. */
+  get losses(): StreamLosses {
+    return (this.#losses ??= new StreamLosses(this.#deps, this.#actor, this, this.#open));
   }
 
   get count(): number {
@@ -104,7 +106,7 @@ export class TopicStreams implements OpenStreamsListener {
   }
 
   get isBusy(): boolean {
-    return this.count > 0 || this.#appending > 0 || this.#deps.runtime.now() < this.#followedUntil;
+    return this.count > 0 || this.#appending > 0 || this.#losses?.isBusy === true;
   }
 
   hasAttempt(streamId: string, attempt: string, sender: string): boolean {
@@ -120,32 +122,14 @@ export class TopicStreams implements OpenStreamsListener {
       const since = (first?.timestamp ?? log.lastTimestamp) - this.#deps.limits.streamResumeGraceMs;
       reply(hasLostMessage(log, producer, data, this.#actor.link.mayHaveLost(since)));
     };
-    this.#catchUp((error) => (error ? reply(error) : judge()));
+    this.catchUp((error) => (error ? reply(error) : judge()));
   }
 
-  /** A message was lost on its way here. Its producer waits for `done`, so that nothing later is taken for earlier. */
-  lose(loss: Loss, done: () => void): void {
-    if (loss.awaited === undefined) {
-      this.#fail(this.#noteHole(loss));
-      return done();
-    }
-    this.#catchUp((error) => {
-      const log = this.#actor.history?.stream(loss.streamId);
-      // A user's ending is none to a service.
-      const hasEnded = log && log.status !== 'streaming' && (isUser(loss.sender) || !isUser(log.owner));
-      if (!error && hasEnded) return done();
-      const after = error ? undefined : this.#actor.position;
-      this.#noteHole(loss, after);
-      if (after) this.#actor.link.signal({ kind: 'loss', loss, after });
-      done();
-    });
-  }
-
-  /** If the stream has gone on meanwhile, only the host that refused the message can tell with what. */
-  hearLoss(loss: Loss, after: Position): void {
-    const { history } = this.#actor;
-    if (history?.epoch === after.epoch && (history.stream(loss.streamId)?.lastOffset ?? 0) <= after.offset)
-      this.#noteHole(loss, after);
+  /** Calls back once the log has all that was appended before. */
+  catchUp(done: (error?: RingcastError) => void): void {
+    const task = (): void => this.#actor.sync(done);
+    if (this.#appending === 0) task();
+    else (this.#afterAppends ??= []).push({ left: this.#appending, task });
   }
 
   /** With `isUnanswered`, the producer does not wait to hear whether the message landed. */
@@ -154,16 +138,19 @@ export class TopicStreams implements OpenStreamsListener {
     if (!this.#streak?.admits(draft) || this.#deps.budget.isExhausted) {
       // A producer's host follows the topic, to hear of a cancel or a retry.
       this.#actor.follow();
-      if (this.#meetsHole(draft, stream)) return done(RingcastError.from(fenceFailure('lost', stream.id)));
+      if (this.#deps.holes.of(draft, stream.id) && this.losses.meet(draft, stream))
+        return done(RingcastError.from(fenceFailure('lost', stream.id)));
       const refusal = ends ? undefined : this.#refusal(draft, stream);
-      if (refusal?.code === 'stream_limit') this.#refused(draft, stream, refusal, isUnanswered);
+      if (refusal?.code === 'stream_limit') this.losses.refused(draft, stream, refusal, isUnanswered);
       if (refusal) return done(refusal);
     }
     this.#appending++;
     this.#actor.link.append(draft, (result) => {
       this.#appending--;
-      if (!(result instanceof RingcastError)) this.#landed(draft, stream);
-      else if (result.code === 'unavailable') this.#refused(draft, stream, result, isUnanswered);
+      if (result instanceof RingcastError) {
+        if (result.code === 'unavailable') this.losses.refused(draft, stream, result, isUnanswered);
+      } else if (ends) this.#deps.observer.streamEnded?.(outcomeOf(draft, stream.id));
+      else this.#deps.holes.landed(draft, stream);
       done(result);
       if (this.#afterAppends) this.#countAppend(this.#afterAppends);
     });
@@ -192,12 +179,9 @@ export class TopicStreams implements OpenStreamsListener {
   observe(draft: Draft, stream: StreamTag, pastAt?: number): void {
     const before = this.count;
     this.#open.observe(draft, stream, this.#deps.runtime.now(), pastAt);
-    const { holes, runtime } = this.#deps;
-    if (holes.of(draft, stream.id)) {
-      // Later, since the bridge is in the middle of this entry.
-      for (const hole of holes.entered(draft, stream, this.#actor.position, pastAt !== undefined))
-        runtime.defer(() => holes.find(hole.loss) === hole && this.#fail(hole));
-    } else if (pastAt === undefined && isDeltaType(draft.type)) this.#beginStreak(draft, stream);
+    const isPast = pastAt !== undefined;
+    if (this.#deps.holes.of(draft, stream.id)) this.losses.entered(draft, stream, isPast);
+    else if (!isPast && isDeltaType(draft.type)) this.#beginStreak(draft, stream);
     if (this.count !== before || isOpeningType(draft.type)) this.#actor.keepTicking();
     if (this.count === before) return;
     if (stream.id === this.#placedId) this.#placedId = undefined;
@@ -296,93 +280,10 @@ export class TopicStreams implements OpenStreamsListener {
     streak.hasNews = false;
   }
 
-  /** Calls back once the log has all that was appended before. */
-  #catchUp(done: (error?: RingcastError) => void): void {
-    const task = (): void => this.#actor.sync(done);
-    if (this.#appending === 0) task();
-    else (this.#afterAppends ??= []).push({ left: this.#appending, task });
-  }
-
   #countAppend(waiting: { left: number; task: () => void }[]): void {
     const still = waiting.filter((each) => --each.left > 0);
     this.#afterAppends = still.length > 0 ? still : undefined;
     for (const { left, task } of waiting) if (left === 0) task();
-  }
-
-  /** A stream's failure goes ahead of the message, which the fence then refuses. Returns whether to refuse it here. */
-  #meetsHole(draft: Draft, { id, producer }: StreamTag): boolean {
-    const { holes } = this.#deps;
-    const found = holes.of(draft, id) ?? NO_HOLES;
-    const log = found.length > 0 ? this.#actor.history?.stream(id) : undefined;
-    const reset = log && resetAhead(log.owner, draft);
-    // The reset that takes a stream from its user would pass for a new attempt, and so hide the hole.
-    if (reset) for (const hole of found) hole.fill(draft, true);
-    if (reset && found.some(({ isFinal }) => isFinal)) this.append(reset, reset.stream!, () => {});
-    let isShutOut = false;
-    for (const hole of found) {
-      if (isOpeningType(draft.type)) holes.delete(hole);
-      else if (hole.bars(draft.type, producer)) {
-        isShutOut ||= hole.shutsOut && producer === hole.loss.producer;
-        this.#fail(hole);
-      }
-    }
-    return isShutOut;
-  }
-
-  #landed(draft: Draft, stream: StreamTag): void {
-    if (statusAfter(draft.type) !== 'streaming')
-      this.#deps.observer.streamEnded?.(outcomeOf(draft, stream.id));
-    else this.#deps.holes.landed(draft, stream);
-  }
-
-  /**
-   * A producer that waits for each answer may send the message again. But after `unavailable` a connection or a pipe
-   * has more on its way already, unless the message was a connection's ending.
-   */
-  #refused(draft: Draft, { id, producer }: StreamTag, cause: RingcastError, isUnanswered: boolean): void {
-    const { topic, type, data, sender } = draft;
-    const loss = { topic, streamId: id, sender, producer, cause: cause.toJSON() };
-    const kind = kindOfProducer(producer);
-    const isEnding = statusAfter(type) !== 'streaming';
-    if (cause.code === 'stream_limit' && !isUnanswered) {
-      if (kind !== 'pipe') this.#noteHole({ ...loss, awaited: fingerprintOf(type, data) });
-    } else if (kind === 'pipe' || (kind === 'connection' && !isEnding)) {
-      const hole = this.#noteHole(loss);
-      hole.shutsOut = true;
-      if (cause.code === 'stream_limit') this.#fail(hole);
-      else this.#break(hole);
-    }
-  }
-
-  #noteHole(loss: Loss, after?: Position): Hole {
-    const { holes, limits, runtime } = this.#deps;
-    const now = runtime.now();
-    this.endStreak();
-    // A user could so have any number of topics followed, by messages that cost it nothing.
-    if (!isUser(loss.sender)) this.#followedUntil = now + limits.streamIdleTimeoutMs;
-    return holes.add(loss, now + limits.streamMaxDurationMs, after);
-  }
-
-  /** The hole stays until the fence has answered, so that no message gets past a failure that was lost too. */
-  #fail(hole: Hole): void {
-    const { streamId, sender, producer, cause } = hole.loss;
-    if (kindOfProducer(producer) === 'pipe') return this.#break(hole);
-    const isOverShare = !this.ids.includes(streamId) && this.#actor.account.historyRefusal(sender);
-    if (hole.isSettled || isOverShare) return;
-    hole.isFinal = true;
-    const failure = failureOf(hole.loss, cause);
-    this.append(failure, failure.stream!, (result) => {
-      if (result instanceof RingcastError && result.code === 'unavailable') return this.#break(hole);
-      hole.isSettled = true;
-      if (!hole.shutsOut) this.#deps.holes.delete(hole);
-    });
-  }
-
-  /** Has the attempt ended as soon as the bridge takes an ending, unless it is a pipe's that can be sent again. */
-  #break({ loss }: Hole): void {
-    const isMeant = (producer: string, id: string) => id === loss.streamId && producer === loss.producer;
-    this.#open.markBroken(isMeant, this.#deps.runtime.now());
-    this.#actor.keepTicking();
   }
 
   /** The stream has ended, and its ending was lost with the rest. Readers here still need one. */
