@@ -25,6 +25,10 @@ export function list<Item>(count: number, make: (index: number) => Item): Item[]
   return Array.from({ length: count }, (_, index) => make(index));
 }
 
+function empties(sizeBytes: number): object[] {
+  return list(Math.floor(sizeBytes / 3) - 1, () => ({}));
+}
+
 export class Inputs {
   readonly #random: Random;
 
@@ -78,7 +82,16 @@ export class Inputs {
   /** JSON of about this size that is slow to parse, or large once parsed. */
   bulk(sizeBytes: number): unknown {
     if (this.#random.chance(0.5)) return 'x'.repeat(sizeBytes - 2);
-    return list(Math.floor(sizeBytes / 3) - 1, () => ({}));
+    return this.#random.chance(0.5) ? empties(sizeBytes) : this.dense(sizeBytes);
+  }
+
+  /** An object of up to this size: members that are each a little dense, or very many small ones. */
+  dense(sizeBytes: number): object {
+    const memberBytes = Math.min(sizeBytes - 20, 12 * KB);
+    const members: [string, unknown][] = this.#random.chance(0.5)
+      ? list(Math.floor(sizeBytes / (memberBytes + 10)), (n) => [`m${n}`, empties(memberBytes)])
+      : list(Math.floor(sizeBytes / 9) - 1, (n) => [`k${n.toString(36)}`, 0]);
+    return Object.fromEntries(members);
   }
 
   message(): { type: string; data: unknown; [option: string]: unknown } {
@@ -109,6 +122,7 @@ export class Inputs {
       {},
       { since: 0 },
       { filter },
+      { since: 0, filter: { data: { 'm0.0.a': 1 } } },
       { throttle_ms: 60_000 },
       { resume_since: 1 },
       undefined,

@@ -23,6 +23,13 @@ export const DIALECT_ROUTES = `GET /api/v1/user/me/events, GET /api/events, GET 
 
 const BOMB = gzipSync(Buffer.from(`{"messages":[${'{},'.repeat(2_700_000)}{}]}`));
 const OLD_MESSAGE_ID = 'msg_00000000010000000000000001';
+/** Topics, each with a route that translates it. An id of another epoch brings all of their history. */
+const REPLAYS = [
+  ['room.lobby', '/api/events/channel:lobby', 'AAAAAAAA-1'],
+  ['space.s1', '/api/spaces/s1/events', 'AAAAAAAA-1'],
+  ['space.s1', '/api/spaces/s1/read', ''],
+  ['user.mallory.events', '/api/v1/user/me/events?channels=a', 'AAAAAAAA-1.AAAAAAAA-1'],
+] as const;
 
 const subscribe = (topics: string[], options: object = {}): object => ({
   type: 'subscribe',
@@ -153,6 +160,33 @@ export const MOVES: Record<string, (turn: Turn) => Promise<void> | void> = {
         agent_id: 'a',
         input: n,
       },
+    }));
+    await tenant.ask(
+      await tenant.connect('/ws'),
+      { type: 'auth', payload: { token: tenant.token } },
+      ...frames,
+    );
+  },
+
+  async 'dense replays'({ tenant, random, inputs }) {
+    const [topic, path, lastEventId] = random.pick(REPLAYS);
+    const frame = {
+      type: 'publish',
+      topic,
+      message_type: 'smartSpace.message',
+      data: inputs.dense(256 * KB),
+    };
+    const filtered = subscribe([topic], { since: 0, filter: { data: { 'm0.0.a': 1 } } });
+    await tenant.ask(await tenant.connect(), ...list(16, () => frame), filtered);
+    await times(random.pick([1, 30]), () => tenant.open('GET', path, { 'last-event-id': lastEventId }).end());
+  },
+
+  async 'agent platform filters'({ tenant, random }) {
+    const [value, hasIds] = ['v'.repeat(random.pick([1, 60 * KB])), random.chance(0.5)];
+    const frames = list(1000, (n) => ({
+      type: 'subscribe',
+      id: hasIds ? `f${n}` : undefined,
+      payload: { channel: 'executions', filters: { [`k${n}`]: value } },
     }));
     await tenant.ask(
       await tenant.connect('/ws'),
