@@ -5,6 +5,7 @@ import { Turns } from '../../actors/turns.ts';
 import { reduceSpace } from '../../clients/js/src/extras/spaces.ts';
 import { Budget } from '../../core/limits/budget.ts';
 import { Table, TableBudget, Tables } from '../../core/limits/tables.ts';
+import { Rooms } from '../../transports/dialects/event-channels/rooms.ts';
 import { startHost, startPair } from '../dialects/support/backend.ts';
 import { platformClient } from '../dialects/support/platform-client.ts';
 import { listen } from '../dialects/support/readers.ts';
@@ -56,9 +57,16 @@ test('filters and dialects replay dense messages whole, and build none of them',
   const replays = await Promise.all(
     readers.map(async ({ body }) => {
       let text = '';
-      for await (const chunk of body!.pipeThrough(new TextDecoderStream()))
-        if ((text += chunk).match(/^data: .{1000,}\n\n/gm)?.length === 3) break;
-      return text.match(/(?<=^data: ).{1000,}$/gm)!;
+      const large = () =>
+        text
+          .split('\n')
+          .slice(0, -1)
+          .filter((line) => line.length > 1000);
+      for await (const chunk of body!.pipeThrough(new TextDecoderStream())) {
+        text += chunk;
+        if (large().length === 3) break;
+      }
+      return large().map((line) => line.slice('data: '.length));
     }),
   );
   const unwanted = await client.subscribe('space.s1', { since: 0, filter: { data: { 'body.n': 2 } } });
@@ -122,6 +130,14 @@ test("a table forgets the oldest of whoever caused too much, and nothing of its 
   assert.equal(budget.shares.total, 0);
 });
 
+test('a room that has been forgotten says so, and still tells of a leave', () => {
+  const rooms = new Rooms(new Tables(new TableBudget(4000), tenantOf('ada')));
+  const member = { client_id: 'c', user_id: 'bob', name: 'Bob', status: '', joined_at: 0, last_seen: 0 };
+  for (const topic of ['room.a', 'room.b', 'room.c']) rooms.list({ topic, members: [member], count: 1 });
+  assert.deepEqual([rooms.isForgotten('room.a'), rooms.isForgotten('room.c')], [true, false]);
+  assert.equal(JSON.parse(rooms.change('room.a', member, 'left')[0].json).status, 'left');
+});
+
 test("a user's message takes no entry of a space's timeline from a service", () => {
   const event = (type: string, fields: object, sender?: typeof EVE) => ({ type, ...fields, sender });
   const entries = [
@@ -171,6 +187,33 @@ describe('dialects', { concurrency: true }, () => {
     assert.equal(await nameIn(eve, own, { stream_id: 's', call_id: 'c149' }), call(149).name);
     assert.equal(await nameIn(serviceToken, real, { stream_id: 'r', call_id: 'c' }), 'search');
     await noticedNothing();
+  });
+
+  test("a space's read marker finds a message that is several replays back", async (t) => {
+    const server = await startHost(t, { replayMaxBytes: 64 * 1024 });
+    const noticedNothing = await bystander(server);
+    for (let n = 0; n < 6; n++)
+      await say(server, eve, 'space.s1', 'smartSpace.message', { messageId: n, content: 'x'.repeat(30_000) });
+    const marked = await server.http('POST', '/api/spaces/s1/read', {
+      token: ada,
+      body: { lastMessageId: 1 },
+    });
+    const { json } = await server.http('GET', '/api/spaces/s1/read', { token: ada });
+    assert.deepEqual([marked.json.found, json.lastMessageId, json.unreadCount], [true, 1, 4]);
+    await noticedNothing();
+  });
+
+  test("a resumed reader is told that a user has stopped a service's answer", async (t) => {
+    const server = await startHost(t);
+    const data = { stream_id: 'answer', content: 'So far' };
+    const { epoch, offset } = await server.publish('room.general', data, { type: 'token' });
+    const room = await listen(
+      t,
+      `${server.url}/api/events/channel:general?last_event_id=${epoch}-${offset}`,
+      ada,
+    );
+    await server.http('DELETE', '/v1/topics/room.general/streams/answer', { token: eve });
+    assert.equal((await room.next('ai_chat_failed')).jobId, 'answer');
   });
 
   test("a user can neither end a room's run nor add to its answer", async (t) => {

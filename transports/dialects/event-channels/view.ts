@@ -25,8 +25,10 @@ export class ChannelsView extends DialectView {
   /** The streams that were open when the reader resumed. */
   readonly #resumedStreams = new Table<true>(this.tables);
   #isResuming = this.isResumed;
+  #resumedAt = 0;
 
   override *subscribed(subscribed: Subscribed, stream: EventStream): Steps {
+    if (this.isResumed) this.#resumedAt = stream.exchange.context.shard.runtime.now();
     for (const { feed } of this.isResumed ? stream.connection.subscriptions.all() : [])
       for (const id of feed.openStreams) yield this.#resumedStreams.set(`${feed.topic} ${id}`, true, 0);
     yield* super.subscribed(subscribed, stream);
@@ -73,8 +75,10 @@ export class ChannelsView extends DialectView {
     return [plainEvent(isForged ? asUserEvent(message) : message)];
   }
 
-  readonly #mayBeKnown = ({ topic, streamId }: Message): boolean =>
-    this.#isResuming || this.#resumedStreams.get(`${topic} ${streamId}`) !== undefined;
+  readonly #mayBeKnown = ({ topic, streamId, timestamp }: Message): boolean =>
+    this.#isResuming ||
+    timestamp <= this.#resumedAt ||
+    this.#resumedStreams.get(`${topic} ${streamId}`) !== undefined;
 }
 
 function speaksForService(message: Message): boolean {
