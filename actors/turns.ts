@@ -6,12 +6,12 @@ import type { Runtime } from './runtime.ts';
 const TURN_MS = { user: 5, service: 25 };
 /** How much a user who has been quiet may have done at full speed. */
 const BURST_MS = 2000;
-/** A user that is this far ahead of its share is heavy, and rests after each turn that it has filled. */
+/** A user that is this far ahead of its share is heavy, and rests after each turn that it has filled or that was slow. */
 const HEAVY_MS = 300;
 const MAX_REST_MS = 500;
 /** A user with so many tasks waiting rests too after a turn that took this long, before it is known to be heavy. */
 const BACKLOG = 8;
-const SLOW_TURN_MS = 20;
+const SLOW_TURN_MS = 15;
 
 /** Estimates for work that ends later or on another shard, and so cannot be timed. */
 export const WORK_MS = {
@@ -59,8 +59,8 @@ export class Turns {
   readonly #lanes = new Map<Tenant, Lane>();
   readonly #waiting = new Set<Lane>();
   readonly #replays = new FairQueue({ atOnce: Infinity, perUser: 1 });
-  /** The users that have filled this turn. */
-  readonly #filled = new Set<Lane>();
+  /** The users that have filled this turn, and the heavy ones that have worked in it. */
+  readonly #mayRest = new Set<Lane>();
   #turn = 0;
   #turnOpenedAt = 0;
   #isTurnOpen = false;
@@ -150,6 +150,10 @@ export class Turns {
     return now < restsUntil || evenAt - now > BURST_MS / this.#userShare;
   }
 
+  #isHeavy({ evenAt }: Lane, now: number): boolean {
+    return evenAt - now > HEAVY_MS / this.#userShare;
+  }
+
   #charge(lane: Lane, costMs: number): void {
     lane.spentMs = (lane.turn === this.#turn ? lane.spentMs : 0) + costMs;
     lane.turn = this.#turn;
@@ -157,7 +161,7 @@ export class Turns {
     if (!lane.isUser || this.#userShare >= 1) return;
     const now = this.#runtime.now();
     lane.evenAt = Math.max(lane.evenAt, now) + costMs / this.#userShare;
-    if (lane.spentMs >= TURN_MS.user) this.#filled.add(lane);
+    if (lane.spentMs >= TURN_MS.user || this.#isHeavy(lane, now)) this.#mayRest.add(lane);
   }
 
   #wait(lane: Lane, task: () => void): void {
@@ -170,13 +174,14 @@ export class Turns {
   #rest(): void {
     const now = this.#runtime.now();
     const tookMs = now - this.#turnOpenedAt;
+    const isSlow = tookMs > SLOW_TURN_MS;
     const restsUntil = now + Math.min(MAX_REST_MS, tookMs * (1 / this.#userShare - 1));
-    for (const lane of this.#filled) {
-      const isHeavy = lane.evenAt - now > HEAVY_MS / this.#userShare;
-      if (isHeavy || (tookMs > SLOW_TURN_MS && lane.waiting.length >= BACKLOG))
+    for (const lane of this.#mayRest) {
+      const isFilled = lane.spentMs >= TURN_MS.user;
+      if (this.#isHeavy(lane, now) ? isFilled || isSlow : isSlow && lane.waiting.length >= BACKLOG)
         lane.restsUntil = Math.max(lane.restsUntil, restsUntil);
     }
-    this.#filled.clear();
+    this.#mayRest.clear();
   }
 
   readonly #openTurn = (): void => {
@@ -190,7 +195,7 @@ export class Turns {
     if (this.#waiting.size > 0) this.#beforeWaiting();
     this.#isTurnOpen = false;
     this.#turn++;
-    if (this.#filled.size > 0) this.#rest();
+    if (this.#mayRest.size > 0) this.#rest();
     for (const lane of this.#waiting) {
       while (lane.waiting.length > 0 && this.#mayWork(lane)) lane.waiting.shift()!();
       if (lane.waiting.length === 0) this.#waiting.delete(lane);

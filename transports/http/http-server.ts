@@ -129,6 +129,7 @@ export class HttpServer {
       release();
       serve();
     } catch (thrown) {
+      shard.turns.spend(user, WORK_MS.socket);
       const refuse = (): void =>
         refuseSocket(socket, refusalOf(this.#context, thrown), corsLinesFor(settings.corsOrigins, bytes));
       this.#inCrowd(socket.removeAllListeners('resume'), refuse, user);
