@@ -9,7 +9,7 @@ const BURST_MS = 2000;
 /** A user that is this far ahead of its share is heavy, and rests after each turn that it has filled or that was slow. */
 const HEAVY_MS = 300;
 const MAX_REST_MS = 500;
-/** A user with so many tasks waiting rests too after a turn that took this long, before it is known to be heavy. */
+/** Before it is known to be heavy, a user that has filled a slow turn rests as long, or fully if so many tasks wait. */
 const BACKLOG = 8;
 const SLOW_TURN_MS = 15;
 
@@ -37,6 +37,11 @@ export const WORK_MS = {
   topic: (name: string): number => 0.15 + name.length / 250,
 };
 
+/** Others decide what a user's readers are sent. So that has turns of its own, and holds up none of its requests. */
+export function readersOf(tenant: Tenant): Tenant {
+  return `${tenant} reading`;
+}
+
 interface Lane {
   readonly isUser: boolean;
   turn: number;
@@ -45,6 +50,8 @@ interface Lane {
   /** When its share of the time will have made up for all that it has used. */
   evenAt: number;
   restsUntil: number;
+  /** A task is under way, whose time is not known yet. */
+  isRunning: boolean;
   readonly waiting: (() => void)[];
 }
 
@@ -88,10 +95,15 @@ export class Turns {
     const lane = this.#laneOf(tenant);
     const timed = (): void => {
       const startedAt = this.#runtime.now();
-      task();
+      lane.isRunning = true;
+      try {
+        task();
+      } finally {
+        lane.isRunning = false;
+      }
       this.#charge(lane, WORK_MS.frame + Math.max(0, this.#runtime.now() - startedAt));
     };
-    if (lane.waiting.length === 0 && this.#mayWork(lane)) timed();
+    if (lane.waiting.length === 0 && !lane.isRunning && this.#mayWork(lane)) timed();
     else this.#wait(lane, timed);
   }
 
@@ -133,7 +145,15 @@ export class Turns {
   #laneOf(tenant: Tenant): Lane {
     let lane = this.#lanes.get(tenant);
     if (lane === undefined) {
-      lane = { isUser: isUser(tenant), turn: -1, spentMs: 0, evenAt: 0, restsUntil: 0, waiting: [] };
+      lane = {
+        isUser: isUser(tenant),
+        turn: -1,
+        spentMs: 0,
+        evenAt: 0,
+        restsUntil: 0,
+        isRunning: false,
+        waiting: [],
+      };
       this.#lanes.set(tenant, lane);
     }
     return lane;
@@ -175,11 +195,12 @@ export class Turns {
     const now = this.#runtime.now();
     const tookMs = now - this.#turnOpenedAt;
     const isSlow = tookMs > SLOW_TURN_MS;
-    const restsUntil = now + Math.min(MAX_REST_MS, tookMs * (1 / this.#userShare - 1));
+    const fullMs = tookMs * (1 / this.#userShare - 1);
     for (const lane of this.#mayRest) {
-      const isFilled = lane.spentMs >= TURN_MS.user;
-      if (this.#isHeavy(lane, now) ? isFilled || isSlow : isSlow && lane.waiting.length >= BACKLOG)
-        lane.restsUntil = Math.max(lane.restsUntil, restsUntil);
+      const isHeavy = this.#isHeavy(lane, now);
+      if (!isSlow && !(isHeavy && lane.spentMs >= TURN_MS.user)) continue;
+      const restMs = isHeavy || lane.waiting.length >= BACKLOG ? fullMs : tookMs;
+      lane.restsUntil = Math.max(lane.restsUntil, now + Math.min(MAX_REST_MS, restMs));
     }
     this.#mayRest.clear();
   }

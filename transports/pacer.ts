@@ -1,3 +1,5 @@
+import type { EventEmitter } from 'node:events';
+
 /** For tasks whose cost varies, or on a core that others use too. */
 export const TURN_MS = 5;
 
@@ -66,6 +68,12 @@ export class Pacer {
       this.#start(task);
     }
   };
+}
+
+/** For a task that may wait long. Once the socket has closed it does nothing, and keeps none of its reads alive. */
+export function whileOpen(socket: EventEmitter, task: (() => void) | undefined): () => void {
+  socket.once('close', () => (task = undefined));
+  return () => task?.();
 }
 
 /** The first tokens of readers. A REST request never waits here: its client may leave as soon as it has sent it. */

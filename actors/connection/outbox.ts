@@ -3,7 +3,7 @@ import { ownCopy } from '../../core/bytes/byte-writer.ts';
 import type { Budget, Holder } from '../../core/limits/budget.ts';
 import { type Claim, NOBODY, type Tenant } from '../../core/limits/shares.ts';
 import type { Runtime } from '../runtime.ts';
-import { type Turns, WORK_MS } from '../turns.ts';
+import { readersOf, type Turns, WORK_MS } from '../turns.ts';
 import { frameMemory } from './frame-memory.ts';
 
 /** A flush may gather this much for one socket before it is written anyway. */
@@ -68,6 +68,7 @@ export class Outbox implements Holder {
   #full = false;
   /** Its user has had its time for now. */
   #yielding = false;
+  #readers: Tenant | undefined;
 
   constructor(host: OutboxHost, wire: Wire) {
     this.#host = host;
@@ -177,7 +178,7 @@ export class Outbox implements Holder {
    */
   meter(since?: number): number {
     const { turns, runtime } = this.#host;
-    const tenant = this.listener?.tenant ?? NOBODY;
+    const tenant = this.#payer;
     const now = since === undefined ? runtime.now() : turns.spendSince(tenant, since);
     if (now === since || this.#yielding || !turns.isSpent(tenant)) return now;
     this.#yielding = true;
@@ -190,7 +191,7 @@ export class Outbox implements Holder {
 
   /** As `write`, and charges its user an estimate, since the bytes may leave only with the flush. */
   writeMetered(chunk: Buffer): void {
-    this.#host.turns.spend(this.listener?.tenant ?? NOBODY, WORK_MS.sent(chunk.length));
+    this.#host.turns.spend(this.#payer, WORK_MS.sent(chunk.length));
     this.write(chunk);
   }
 
@@ -231,6 +232,13 @@ export class Outbox implements Holder {
     // What the socket still holds stays its user's until it closes, or else closing would be a way to hold more.
     const rest = backlogs.hold(tenant, { giveWay: () => wire.destroy?.() }, wire.writableLength);
     if (rest) wire.once('close', () => backlogs.release(rest));
+  }
+
+  /** Whose turns its work takes. A replay was asked for. */
+  get #payer(): Tenant {
+    const tenant = this.listener?.tenant;
+    if (tenant === undefined) return NOBODY;
+    return this.#replayBytes > 0 ? tenant : (this.#readers ??= readersOf(tenant));
   }
 
   #takeTurns(since: number): void {

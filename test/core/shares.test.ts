@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import { test } from 'node:test';
 import { setImmediate } from 'node:timers/promises';
+import { readersOf, Turns } from '../../actors/turns.ts';
 import { FairCache } from '../../core/limits/fair-cache.ts';
 import { FairQueue } from '../../core/limits/fair-queue.ts';
 import { Shares } from '../../core/limits/shares.ts';
@@ -58,4 +59,25 @@ test('tenants take turns at a queue, and a newcomer gets a spare place at once',
   assert.deepEqual(started, ['a1', 'b1']);
   await Promise.all(tasks);
   assert.deepEqual(started, ['a1', 'b1', 'a2', 'b2', 'a3', 'b3', 'a4']);
+});
+
+function turnsOnClock() {
+  const clock = { now: 0, deferred: [] as (() => void)[] };
+  const runtime: any = { now: () => clock.now, defer: (task) => clock.deferred.push(task), after() {} };
+  return { clock, turns: new Turns(runtime, 1 / 4, () => {}) };
+}
+
+test("a task that starts the user's next one cannot keep the turn", () => {
+  const { clock, turns } = turnsOnClock();
+  const step = () => void (++clock.now < 100 && turns.run('{"type":"user"}', step));
+  turns.run('{"type":"user"}', step);
+  clock.deferred.shift()!();
+  assert.ok(clock.now > 1 && clock.now < 10, `${clock.now} steps`);
+});
+
+test("what a user's readers are sent does not use up the turns of its requests", () => {
+  const { turns } = turnsOnClock();
+  const user = '{"type":"user"}';
+  turns.spend(readersOf(user), 10_000);
+  assert.deepEqual([turns.isSpent(readersOf(user)), turns.isSpent(user)], [true, false]);
 });

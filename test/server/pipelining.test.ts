@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { connect } from 'node:net';
 import { test } from 'node:test';
 import { eventually } from '../support/inbox.ts';
-import { onEveryShape, serviceToken } from '../support/server.ts';
+import { onEveryShape, serviceToken, token } from '../support/server.ts';
 
 const publishing = (topic: string, body: string) =>
   `POST /v1/topics/${topic}/messages HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer ${serviceToken}\r\n` +
@@ -30,6 +30,25 @@ onEveryShape(
       await eventually(() => offsetsIn(line.text).length === 1000);
       assert.ok(offset < 900, `it came as number ${offset}`);
       assert.equal(new Set([offset, ...offsetsIn(line.text)]).size, 1001);
+    });
+
+    test('a body of tiny chunks comes whole from a user, and with no token it still gets its refusal', async (t) => {
+      const body = `{"data":"${'x'.repeat(20_000)}"}`;
+      const post = (headers: string) => {
+        const line = open(t);
+        line.socket.write(
+          `POST /v1/topics/user.ada.a/messages HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n${headers}\r\n` +
+            `${body.replace(/./g, '1\r\n$&\r\n')}0\r\n\r\n`,
+        );
+        return line;
+      };
+      const as = await token({ sub: 'ada', pubsub: { publish: ['user.ada.a'] } });
+      const [user, stranger] = [post(`Authorization: ${as}\r\n`), post('')];
+      await once(stranger.socket, 'end');
+      assert.match(stranger.text, /^HTTP\/1.1 401 [^]*"unauthenticated"[^]*\}$/);
+      await eventually(() => offsetsIn(user.text).length === 1);
+      const { messages } = (await server().http('GET', '/v1/topics/user.ada.a/history')).json;
+      assert.equal(messages[0].data.length, 20_000);
     });
 
     test('a body with many blank lines comes whole, and a handshake may follow on its socket', async (t) => {

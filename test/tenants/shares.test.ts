@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { after, before, describe, test } from 'node:test';
 import { startAuthority } from '../access/fixtures.ts';
 import { textOf, write } from '../bridge/hosts.ts';
-import { openRequest } from '../production/support/clients.ts';
+import { get, openRequest } from '../production/support/clients.ts';
 import { newFolder } from '../storage/folder.ts';
 import { Pipe } from '../streams/support/pipe.ts';
 import { eventually } from '../support/inbox.ts';
@@ -383,6 +383,32 @@ describe('shares', { concurrency: true }, () => {
     const answers = await Promise.all(list(30, post));
     assert.deepEqual(new Set(answers.map(({ status }) => status)), new Set([200]));
     await noticedNothing();
+  });
+
+  test("a busy user's socket that is refused unparsed has CORS headers, and others still connect", async (t) => {
+    const release = Promise.withResolvers();
+    const hook = await startAuthority(t, () => release.promise);
+    await using server = await startTestServer({
+      authzUrl: hook.url,
+      authzTimeout: 60,
+      maxConnectionsPerUser: 2,
+    });
+    const [noticedNothing, authorization] = [await bystander(server), await userToken('crowd')];
+    await Promise.all(list(2, () => server.connect(authorization)));
+    // To connect past its limit makes it known as busy.
+    await assert.rejects(server.connect(authorization));
+    const path = `${server.url}/v1/topics/chat.session.a/history`;
+    const ask = () => get(path, { authorization, origin: 'https://app.example' });
+    const answers = list(257, ask);
+    await Promise.race(answers);
+    const { status, headers } = await ask();
+    assert.deepEqual(
+      [status, headers['access-control-allow-origin'], headers.vary],
+      [429, 'https://app.example', undefined],
+    );
+    await noticedNothing();
+    release.resolve(true);
+    await Promise.all(answers);
   });
 
   test('a user past its share of time is told to wait', async () => {

@@ -17,6 +17,9 @@ const DECOMPRESSORS = new Map([
   ['br', promisify(brotliDecompress)],
 ]);
 
+/** What a chunk of a body costs, however small it is. */
+const CHUNK_BYTES = 256;
+
 /** Each may grow to the size limit, from a body of a few hundred bytes. */
 const fewAtOnce = new FairQueue({ atOnce: 2, perUser: 1 });
 
@@ -44,10 +47,10 @@ export async function readBody(
     inputBudget.enforce((claim = inputBudget.hold(tenant, holder, sizeBytes)));
   };
   try {
-    const sent = await collect(exchange, (sizeBytes, stop) => {
+    const sent = await collect(exchange, (sizeBytes, chunkCount, stop) => {
       stopReading = stop;
       if (sizeBytes > maxBytes) stop(tooLarge(maxBytes));
-      else hold(sizeBytes);
+      else hold(Math.max(sizeBytes, chunkCount * CHUNK_BYTES));
     });
     const bytes = await decompress(exchange, sent, maxBytes);
     // A user's bodies are parsed in its turns. Until then they stay in the budget, and may yet have to go.
@@ -82,7 +85,7 @@ export async function readJsonObject(
 /** `grown` is told the size so far, with a function that gives the body up. */
 function collect(
   exchange: Exchange,
-  grown: (sizeBytes: number, stop: (error: RingcastError) => void) => void,
+  grown: (sizeBytes: number, chunkCount: number, stop: (error: RingcastError) => void) => void,
 ): Promise<Buffer> {
   const { request, context } = exchange;
   const { requestTimeoutMs } = context.settings;
@@ -91,8 +94,8 @@ function collect(
     let sizeBytes = 0;
     const onData = (chunk: Buffer): void => {
       chunks.push(chunk);
-      exchange.received(chunk.length);
-      grown((sizeBytes += chunk.length), finish);
+      exchange.received(Math.max(chunk.length, CHUNK_BYTES));
+      grown((sizeBytes += chunk.length), chunks.length, finish);
     };
     const onEnd = (): void => finish(undefined);
     const onClose = (): void => {

@@ -137,9 +137,15 @@ export class Exchange {
     });
     if (json) response.end(json);
     else response.end();
-    if (request.complete) return;
+    if (request.complete || request.socket.destroyed) return;
     const timer = setTimeout(() => request.complete || request.destroy(), UNREAD_BODY_GRACE_MS).unref();
-    request.once('end', () => clearTimeout(timer));
+    const { socket } = request;
+    const stop = (): void => {
+      clearTimeout(timer);
+      socket.off('close', stop);
+    };
+    request.once('end', stop);
+    socket.once('close', stop);
     if (isUser(this.tenant)) request.resume().on('data', (bytes: Buffer) => this.received(bytes.length));
     else discardInTurns(request);
   }

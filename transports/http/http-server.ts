@@ -176,7 +176,10 @@ function createHttp1Server(
     IncomingMessage: Request,
   });
   const unfinished = new WeakMap<Duplex, Set<ServerResponse>>();
-  server.on('request', ({ socket }, response) => {
+  const latest = new WeakMap<Duplex, IncomingMessage>();
+  server.on('request', (request, response) => {
+    const { socket } = request;
+    latest.set(socket, request);
     const responses = unfinished.get(socket) ?? new Set();
     unfinished.set(socket, responses.add(response.on('finish', () => responses.delete(response))));
   });
@@ -184,10 +187,16 @@ function createHttp1Server(
   server.on('connection', (socket) =>
     unpace.set(
       socket,
-      pacePipelining(socket, turns, () => unfinished.get(socket)?.size ?? 0),
+      pacePipelining(socket, turns, {
+        unanswered: () => unfinished.get(socket)?.size ?? 0,
+        isInBody: () => latest.get(socket)?.complete === false,
+      }),
     ),
   );
-  server.on('upgrade', (_request, socket) => unpace.get(socket)?.());
+  server.on('upgrade', (_request, socket) => {
+    unpace.get(socket)?.();
+    latest.delete(socket);
+  });
   server.on('clientError', (error, socket) => {
     const [current] = unfinished.get(socket) ?? [];
     refuseBrokenRequest(error, socket, current?.headersSent ?? false);

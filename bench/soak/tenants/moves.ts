@@ -22,6 +22,7 @@ export const DIALECT_ROUTES = `GET /api/v1/user/me/events, GET /api/events, GET 
   POST /api/spaces/{space}/read`.split(/,\s+/);
 
 const BOMB = gzipSync(Buffer.from(`{"messages":[${'{},'.repeat(2_700_000)}{}]}`));
+const TINY_CHUNKS = Buffer.from('1\r\nx\r\n'.repeat(200_000));
 const OLD_MESSAGE_ID = 'msg_00000000010000000000000001';
 /** Topics, each with a route that translates it. An id of another epoch brings all of their history. */
 const REPLAYS = [
@@ -210,11 +211,18 @@ export const MOVES: Record<string, (turn: Turn) => Promise<void> | void> = {
   },
 
   'large bodies'({ tenant, random }) {
-    const [isSlow, padding] = [random.chance(0.5), Buffer.alloc(7000 * KB, 32)];
+    const [isSlow, padding] = [random.chance(0.5), Buffer.alloc(7000 * KB, random.pick([' ', '\r\n']))];
     for (let left = 20; left > 0; left--) {
       if (isSlow) tenant.open('POST', '/v1/messages').write(padding);
       else tenant.open('POST', '/v1/messages', { 'content-encoding': 'gzip' }).end(BOMB);
     }
+  },
+
+  'bodies in tiny chunks'({ tenant, random, inputs }) {
+    const path = random.pick(['/v1/messages', `/v1/topics/${inputs.topic()}/streams`]);
+    const headers = random.pick(['', `Authorization: ${tenant.token}\r\n`]);
+    const head = `POST ${path} HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n${headers}\r\n`;
+    for (let left = random.pick([1, 20]); left > 0; left--) tenant.raw(head).write(TINY_CHUNKS);
   },
 
   pipes({ tenant, random, inputs }) {
