@@ -1,5 +1,5 @@
 // `npm run overload [flood…]`: fails unless a server survives each flood in 512 MB, with its first readers whole.
-// For the bad tenant, `SEED` chooses the moves and `DURATION` gives the seconds.
+// For the bad tenant, `SEED` chooses the moves, `MOVES` may name a few, and `DURATION` gives the seconds.
 import { spawnSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { constants, setPriority } from 'node:os';
@@ -63,13 +63,17 @@ async function sparesNeighbours(name: string, hasRedis: boolean): Promise<boolea
   const verdict = await runBadTenant({
     seed,
     seconds,
+    only: process.env.MOVES?.split(';'),
     sign: signToken,
     async startServer(environment) {
       target = await Target.start({ ...environment, ...(redis && { REDIS_URL: redis.url }) });
       return target.port;
     },
     starting: () => setPriority(constants.priority.PRIORITY_LOW),
-  }).catch((error: Error) => ({ complaints: [error.message], waits: {} }));
+  }).catch((error: Error) => {
+    if (target === undefined) throw error;
+    return { complaints: [error.message], waits: {} };
+  });
   const { fault, peakMb } = target;
   const redisPeak = /used_memory_peak_human:(\S+)/.exec((await redis?.call('info', 'memory')) ?? '')?.[1];
   await Promise.all([target.stop(), redis?.stop()]);

@@ -18,6 +18,8 @@ const MEMBER = { org_id: 'acme', spaces: ['s1'], rooms: ['lobby'] };
 export interface Trial {
   readonly seed: number;
   readonly seconds: number;
+  /** The names of the moves to make. By default, all. */
+  readonly only?: readonly string[] | undefined;
   /** Starts a server on loopback with these settings besides its own, and resolves to its port. */
   startServer(environment: Record<string, string>): Promise<number>;
   sign(claims: Record<string, unknown>): Promise<string>;
@@ -32,7 +34,10 @@ export interface Verdict extends Notices {
 }
 
 /** One user does its worst while others use the server as usual. Resolves to what they noticed. */
-export async function runBadTenant({ seed, seconds, startServer, sign, starting }: Trial): Promise<Verdict> {
+export async function runBadTenant(trial: Trial): Promise<Verdict> {
+  const { seed, seconds, only = Object.keys(MOVES), startServer, sign, starting } = trial;
+  if (!only.every((name) => Object.hasOwn(MOVES, name)))
+    throw new Error(`The moves are ${Object.keys(MOVES).join('; ')}`);
   const neighbours = new Worker(new URL('./neighbours.ts', import.meta.url));
   const hear = async <Value>(): Promise<Value> => (await once(neighbours, 'message'))[0] as Value;
   try {
@@ -51,8 +56,12 @@ export async function runBadTenant({ seed, seconds, startServer, sign, starting 
     starting?.();
     let moves = 0;
     // A short run on a busy machine may end before it has met any limit, and would then show nothing.
-    for (let round = 0; round < MAX_ROUNDS && Object.keys(tenant.refusals).length === 0; round++)
-      moves += await play(tenant, routes, seed + round, seconds);
+    for (
+      let round = 0;
+      round < (trial.only ? 1 : MAX_ROUNDS) && Object.keys(tenant.refusals).length === 0;
+      round++
+    )
+      moves += await play(tenant, routes, only, seed + round, seconds);
     neighbours.postMessage('stop');
     const { complaints, waits, ownStallMs } = await hear<Notices>().finally(() => tenant.stop());
     return {
@@ -87,9 +96,14 @@ async function documentedRoutes(port: number): Promise<string[]> {
 }
 
 /** Each sequence goes through all the moves in a new order, again and again. Resolves to the number made. */
-async function play(tenant: BadTenant, routes: string[], seed: number, seconds: number): Promise<number> {
+async function play(
+  tenant: BadTenant,
+  routes: string[],
+  names: readonly string[],
+  seed: number,
+  seconds: number,
+): Promise<number> {
   const deadline = AbortSignal.timeout(seconds * 1000);
-  const names = Object.keys(MOVES);
   let count = 0;
   const sequence = async (index: number): Promise<void> => {
     const random = new Random(seed * SEQUENCES + index);
