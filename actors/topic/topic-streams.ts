@@ -2,16 +2,10 @@ import { RingcastError } from '../../core/errors.ts';
 import type { History } from '../../core/history/history.ts';
 import type { Limits } from '../../core/limits/limits.ts';
 import { newEpoch, type Stamp } from '../../core/message-id.ts';
-import {
-  type Draft,
-  draftOf,
-  jsonBytes,
-  type Position,
-  type StreamTag,
-  SYSTEM_SENDER,
-} from '../../core/message.ts';
+import { type Draft, type Position, type StreamTag, SYSTEM_SENDER } from '../../core/message.ts';
 import { isDeltaType, isOpeningType, statusAfter } from '../../core/streams/events.ts';
 import { fenceFailure, resetAhead } from '../../core/streams/fence.ts';
+import { draftBy } from '../../core/streams/loss.ts';
 import { hasLostMessage } from '../../core/streams/lost-message.ts';
 import { shardOfProducer } from '../../core/streams/producer-key.ts';
 import type { Signal, TopicLink } from '../bridge/bridge.ts';
@@ -342,8 +336,6 @@ export class TopicStreams implements OpenStreamsListener {
 }
 
 function endingOf(topic: string, id: string, { type, ...fields }: Ending, by: EndedBy = {}): Draft {
-  const stream = { id, producer: by.producer ?? '', cancelUnwatchedMs: 0 };
-  return draftOf(topic, type, jsonBytes({ stream_id: id, ...fields }), by.sender ?? SYSTEM_SENDER, {
-    stream,
-  });
+  const { sender = SYSTEM_SENDER, producer = '' } = by;
+  return draftBy({ topic, streamId: id, sender, producer }, type, fields);
 }

@@ -37,5 +37,3 @@ export function countUnread(
     : marker !== undefined || history.droppedTimestamp >= 0;
   return { count: new Set(unread.map((piece) => piece.streamId ?? piece.offset)).size, gap };
 }
-
-/** The sender follows the data in an envelope, so the data, which may be megabytes in all, need not be scanned. */

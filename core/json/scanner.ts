@@ -152,7 +152,7 @@ export class JsonScanner {
     return index + 5;
   }
 
-  /** One character, by table 3-7 of the Unicode Standard. To call `isUtf8` costs as much as fifty of them. */
+  /** One character, by table 3-7 of the Unicode Standard. A call to `isUtf8` costs far more, and escapes could force one for each. */
   #nonAscii(start: number): number {
     const lead = this.bytes[start]!;
     const second = this.peek(start + 1);

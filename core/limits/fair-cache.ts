@@ -34,8 +34,8 @@ export class FairCache<Value> {
     const shares = this.#shares;
     this.delete(key);
     this.#claims.set(key, shares.claim(tenant, { key, value }, size));
-    while (shares.total > this.#maxSize || !shares.allows(tenant)) {
-      const { item } = shares.oldestOf(shares.allows(tenant) ? shares.largest()! : tenant)!;
+    for (let claim; (claim = shares.nextToForget(tenant, this.#maxSize));) {
+      const { item } = claim;
       this.delete(item.key);
       this.#evicted?.(item.key, item.value);
     }

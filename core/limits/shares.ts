@@ -118,6 +118,12 @@ export class Shares<Item = undefined> {
     return this.#accounts.get(tenant)?.oldest;
   }
 
+  /** What to forget next, now that a tenant has grown: its own oldest past its share, and past `max` the largest holder's. */
+  nextToForget(grown: Tenant, max: number): Claim<Item> | undefined {
+    if (!this.allows(grown)) return this.oldestOf(grown);
+    return this.total > max ? this.oldestOf(this.largest()!) : undefined;
+  }
+
   /** The largest of a tenant's older claims. */
   largestOf(tenant: Tenant, sizeOf = ({ size }: Claim<Item>) => size): Claim<Item> | undefined {
     let largest = this.#accounts.get(tenant)?.oldest;

@@ -21,11 +21,8 @@ export class TableBudget {
 
   /** A user past its share loses what it has used least recently, and past the budget the largest holder does. */
   enforce(grown: Tenant): void {
-    const { shares } = this;
-    while (!shares.allows(grown) || shares.total > this.#maxBytes) {
-      const { table, key } = shares.oldestOf(shares.allows(grown) ? shares.largest()! : grown)!.item;
-      table.delete(key);
-    }
+    for (let claim; (claim = this.shares.nextToForget(grown, this.#maxBytes));)
+      claim.item.table.delete(claim.item.key);
   }
 }
 

@@ -63,12 +63,12 @@ export function draftBy({ topic, streamId, sender, producer }: Writer, type: str
   return draftOf(topic, type, jsonBytes({ stream_id: streamId, ...fields }), sender, { stream });
 }
 
-export function failureOf(writer: Writer, { code, message }: Cause, fields?: object): Draft {
-  return draftBy(writer, 'stream.error', {
-    code,
-    message: `A message of the stream was lost: ${message}`,
-    ...fields,
-  });
+export function lossMessageOf({ message }: Cause): string {
+  return `A message of the stream was lost: ${message}`;
+}
+
+export function failureOf(writer: Writer, cause: Cause, fields?: object): Draft {
+  return draftBy(writer, 'stream.error', { code: cause.code, message: lossMessageOf(cause), ...fields });
 }
 
 /** Says that messages may have been dropped here. It is part of the log, so any host can judge the completion. */

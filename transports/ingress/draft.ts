@@ -3,7 +3,7 @@ import { quote, RingcastError } from '../../core/errors.ts';
 import { ANY_DEPTH, checkedJson, FieldReader } from '../../core/json/field-reader.ts';
 import type { Limits } from '../../core/limits/limits.ts';
 import { type Draft, draftOf } from '../../core/message.ts';
-import { type Cause, failureOf, type Writer } from '../../core/streams/loss.ts';
+import { type Cause, failureOf, lossMessageOf, type Writer } from '../../core/streams/loss.ts';
 import { mentionedStream, namedStream, streamIdOf } from '../../core/streams/stream-data.ts';
 import { toUtf8 } from '../../core/text.ts';
 import { checkTopic } from '../../core/topic.ts';
@@ -93,7 +93,7 @@ export function writerOf({ topic, id }: IngressStream): Writer {
 
 /** The ending for a stream that would otherwise complete with a hole. */
 export function failureIn(stream: IngressStream, cause: Cause, idempotencyKey: string | undefined): Draft {
-  const fields = lossFields(stream, `A message of the stream was lost: ${cause.message}`);
+  const fields = lossFields(stream, lossMessageOf(cause));
   return { ...failureOf(writerOf(stream), cause, fields), idempotencyKey };
 }
 

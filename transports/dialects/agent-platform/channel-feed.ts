@@ -1,6 +1,7 @@
 import type { ConnectionActor } from '../../../actors/connection/connection-actor.ts';
 import type { Steps } from '../../../actors/connection/outbox.ts';
 import type { Subscribed } from '../../../actors/connection/subscriptions.ts';
+import { addCount } from '../../../core/counts.ts';
 import { RingcastError } from '../../../core/errors.ts';
 import { jsonText, rawMembers, shallowValue } from '../../../core/json/members.ts';
 import { Table, type Tables } from '../../../core/limits/tables.ts';
@@ -188,8 +189,8 @@ export class ChannelFeed {
   }
 
   #need(topics: readonly string[], change: 1 | -1): void {
-    for (const topic of topics) this.#needs.set(topic, (this.#needs.get(topic) ?? 0) + change);
-    const unwanted = topics.filter((topic) => this.#needs.get(topic) === 0 && this.#needs.delete(topic));
+    for (const topic of topics) addCount(this.#needs, topic, change);
+    const unwanted = topics.filter((topic) => !this.#needs.has(topic));
     if (unwanted.length > 0) this.#connection.subscriptions.unsubscribe(unwanted);
   }
 
